@@ -1,0 +1,1 @@
+"""The Bayesian evidence of a NumPyro model, with an honest error bar."""
