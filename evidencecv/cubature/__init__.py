@@ -1,0 +1,1 @@
+"""Monte Carlo integration on the unit cube with control variates (Leluc, Portier and Segers 2021)."""

@@ -1,0 +1,176 @@
+"""Sets of control variates: functions on the unit cube whose integrals are zero."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+Indices = np.ndarray | Sequence[int]
+Term = tuple[tuple[int, int], ...]
+Table = Callable[[np.ndarray, int], np.ndarray]
+
+_BLOCK = 2**17  # numbers handled at a time, so that a block stays in the cache
+_MATMUL_ADVANTAGE = 24  # multiply-adds of a matrix product that cost as much as one entry read from memory
+
+
+class Controls(Protocol):
+    """What the estimators need of a set of controls. `points` is always (n, dim)."""
+
+    @property
+    def size(self) -> int:
+        """The number of controls."""
+
+    def columns(self, points: np.ndarray, which: Indices | None = None) -> np.ndarray:
+        """The controls numbered `which` (all by default) at the points, as (n, len(which))."""
+
+    def terms(self, which: Indices) -> list[Term]:
+        """The (coordinate, degree) pairs that describe each control."""
+
+    def combine(self, points: np.ndarray, which: Indices, coefficients: np.ndarray) -> np.ndarray:
+        """`columns(points, which) @ coefficients`, in bounded memory."""
+
+
+def row_blocks(rows: int, width: int) -> list[slice]:
+    """Slices that cut a (rows, width) computation into small pieces."""
+    step = max(256, _BLOCK // max(1, width))
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Control j is the product of the partial products `left[left_of[j]]` and `right[right_of[j]]`."""
+
+    left: np.ndarray
+    left_of: np.ndarray
+    right: np.ndarray
+    right_of: np.ndarray
+
+    @property
+    def pairs(self) -> int:
+        return len(self.left) * len(self.right)
+
+    @property
+    def width(self) -> int:
+        return len(self.left) + len(self.right)
+
+    @property
+    def saves_work(self) -> bool:
+        """Whether a product of the two small matrices beats handling the controls one by one."""
+        return self.pairs <= _MATMUL_ADVANTAGE * len(self.left_of) and self.width < len(self.left_of)
+
+
+class TensorControls:
+    """Products of one-dimensional orthonormal functions.
+
+    `codes` is (controls, slots). A slot holds coordinate x (degree + 1) + the factor's degree; the unused slots come
+    first and hold 0, which is the constant function.
+    """
+
+    def __init__(self, table: Table, degree: int, codes: np.ndarray) -> None:
+        self.table, self.stride, self.codes = table, degree + 1, codes
+
+    @property
+    def size(self) -> int:
+        return len(self.codes)
+
+    def columns(self, points: np.ndarray, which: Indices | None = None) -> np.ndarray:
+        return self.products(points, self.codes if which is None else self._pick(which)).T
+
+    def terms(self, which: Indices) -> list[Term]:
+        return [tuple(divmod(code, self.stride) for code in row if code) for row in self._pick(which).tolist()]
+
+    def combine(self, points: np.ndarray, which: Indices, coefficients: np.ndarray) -> np.ndarray:
+        codes, total = self._pick(which), np.zeros(len(points))
+        if not len(codes):
+            return total
+        split = self._split(codes)
+        if split.saves_work:
+            matrix = np.zeros((len(split.left), len(split.right)))
+            np.add.at(matrix, (split.left_of, split.right_of), coefficients)
+            codes = np.vstack([split.left, split.right])
+        evaluate = self._evaluator(codes)
+        for rows in row_blocks(len(points), len(codes)):
+            block = evaluate(points[rows])
+            if split.saves_work:
+                total[rows] = np.einsum("ij,ij->j", block[: len(matrix)], matrix @ block[len(matrix) :])
+            else:
+                total[rows] = coefficients @ block
+        return total
+
+    @cached_property
+    def split(self) -> Split:
+        return self._split(self.codes)
+
+    def products(self, points: np.ndarray, codes: np.ndarray) -> np.ndarray:
+        """The functions that `codes` describes, one to a row: (len(codes), n)."""
+        result = np.empty((len(codes), len(points)))
+        if len(codes):
+            evaluate = self._evaluator(codes)
+            for rows in row_blocks(len(points), len(codes)):
+                result[:, rows] = evaluate(points[rows])
+        return result
+
+    def _pick(self, which: Indices) -> np.ndarray:
+        return self.codes[np.asarray(which, dtype=np.intp)]
+
+    def _evaluator(self, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Points to products, tabulating only the coordinates and degrees in use."""
+        coordinates, degrees = np.divmod(codes, self.stride)
+        used, position = np.unique(coordinates, return_inverse=True)
+        lines = degrees * len(used) + position.reshape(codes.shape)
+        slots = [slot for slot in lines.T if slot.any()] or [lines[:, 0]]
+        top = int(degrees.max())
+
+        def evaluate(points: np.ndarray) -> np.ndarray:
+            table = self.table(points.T[used], top).reshape(-1, len(points))
+            product = table[slots[0]]
+            for slot in slots[1:]:
+                product *= table[slot]
+            return product
+
+        return evaluate
+
+    def _split(self, codes: np.ndarray) -> Split:
+        """Halve each product by its slots or by its coordinates, whichever leaves fewer distinct halves."""
+        slots = codes.shape[1]
+        on_left = [np.arange(slots) < slots // 2]
+        if slots > 2:
+            on_left.append(codes // self.stride < (codes.max() // self.stride + 1) // 2)
+        splits = [Split(*_distinct(codes * mask), *_distinct(codes * ~mask)) for mask in on_left]
+        return min(splits, key=lambda split: split.pairs)
+
+
+def _distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct products, and where each row is among them. Many times faster than `np.unique(axis=0)`."""
+    codes = np.sort(codes, axis=1)
+    order = np.lexsort(codes.T)
+    ranked = codes[order]
+    is_new = np.r_[True, (ranked[1:] != ranked[:-1]).any(axis=1)]
+    place = np.empty(len(codes), dtype=np.intp)
+    place[order] = np.cumsum(is_new) - 1
+    return ranked[is_new], place
+
+
+class FunctionControls:
+    """Controls given as one function from (n, dim) points to (n, size) values."""
+
+    def __init__(self, function: Callable[[np.ndarray], np.ndarray], size: int) -> None:
+        self.function, self.size = function, size
+
+    def columns(self, points: np.ndarray, which: Indices | None = None) -> np.ndarray:
+        which = np.arange(self.size) if which is None else np.asarray(which, dtype=np.intp)
+        result = np.empty((len(points), len(which)), order="F")
+        for rows in row_blocks(len(points), self.size):
+            result[rows] = self.function(points[rows])[:, which]
+        return result
+
+    def terms(self, which: Indices) -> list[Term]:
+        return [() for _ in which]
+
+    def combine(self, points: np.ndarray, which: Indices, coefficients: np.ndarray) -> np.ndarray:
+        total = np.empty(len(points))
+        for rows in row_blocks(len(points), self.size):
+            total[rows] = self.columns(points[rows], which) @ coefficients
+        return total

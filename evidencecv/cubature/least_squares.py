@@ -1,0 +1,76 @@
+"""Least squares on a set of controls, and the quadrature weights that it implies."""
+
+import numpy as np
+from scipy.linalg import cho_solve, svd
+from scipy.linalg.lapack import dpocon, dpotrf
+
+from evidencecv.cubature.controls import Controls
+from evidencecv.cubature.design import DenseDesign
+
+_WORST_CONDITION = 1e10  # of the Gram matrix; up to here one refinement recovers the digits that forming it loses
+
+
+class LeastSquares:
+    """One factorisation, for any number of integrands.
+
+    With more controls than draws, or with dependent ones, the solution is that of least norm on rescaled columns.
+    """
+
+    def __init__(self, controls: Controls, points: np.ndarray, active: np.ndarray) -> None:
+        self.active, self.rows = active, len(points)
+        self.design = DenseDesign(controls, points, active)
+        matrix = self.design.matrix
+        self._wide = len(active) >= self.rows
+        # Centring puts the constant in the null space of the rows' Gram matrix; adding it back changes no solution.
+        self._factor = _cholesky(matrix.T @ matrix + 1.0 if self._wide else matrix @ matrix.T)
+        self._inverse = _pseudo_inverse(matrix.T) if self._factor is None else np.empty((0, 0))
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        """The coefficients of the active controls in a regression of `values` with an intercept."""
+        centred = values - values.mean()
+        solution = self._solve(centred)
+        solution += self._solve(centred - solution @ self.design.matrix)
+        return solution * self.design.gains
+
+    def adjoint(self, means: np.ndarray) -> np.ndarray:
+        """The vector whose product with any `values` is `means @ coefficients(values)`. It sums to zero."""
+        target = means * self.design.gains
+        vector = self._solve_transposed(target)
+        vector += self._solve_transposed(target - self.design.matrix @ vector)
+        return vector - vector.mean()
+
+    def weights(self) -> np.ndarray:
+        """Weights that sum to one, and whose product with an integrand's values is its least-squares estimate."""
+        return 1 / self.rows - self.adjoint(self.design.means)
+
+    def _solve(self, values: np.ndarray) -> np.ndarray:
+        if self._factor is None:
+            return self._inverse @ values
+        matrix = self.design.matrix
+        return matrix @ self._divide(values) if self._wide else self._divide(matrix @ values)
+
+    def _solve_transposed(self, target: np.ndarray) -> np.ndarray:
+        if self._factor is None:
+            return target @ self._inverse
+        matrix = self.design.matrix
+        return self._divide(target @ matrix) if self._wide else self._divide(target) @ matrix
+
+    def _divide(self, vector: np.ndarray) -> np.ndarray:
+        return cho_solve((self._factor, True), vector, check_finite=False)
+
+
+def _cholesky(gram: np.ndarray) -> np.ndarray | None:
+    """The lower factor, or None if the matrix is too close to singular for the normal equations."""
+    if not len(gram):
+        return None
+    norm = np.linalg.norm(gram, 1)
+    factor, failed = dpotrf(gram.T, lower=True, overwrite_a=True)
+    return None if failed or dpocon(factor, norm, uplo="L")[0] * _WORST_CONDITION < 1 else factor
+
+
+def _pseudo_inverse(matrix: np.ndarray) -> np.ndarray:
+    if not matrix.size:
+        return matrix.T
+    left, singular, right = svd(matrix, full_matrices=False, check_finite=False)
+    kept = singular > 1e-11 * singular[0]
+    return (right[kept].T / singular[kept]) @ left[:, kept].T
