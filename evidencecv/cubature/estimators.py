@@ -47,7 +47,7 @@ def fit_controls(
         raise ValueError(f"values must be {len(points)} finite numbers, one for each point, and not empty.")
     selection = Selection("dichotomic" if penalty is None else penalty, c1, c2, subsample)
     check_fit(controls, len(points), method, selection)
-    return Fitter(controls, points, method, selection).fit(values)[0]
+    return Fitter(controls, points, method, selection).fit(values)
 
 
 def check_fit(controls: Controls, draws: int, method: str, selection: Selection) -> None:
@@ -83,17 +83,28 @@ class Fitter:
         self._design: Design | None = None
         self._solver: LeastSquares | None = None
 
-    def fit(self, values: np.ndarray) -> tuple[ControlFit, LeastSquares | None]:
-        """The fit, and the regression that gave its coefficients unless those are the LASSO's own."""
+    def fit(self, values: np.ndarray) -> ControlFit:
         unit = magnitude(values)
         values = values / unit
         active, penalty = np.arange(0 if self.method == "mc" else self.controls.size), 0.0
         if self.selection.applies(self.method, len(values), len(active)):
             active, coefficients, penalty = self._lasso(values[: self.rows], unit)
             if self.method == "lasso":
-                return ControlFit(self.controls, active, coefficients * unit, penalty), None
-        solver = self._regression(active)
-        return ControlFit(self.controls, active, solver.coefficients(values) * unit, penalty), solver
+                return ControlFit(self.controls, active, coefficients * unit, penalty)
+        return ControlFit(self.controls, active, self._regression(active).coefficients(values) * unit, penalty)
+
+    def sensitivity(self, fit: ControlFit, points: np.ndarray | None = None) -> np.ndarray:
+        """The vector whose product with the fitted values is the mean of `fit.correction` over `points`.
+
+        `points` defaults to the fitter's own. The vector sums to zero.
+        """
+        if not len(fit.active):
+            return np.zeros(len(self.points))
+        solver = self._regression(fit.active)
+        means = solver.design.means if points is None else self.controls.columns(points, fit.active).mean(axis=0)
+        if self.method == "lasso" and fit.penalty:
+            return solver.shrunk_adjoint(means, fit.penalty / np.abs(fit.coefficients) * solver.design.gains)
+        return solver.adjoint(means)
 
     def _regression(self, active: np.ndarray) -> LeastSquares:
         if self._solver is None or not np.array_equal(self._solver.active, active):

@@ -39,9 +39,10 @@ class LeastSquares:
         vector += self._solve_transposed(target - self.design.matrix @ vector)
         return vector - vector.mean()
 
-    def weights(self) -> np.ndarray:
-        """Weights that sum to one, and whose product with an integrand's values is its least-squares estimate."""
-        return 1 / self.rows - self.adjoint(self.design.means)
+    def shrunk_adjoint(self, means: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+        """`adjoint` for a ridge regression. The LASSO is one, with a ridge of penalty / |rescaled coefficient|."""
+        matrix = self.design.matrix
+        return np.linalg.solve(matrix @ matrix.T + np.diag(self.rows * ridge), means * self.design.gains) @ matrix
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
         if self._factor is None:
