@@ -1,0 +1,1 @@
+"""The result of a run: its verdict, diagnostics, posterior, pictures and storage."""

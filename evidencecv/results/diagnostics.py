@@ -1,0 +1,31 @@
+"""The measurements behind a result's verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """How an estimate was reached. The weights are likelihood x prior / proposal at the draws of the integral."""
+
+    route: str  # the stages of the transport, such as "prior" or "laplace > triangular"
+    dim: int  # continuous latent dimensions
+    method: str
+    points: str
+    num_draws: int  # for the integral
+    num_fit_evals: int  # likelihood evaluations before the integral
+    effective_sample_size: float
+    spread: float  # the variance of the weights over their squared mean
+    pareto_k: float  # the shape of the weights' upper tail; -inf if they have none
+    missed_mass: float  # the share of the posterior that was seen while fitting, and that the draws do not reach
+    num_controls: int  # offered
+    num_active: int  # selected
+    control_gain: float  # the variance of the estimate without the controls, over that with them
+    seconds: float
+    history: np.ndarray = field(repr=False)  # rows of (draws, ln Z, standard error) as the draws accumulated
+    tail: np.ndarray = field(repr=False)  # the largest weights over the mean weight, in descending order
+    # The variance removed by the selected controls, as shares that sum to one, by the coordinates that they involve.
+    control_shares: dict[tuple[str, ...], float] = field(repr=False)

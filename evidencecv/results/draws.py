@@ -1,0 +1,28 @@
+"""Weighted draws of the posterior, as the integral leaves them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Draws from the frozen transport. Row i belongs to replicate `replicates[i]`; replicates are independent."""
+
+    points: np.ndarray  # (n, cube dimensions), uniform on the unit cube, where the controls have mean zero
+    scores: np.ndarray  # (n, latent dimensions), what `Source.values` takes
+    log_weights: np.ndarray  # (n,), -inf where the likelihood is zero; their exponentials have mean Z
+    replicates: np.ndarray  # (n,) integers from 0
+
+
+class Source(Protocol):
+    """The live model and transport behind a result."""
+
+    def draw(self, count: int, seed: int) -> Draws:
+        """Fresh draws, independent of the run's own. Each costs a likelihood evaluation."""
+
+    def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+        """Latent and deterministic sites in the model's shapes, stacked along a first axis."""

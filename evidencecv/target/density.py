@@ -1,0 +1,142 @@
+"""The functions of one point that a model is compiled to, with its discrete latents summed out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import log
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from evidencecv.target.data import BoundModel
+from evidencecv.target.placement import Message, Placement, notes_of, term_of
+from evidencecv.target.survey import Survey
+
+_MOST_AT_ONCE = 1024  # joint discrete states
+
+
+@dataclass(frozen=True)
+class Density:
+    """Each method takes the free `scores` (dim,) and a `chart` (2, dim) of precisions and anchors."""
+
+    model: BoundModel
+    survey: Survey
+    exact: bool
+    free: np.ndarray | None = None  # the coordinates that no mask hides, if some are hidden
+    factorised: bool = False  # sum discrete latents by variable elimination, not state by state
+
+    @property
+    def dim(self) -> int:
+        return self.survey.num_coordinates if self.free is None else len(self.free)
+
+    @property
+    def state_counts(self) -> np.ndarray:
+        """The number of states of each discrete element."""
+        sites = self.survey.discrete
+        return np.repeat([site.states for site in sites], [site.size for site in sites]).astype(int)
+
+    @property
+    def log_num_states(self) -> float:
+        return sum(site.size * log(site.states) for site in self.survey.discrete)
+
+    def log_ratio(self, scores: Array, chart: Array) -> Array:
+        """ln(likelihood x prior / standard normal density), in the space of the scores."""
+        if self.factorised:
+            return self._eliminate(self._placement(scores, chart))
+        return logsumexp(self._each_state(scores, chart)) if self.survey.discrete else self._joint(scores, chart, None)
+
+    def frame(self, scores: Array, chart: Array, given: dict[str, Array] | None = None) -> Array:
+        """(dim, 4): each coordinate's score (found from `given`), the loc and scale of its prior, and its mask."""
+        trace = self._trace(scores, chart, self._first_state(), given=given)
+        rows = [jnp.reshape(notes_of(trace[site.name]), (-1, 4)) for site in self.survey.continuous]
+        table = jnp.concatenate([jnp.zeros((0, 4)), *rows])
+        return table if self.free is None else table[self.free]
+
+    def locate(self, given: dict[str, Array], chart: Array) -> Array:
+        """The scores at which the latents take the `given` values."""
+        return self.frame(jnp.zeros(self.dim), chart, given)[:, 0]
+
+    def values(self, scores_and_level: Array, chart: Array) -> dict[str, Array]:
+        """Latent and deterministic sites. The last input, uniform on (0, 1), draws the discrete ones."""
+        scores, level = scores_and_level[:-1], scores_and_level[-1]
+        states = self._first_state()
+        if self.survey.discrete and not self.factorised:
+            cumulative = jnp.cumsum(jax.nn.softmax(self._each_state(scores, chart)))
+            states = jnp.asarray(self._all_states())[jnp.sum(cumulative[:-1] < level)]
+        trace = self._trace(scores, chart, states)
+        unknown = self.survey.undrawn(self.factorised)
+        wanted = [name for name, site in trace.items() if site["type"] == "deterministic" or name in self.survey.sites]
+        return {name: jnp.asarray(trace[name]["value"]) for name in wanted if name not in unknown}
+
+    def faults(self, scores: Array, chart: Array) -> dict[str, Array]:
+        """For each site, how many of its terms are: at non-finite data, out of support, NaN, and -inf."""
+        counts = {}
+        for name, site in self._trace(scores, chart, self._first_state()).items():
+            if site["type"] == "sample":
+                term, value, observed = term_of(site), site["value"], name not in self.survey.sites
+                finite = jnp.all(jnp.isfinite(value), axis=tuple(range(-site["fn"].event_dim, 0)))
+                failed = ~jnp.isfinite(term) & observed
+                outside = jnp.reshape(notes_of(site), term.shape) if observed else False
+                kinds = failed & ~finite, failed & outside, jnp.isnan(term) | (term == jnp.inf), term == -jnp.inf
+                counts[name] = jnp.stack([jnp.sum(kind) for kind in kinds])
+        return counts
+
+    def hidden_effect(self, scores: Array, chart: Array) -> Array:
+        """The log-ratio at two values of the masked coordinates, which must not matter."""
+        states = self._first_state()
+        return jax.vmap(lambda filler: self._joint(scores, chart, states, filler))(jnp.array([0.0, 0.7]))
+
+    def elimination_check(self, scores_and_states: Array, chart: Array) -> Array:
+        """The log-ratio at one joint discrete state, directly and by elimination. A model that broadcasts agrees."""
+        scores, states = scores_and_states[: self.dim], scores_and_states[self.dim :].astype(int)
+        clamped = self._placement(scores, chart, states, clamp=True)
+        return jnp.stack([self._joint(scores, chart, states), self._eliminate(clamped)])
+
+    def _placement(self, scores: Array, chart: Array, states: Any = None, filler: Any = 0.0, **how: Any) -> Placement:
+        rows = [scores, chart[0], chart[1]]
+        if self.free is not None:
+            size = self.survey.num_coordinates
+            rows = [jnp.full(size, fill).at[self.free].set(row) for row, fill in zip(rows, (filler, 0.0, 0.0), strict=True)]
+        how |= {"exact": self.exact, "factorised": self.factorised}
+        return Placement(self.survey.sites, (rows[0], rows[1], rows[2]), states, **how)
+
+    def _trace(self, *where: Any, **how: Any) -> dict[str, Message]:
+        return self._placement(*where, **how).run(self.model)
+
+    def _joint(self, *where: Any) -> Array:
+        samples = {name: site for name, site in self._trace(*where).items() if site["type"] == "sample"}
+        prior, likelihood = jnp.zeros(()), jnp.zeros(())
+        for name, site in samples.items():
+            if name in self.survey.sites:
+                prior += jnp.sum(term_of(site))
+            else:
+                likelihood += jnp.sum(term_of(site))
+        return jnp.where(prior == -jnp.inf, prior, prior + likelihood)
+
+    def _first_state(self) -> Array:
+        return jnp.zeros(len(self.state_counts), int)
+
+    def _all_states(self) -> np.ndarray:
+        counts = self.state_counts
+        strides = np.cumprod([1, *counts[:-1]])
+        return np.arange(np.prod(counts))[:, None] // strides % counts
+
+    def _each_state(self, scores: Array, chart: Array) -> Array:
+        states = self._all_states()
+        if len(states) <= _MOST_AT_ONCE:
+            return jax.vmap(lambda state: self._joint(scores, chart, state))(states)
+        return jax.lax.map(lambda state: self._joint(scores, chart, state), states, batch_size=_MOST_AT_ONCE)
+
+    def _eliminate(self, placement: Placement) -> Array:
+        from numpyro.contrib.funsor import config_enumerate, enum, log_density
+
+        def placed() -> None:
+            with placement:
+                self.model()
+
+        enumerated = enum(config_enumerate(placed), first_available_dim=-self.survey.plate_dims - 1)
+        return log_density(enumerated, (), {}, {})[0]

@@ -1,0 +1,230 @@
+"""Charts of scalar priors: increasing maps that send a standard normal score to a draw of the prior, or nearly so.
+
+A chart need not be exact. Its Jacobian is, so a rough chart costs variance and never accuracy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import log, pi, sqrt
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import erfc, gammaln, logit
+
+Elementwise = Callable[[Array], Array]
+
+LOG_ROOT_2PI = 0.5 * log(2 * pi)
+_LAST_SCORE = 37.0  # beyond it the normal tail underflows
+_LARGEST_LOG = 340.0  # keeps the square of a positive draw finite and non-zero
+_SCORE_SLOPE = sqrt(2 / pi)  # of log_cdf at zero
+
+
+def _same(value: Array) -> Array:
+    return value
+
+
+@dataclass(frozen=True)
+class Line:
+    """The draw is `finish(loc + scale * warp(score))`; `log_density` is the prior's, for the output of `warp`."""
+
+    loc: Any
+    scale: Any
+    warp: Elementwise
+    log_density: Elementwise
+    exact: bool = False
+    finish: Elementwise = _same
+    start: Elementwise = _same  # the inverse of `finish`
+
+
+def log_normal(score: Array) -> Array:
+    """Log-density of the standard normal."""
+    return -0.5 * score**2 - LOG_ROOT_2PI
+
+
+def normal_cdf(score: Array) -> Array:
+    return 0.5 * erfc(-score * sqrt(0.5))
+
+
+def _magnitude(score: Array) -> Array:
+    return jnp.where(score < 0, -score, score)
+
+
+def _log_tails(score: Array) -> tuple[Array, Array]:
+    """Logs of the normal probabilities below and above `score`, in far fewer operations than `log_ndtr`."""
+    size = _magnitude(score)
+    near = jnp.minimum(size, _LAST_SCORE)
+    far = jnp.maximum(size, _LAST_SCORE)
+    tail = normal_cdf(-near)
+    mills = (1 / far - 1 / far**3) / (1 / _LAST_SCORE - 1 / _LAST_SCORE**3)
+    small, large = jnp.log(tail * mills) - 0.5 * (far**2 - _LAST_SCORE**2), jnp.log1p(-tail)
+    return jnp.where(score < 0, small, large), jnp.where(score < 0, large, small)
+
+
+def _log_exponential(score: Array) -> Array:
+    """Log of the unit exponential's quantile."""
+    below, above = _log_tails(score)
+    return jnp.where(score < -9, below, jnp.log(jnp.where(score < -9, 1.0, -above)))
+
+
+def _exp(value: Array) -> Array:
+    return jnp.exp(jnp.clip(value, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+def _expit(value: Array) -> Array:
+    return lax.logistic(jnp.clip(value, -_LARGEST_LOG, 36.0))
+
+
+def _stirling_error(shape: Array) -> Array:
+    """What Stirling's formula leaves of ln Gamma; with it, huge concentrations suffer no cancellation."""
+    small, large = jnp.minimum(shape, 30.0), jnp.maximum(shape, 30.0)
+    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_2PI
+    return jnp.where(shape < 30, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)
+
+
+def _normal(fn: Any) -> Line:
+    return Line(fn.loc, fn.scale, _same, log_normal, exact=True)
+
+
+def _weibull_line(loc: Any, scale: Any) -> Line:
+    return Line(loc, scale, _log_exponential, lambda t: t - jnp.exp(t), True, _exp, jnp.log)
+
+
+def _gumbel(fn: Any) -> Line:
+    return Line(fn.loc, fn.scale, lambda v: -_log_exponential(-v), lambda t: -t - jnp.exp(-t), exact=True)
+
+
+def _laplace(fn: Any) -> Line:
+    def warp(score: Array) -> Array:
+        below, above = _log_tails(score)
+        return jnp.where(score < 0, below + log(2), -above - log(2))
+
+    return Line(fn.loc, fn.scale, warp, lambda t: -jnp.abs(t) - log(2), exact=True)
+
+
+def _logistic(fn: Any) -> Line:
+    return Line(fn.loc, fn.scale, lambda v: jnp.subtract(*_log_tails(v)), lambda t: -t - 2 * jnp.logaddexp(0, -t), True)
+
+
+def _cauchy(fn: Any) -> Line:
+    def warp(score: Array) -> Array:
+        tail = normal_cdf(-jnp.minimum(_magnitude(score), 25.0))
+        return jnp.where(score < 0, -1.0, 1.0) / jnp.tan(pi * tail)
+
+    return Line(fn.loc, fn.scale, warp, lambda t: -jnp.log1p(t**2) - log(pi), exact=True)
+
+
+def _half_cauchy(fn: Any) -> Line:
+    def warp(score: Array) -> Array:
+        tail = normal_cdf(-jnp.minimum(_magnitude(score), _LAST_SCORE))
+        return jnp.where(score < 0, 1.0, -1.0) * jnp.log(jnp.tan(0.5 * pi * tail))
+
+    return Line(jnp.log(fn.scale), 1.0, warp, lambda t: log(2 / pi) - jnp.logaddexp(t, -t), True, _exp, jnp.log)
+
+
+def _half_normal(fn: Any) -> Line:
+    def warp(score: Array) -> Array:  # matches the quantile in both tails
+        log_hazard = _log_exponential(score)
+        return log_hazard + 0.5 * log(pi / 2) - 0.5 * jnp.log1p(0.25 * pi * jnp.exp(log_hazard))
+
+    return Line(jnp.log(fn.scale), 1.0, warp, lambda t: log(2) + t + log_normal(jnp.exp(t)), False, _exp, jnp.log)
+
+
+def _student(fn: Any) -> Line:
+    df = fn.df
+    stretch = 1 + 0.6 / df
+
+    def warp(score: Array) -> Array:
+        half = jnp.clip(stretch * score**2 / df, 1e-12, 600.0)
+        return score * jnp.sqrt(stretch * jnp.expm1(half) / half)
+
+    def log_density(t: Array) -> Array:
+        constant = 0.5 * df * jnp.log1p(1 / df) - 0.5 + _stirling_error(0.5 * df + 0.5) - _stirling_error(0.5 * df)
+        return constant - LOG_ROOT_2PI - 0.5 * (df + 1) * jnp.log1p(t**2 / df)
+
+    return Line(fn.loc, fn.scale, warp, log_density)
+
+
+def _gamma(fn: Any) -> Line:
+    """Exact for the exponential, and right in the lower tail and in the normal limit."""
+    shape = fn.concentration * 1.0
+    large, small = jnp.maximum(shape, 1.0), jnp.minimum(shape, 1.0)
+    slope = _SCORE_SLOPE / log(2)
+    linear = lax.rsqrt(large - 1 + slope**-2) - slope / large
+    scale = lax.rsqrt(shape * small)
+
+    def warp(score: Array) -> Array:
+        lower_tail = _log_tails(score)[0] * (1 / small - 1) - jnp.log(small)
+        return (linear * score + _log_exponential(score) / large + lower_tail) / scale
+
+    def log_density(t: Array) -> Array:
+        constant = -0.5 * jnp.log(small) - LOG_ROOT_2PI - _stirling_error(shape)
+        return constant - shape * (jnp.expm1(scale * t) - scale * t)
+
+    return Line(jnp.log(shape / fn.rate), scale, warp, log_density, False, _exp, jnp.log)
+
+
+def _beta(fn: Any) -> Line:
+    """Exact for the uniform, and right in both tails and in the normal limit."""
+    a, b = fn.concentration1 * 1.0, fn.concentration0 * 1.0
+    large_a, large_b = jnp.maximum(a, 1.0), jnp.maximum(b, 1.0)
+    shift = 1 - pi / 4
+    linear = jnp.sqrt(1 / (large_a - shift) + 1 / (large_b - shift)) - _SCORE_SLOPE * (1 / large_a + 1 / large_b)
+    loc, scale = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b)
+    offset = jnp.log((large_a - 1 / 3) / (large_b - 1 / 3)) + log(2) * (1 / large_a - 1 / large_b) - loc
+
+    def warp(score: Array) -> Array:
+        below, above = _log_tails(score)
+        return (offset + linear * score + below / a - above / b) / scale
+
+    def log_blend(own: Array, other: Array, step: Array) -> Array:
+        near = jnp.log1p(other / (a + b) * jnp.expm1(jnp.clip(step, -1.0, 1.0)))
+        return jnp.where(jnp.abs(step) < 1, near, jnp.logaddexp(jnp.log(own / (a + b)), jnp.log(other / (a + b)) + step))
+
+    def log_density(t: Array) -> Array:
+        constant = _stirling_error(a + b) - _stirling_error(a) - _stirling_error(b) - LOG_ROOT_2PI
+        return constant - a * log_blend(a, b, -scale * t) - b * log_blend(b, a, scale * t)
+
+    return Line(loc, scale, warp, log_density, False, _expit, logit)
+
+
+_LINES: dict[Any, Callable[[Any], Line]] = {
+    dist.Normal: _normal,
+    dist.Exponential: lambda fn: _weibull_line(-jnp.log(fn.rate), 1.0),
+    dist.Weibull: lambda fn: _weibull_line(jnp.log(fn.scale), 1 / fn.concentration),
+    dist.Gumbel: _gumbel,
+    dist.Laplace: _laplace,
+    dist.Logistic: _logistic,
+    dist.Cauchy: _cauchy,
+    dist.HalfCauchy: _half_cauchy,
+    dist.HalfNormal: _half_normal,
+    dist.StudentT: _student,
+    dist.Gamma: _gamma,
+    dist.Beta: _beta,
+}
+
+
+def is_family(fn: Any, family: Any) -> bool:
+    """Whether `fn` has the density of `family`, which a subclass may have replaced."""
+    return isinstance(fn, family) and type(fn).log_prob is family.log_prob
+
+
+def known_line(fn: Any) -> Line | None:
+    """The chart of `fn`, if it belongs to a family that has one."""
+    return next((line(fn) for family, line in _LINES.items() if is_family(fn, family)), None)
+
+
+def invert(increasing: Elementwise, goal: Array, low: Any, high: Any) -> Array:
+    """Solve `increasing(x) = goal` between `low` and `high`, elementwise, by bisection."""
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = 0.5 * (ends[0] + ends[1])
+        short = increasing(middle) < goal
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    zero = jnp.zeros(jnp.shape(goal))
+    return 0.5 * jnp.add(*jax.lax.fori_loop(0, 64, halve, (zero + low, zero + high)))

@@ -1,0 +1,230 @@
+"""Compile a function of one point for batches, once for each structure.
+
+A model is traced afresh on every call, and all its numbers become arguments of the compiled program. So new data of the
+same shape compiles nothing, and data changed in place or in a closure is never stale.
+"""
+
+from __future__ import annotations
+
+import gc
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+_MOST_PROGRAMS = 64
+_BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
+_LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
+_CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
+
+_executables: OrderedDict[tuple[Any, ...], tuple[Any, Any]] = OrderedDict()
+_truly_narrow: set[bytes] = set()
+_lock = threading.Lock()
+
+
+class Program:
+    """A function of (point, chart), traced in float64 and compiled on first use."""
+
+    def __init__(self, function: Callable[..., Any], point: Any, chart: np.ndarray) -> None:
+        with jax.enable_x64(True):
+            closed, self._output = _trace(function, point, chart)
+            self._jaxpr, numbers = _without_numbers(closed.jaxpr)
+            arrays = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
+            self._constants = jax.device_put((arrays, numbers))
+        equations = list(_equations(self._jaxpr))
+        self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
+        self.cost, self._largest, self._factorising = _measure(self._jaxpr)
+        self._structure = _structure(self._jaxpr, equations)
+        self._point, self._chart = point, chart
+
+    def fingerprint(self) -> str:
+        """Equal for the same computation on the same numbers, in any process."""
+        digest = hashlib.sha256(self._structure[0].encode())
+        for constant in jax.tree.leaves(self._constants):
+            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return digest.hexdigest()
+
+    def batch_size(self, gradient: bool = False) -> int:
+        """A power of two."""
+        size = min(max(_BATCH_NUMBERS // self._largest, 8), 32 if gradient else 512)
+        size = min(size, max(1, 2**25 // self._largest))
+        return 32 if self.calls_python else _power_of_two(size)
+
+    def run(self, points: Any, chart: np.ndarray, gradient: bool = False, size: int | None = None) -> Any:
+        """Outputs for a stack of points. With `gradient`, rows hold the scalar output and then its gradient."""
+        size = size or self.batch_size(gradient)
+        executable = self.compile(gradient, size)
+        total = len(jax.tree.leaves(points)[0])
+        outputs = []
+        with jax.enable_x64(True):
+            for start in range(0, total, size):
+                batch = jax.tree.map(lambda array, start=start: _padded(array[start : start + size], size), points)
+                count = np.int64(min(size, total - start))
+                outputs.append(jax.tree.map(np.asarray, executable(self._constants, batch, chart, count)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *outputs)
+
+    def compile(self, gradient: bool, size: int) -> Any:
+        key = (self._structure, jax.tree.structure(self._output), jax.tree.structure(self._point), gradient, size)
+        with _lock:
+            if key in _executables:
+                _executables.move_to_end(key)
+                return _executables[key][0]
+        with jax.enable_x64(True):
+            points = jax.tree.map(lambda array: np.zeros((size, *np.shape(array))), self._point)
+            # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
+            together = 0 if self.calls_python else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
+            batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
+            executable = jax.jit(batched).lower(self._constants, points, self._chart, np.int64(0)).compile()
+        with _lock:
+            _executables[key] = executable, self._jaxpr  # the jaxpr keeps its callbacks, and so their ids, alive
+            if len(_executables) > _MOST_PROGRAMS:
+                _executables.popitem(last=False)
+        return executable
+
+
+def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """While a 32-bit program of the user's is cached, JAX hands out its 32-bit copies of closed-over NumPy arrays."""
+
+    def attempt() -> tuple[Any, Any, set[bytes]]:
+        closed, output = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
+        narrow = [const for const in closed.consts if isinstance(const, np.ndarray) and const.dtype == np.float32]
+        return closed, output, {hashlib.sha256(const.tobytes()).digest() for const in narrow}
+
+    closed, output, narrow = attempt()
+    if narrow - _truly_narrow:
+        del closed
+        forget_narrow_copies()
+        closed, output, narrow = attempt()
+        _truly_narrow.update(narrow)
+    return closed, output
+
+
+def forget_narrow_copies() -> None:
+    jax.clear_caches()
+    gc.collect()
+
+
+def _without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
+    """Move the float literals to extra inputs. Exponents stay, for the compiler to simplify."""
+    variables, numbers, equations = [], [], []
+    for equation in jaxpr.eqns:
+        inputs = list(equation.invars)
+        for position, atom in enumerate(inputs):
+            is_exponent = equation.primitive.name == "pow" and position == 1
+            if isinstance(atom, core.Literal) and atom.aval.dtype == np.float64 and not atom.aval.shape:
+                if not is_exponent:
+                    inputs[position] = core.Var(atom.aval)
+                    variables.append(inputs[position])
+                    numbers.append(float(atom.val))
+        equations.append(equation.replace(invars=inputs))
+    hoisted = jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations)
+    return hoisted, np.array(numbers)
+
+
+def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation, however deeply nested, with the number of times it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner, repeats * equation.params.get("length", 1))
+
+
+def _structure(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[int, ...]]:
+    """A digest of the computation, and the identities of the Python functions that it calls."""
+    digest, callbacks = hashlib.sha256(), []
+    numbering: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return np.asarray(atom.val).tobytes(), str(atom.aval)
+        return numbering.setdefault(atom, len(numbering)), atom.aval.shape, str(atom.aval.dtype)
+
+    def ends(inner: Any) -> Any:
+        return [[name(atom) for atom in atoms] for atoms in (inner.constvars, inner.invars, inner.outvars)]
+
+    def describe(param: Any) -> Any:
+        if isinstance(param, tuple | list):
+            return [describe(item) for item in param]
+        if isinstance(param, core.ClosedJaxpr):
+            return describe(param.jaxpr), [hashlib.sha256(np.asarray(const).tobytes()).digest() for const in param.consts]
+        if isinstance(param, core.Jaxpr):
+            return len(param.eqns), ends(param)
+        if isinstance(param, np.ndarray):
+            return param.shape, param.tobytes()
+        return type(param).__name__ if callable(param) or hasattr(param, "call_wrapped") else repr(param)
+
+    digest.update(repr(ends(jaxpr)).encode())
+    for equation, _ in equations:
+        params = [(key, describe(param)) for key, param in sorted(equation.params.items())]
+        atoms = [name(atom) for atom in (*equation.invars, *equation.outvars)]
+        digest.update(repr((equation.primitive.name, atoms, params)).encode())
+        if (callback := equation.params.get("callback")) is not None:
+            callbacks.append(id(getattr(callback, "callback_func", callback)))
+    return digest.hexdigest(), tuple(callbacks)
+
+
+def _measure(jaxpr: Any) -> tuple[int, int, int]:
+    """For one point: the numbers computed, the size of the largest array, and the work of the largest LAPACK call."""
+    varying = set(jaxpr.invars)
+    top = []
+    for equation in jaxpr.eqns:
+        if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+            top.append(equation)
+    cost, largest, factorising = 1, max(var.aval.size for var in jaxpr.invars) or 1, 0
+    for equation, repeats in _equations(jaxpr.replace(eqns=top)):
+        size = max((getattr(var.aval, "size", 1) for var in equation.outvars), default=1)
+        cost, largest = cost + repeats * size, max(largest, size)
+        if equation.primitive.name == "dot_general":
+            cost += repeats * max(atom.aval.size for atom in equation.invars) // 8
+        if equation.primitive.name in _LAPACK:
+            matrices = equation.invars[0].aval
+            cost += repeats * max(atom.aval.size for atom in equation.invars) * matrices.shape[-1] // 16
+            factorising = max(factorising, matrices.size * matrices.shape[-1])
+    return cost, largest, factorising
+
+
+def _power_of_two(limit: int) -> int:
+    return 1 << (max(limit, 1).bit_length() - 1)
+
+
+def _padded(array: np.ndarray, size: int) -> np.ndarray:
+    return array if len(array) == size else np.concatenate([array, np.repeat(array[:1], size - len(array), axis=0)])
+
+
+def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable[..., Any]:
+    """Evaluate `together` points at a time, or with 0, one by one and only the first `count`."""
+
+    def evaluate(constants: tuple[list[Any], Any], points: Any, chart: Any, count: Any) -> Any:
+        arrays, numbers = constants
+        consts = [*arrays, *(numbers[index] for index in range(len(numbers)))]
+
+        def one(point: Any) -> Any:
+            return jax.tree.unflatten(output, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(point), chart))
+
+        def with_gradient(point: Any) -> Any:
+            value, slope = jax.value_and_grad(one)(point)
+            return jnp.concatenate([value[None], slope])
+
+        function = with_gradient if gradient else one
+        size = len(jax.tree.leaves(points)[0])
+        if together:
+            return jax.vmap(function)(points) if together == size else lax.map(function, points, batch_size=together)
+
+        def fill(index: Any, outputs: Any) -> Any:  # a Python callback may be costly, so it never sees the padding
+            result = function(jax.tree.map(lambda array: array[index], points))
+            return jax.tree.map(lambda whole, row: whole.at[index].set(row), outputs, result)
+
+        shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], points))
+        return lax.fori_loop(0, count, fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes))
+
+    return evaluate
