@@ -62,6 +62,8 @@ class Basis(ABC):
     def size(self, dim: int) -> int:
         """The number of controls in `dim` dimensions, counted without listing them."""
         slots, total = self._caps(dim)
+        if total == dim * self.degree:
+            return (self.degree + 1) ** slots - 1
         if total == slots * self.degree:
             return sum(math.comb(dim, order) * self.degree**order for order in range(1, slots + 1))
         ways, count = [1] + [0] * total, 0  # ways[t]: tuples of `order` positive degrees that sum to t

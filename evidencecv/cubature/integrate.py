@@ -180,14 +180,14 @@ def _evaluate(name: str, function: Function, points: np.ndarray) -> np.ndarray:
 
 def _check_zero_means(controls: FunctionControls, cube: np.ndarray) -> None:
     """A control whose mean is not zero shifts the estimate without widening its error, so look for one."""
-    total, squares, units = np.zeros(controls.size), np.zeros(controls.size), None
-    for rows in row_blocks(len(cube), controls.size):
-        block = controls.columns(cube[rows])
-        if units is None:
-            units = np.abs(block).max(axis=0)
-            units[units == 0] = 1.0
-        total += (block / units).sum(axis=0)
-        squares += ((block / units) ** 2).sum(axis=0)
+    blocks = row_blocks(len(cube), controls.size)
+    units = np.abs(controls.columns(cube[blocks[0]])).max(axis=0)
+    units[units == 0] = 1.0
+    total, squares = np.zeros(controls.size), np.zeros(controls.size)
+    for rows in blocks:
+        block = controls.columns(cube[rows]) / units
+        total += block.sum(axis=0)
+        squares += (block**2).sum(axis=0)
     means = total / len(cube)
     variances = squares / len(cube) - means**2
     # A constant column is harmless: the regression drops it.

@@ -42,6 +42,10 @@ class LassoPath:
             return 0.0
         return float(-np.partition(-np.abs(self._gradient), count)[count])
 
+    def prediction_error(self) -> float:
+        """The generalised cross-validation estimate of the mean squared error at new points."""
+        return float(np.mean(self._residuals() ** 2)) / max(1 - self.count / self.design.rows, 1e-3) ** 2
+
     def solution(self) -> tuple[np.ndarray, np.ndarray]:
         """The active controls in ascending order, and their coefficients on the controls' own scale."""
         kept = np.flatnonzero(self._solution)

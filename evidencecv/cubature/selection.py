@@ -59,24 +59,28 @@ def _is_positive(value: object) -> bool:
 def dichotomic_search(path: LassoPath, low: int, high: int) -> float:
     """Leave `path` at a penalty with `low` to `high` active controls, and return that penalty.
 
-    If there is none, the search ends at the smallest penalty tried that has too few.
+    While the fit still improves quickly, the search goes on from the lower edge of the range to half as many again.
+    If the range cannot be reached, it ends at the smallest penalty tried that has too few.
     """
     too_few, too_many = path.largest_penalty, 0.0
-    aim = min(3 * low // 2, (low + high) // 2)
+    enough, error = min(3 * low // 2, (low + high) // 2), path.prediction_error()
     for _ in range(_MAX_STEPS):
         if too_many:
             penalty = math.sqrt(too_few * too_many)
         else:
             # Halving alone can jump far past the range when many controls are equally weak, and that solve is slow.
+            aim = max(enough, min(2 * path.count, high))
             penalty = min(max(path.penalty_admitting(aim), too_few / 2), 0.9 * too_few)
         if penalty <= path.largest_penalty * 2.0**-_HALVINGS or too_few < too_many * (1 + 1e-4):
             break
         path.solve(penalty, rounds=1)
         if path.penalty_admitting(low // 2) >= 0.99 * penalty:  # far below the range, that rough solution will do
             path.solve(penalty, most=high)
-        if low <= path.count <= high:
+        previous, error = error, path.prediction_error()
+        improving = not too_many and path.count < enough and error < previous * penalty / too_few
+        if low <= path.count <= high and not improving:
             return penalty
-        if path.count < low:
+        if path.count <= high:
             too_few = penalty
         else:
             too_many = penalty
