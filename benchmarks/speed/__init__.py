@@ -1,0 +1,1 @@
+"""Speed and memory, beside other evidence estimators: `python -m benchmarks.speed --help`."""

@@ -1,0 +1,73 @@
+"""Which measurements make up each section."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+MODELS = ("dipper", "sonar", "hierarchical", "modes", "smooth")
+RACED, BUNDLED = MODELS[:4], MODELS[:2]
+PEERS = {"nuts_bridge": "NUTS + bridge", "nautilus": "nautilus", "dynesty": "dynesty", "jaxns": "NumPyro NestedSampler"}
+
+# A function, as "module.name", and its keyword arguments.
+Task = tuple[str, dict[str, Any]]
+
+
+def peers(args: Namespace) -> Iterator[Task]:
+    """Target 1: the other estimators."""
+    for peer in args.peers:
+        seeds, cap = (args.nuts_seeds, args.nuts_cap) if peer == "nuts_bridge" else (args.nested_seeds, args.cap)
+        for model in RACED:
+            for seed in range(seeds):
+                yield f"peers.{peer}", {"model": model, "seed": seed, "cap": cap}
+
+
+def efficiency(args: Namespace) -> Iterator[Task]:
+    """Target 1: evidencecv at the default and at tight tolerances."""
+    for model in RACED:
+        for options in ({}, *({"tol": tol} for tol in args.tight_tol)):
+            for run in range(args.cold_runs):
+                yield "ours.estimate", {"model": model, "seed": 1000 * run, "calls": args.seeds, **options}
+
+
+def accuracy(args: Namespace) -> Iterator[Task]:
+    """Target 2: error and evaluations at tol=0.002."""
+    for model in BUNDLED:
+        yield "ours.estimate", {"model": model, "calls": args.accuracy_seeds, "tol": 0.002}
+
+
+def cold(args: Namespace) -> Iterator[Task]:
+    """Target 3: the first default call, against NUTS with a bridge from the peers section."""
+    for model in BUNDLED:
+        for seed in range(args.cold_runs + 1):
+            yield "ours.estimate", {"model": model, "seed": seed}
+
+
+def reuse(args: Namespace) -> Iterator[Task]:
+    """Target 4: later calls on the same model, and changed data."""
+    for model in BUNDLED:
+        yield "ours.reuse", {"model": model}
+    yield "ours.changed_data", {}
+
+
+def scaling(args: Namespace) -> Iterator[Task]:
+    """Target 5: many draws, and many rows."""
+    for model, other in (("dipper", args.draws * 10), ("sonar", args.draws // 10)):
+        yield "ours.bare_density", {"model": model, "points": args.draws}
+        yield "ours.estimate", {"model": model, "calls": 2, "num_samples": args.draws}
+        yield "ours.estimate", {"model": model, "calls": 1, "num_samples": other}
+    for rows in (args.rows // 10, args.rows):
+        yield "ours.rows", {"rows": rows}
+
+
+def imports(args: Namespace) -> Iterator[Task]:
+    """Target 7: what `import evidencecv` loads."""
+    yield "child.heavy_imports", {}
+
+
+def ablation(args: Namespace) -> Iterator[Task]:
+    """What the transport, the controls and Sobol points each gain."""
+    for model in MODELS:
+        yield "ours.ablation", {"model": model, "seeds": args.seeds, "num_samples": args.ablation_draws}
+
+
+SECTIONS = {s.__name__: s for s in (peers, efficiency, accuracy, cold, reuse, scaling, imports, ablation)}

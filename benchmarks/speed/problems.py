@@ -1,0 +1,37 @@
+"""The benchmark's models."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from evidencecv.models import dipper, sonar
+
+from ..zoo import CASES, Case
+from ..zoo.gallery import GALLERY
+
+_ZOO = {case.name: case for case in CASES + GALLERY}
+
+PROBLEMS = {
+    "dipper": Case("dipper", "bundled", dipper.model, dipper.load_data(), lambda: -348.6488, 2e-4),
+    "sonar": Case("sonar", "bundled", sonar.model, sonar.load_data(), lambda: -125.99858, 5e-5),
+    "hierarchical": _ZOO["funnel-non-centred"],
+    "modes": _ZOO["label-switching"],
+    "smooth": _ZOO["zero-inflated-counts"],
+}
+
+
+def with_rows(rows: int) -> Case:
+    """A logistic regression of any length, for timing only: its truth is unknown."""
+    case = _ZOO["many-rows"]
+    return replace(
+        case, data={name: np.resize(column, rows) for name, column in case.data.items()}, truth=lambda: np.nan
+    )
+
+
+def alter_in_place(name: str) -> None:
+    """Change one observation of dipper or sonar, keeping every shape."""
+    data = PROBLEMS[name].data
+    if name == "dipper":
+        data["recaptured"][0, 0] += 3
+    else:
+        data["y"][0] = 1 - data["y"][0]
