@@ -2,23 +2,132 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from math import inf, isfinite
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+from warnings import warn
 
+import numpy as np
+from scipy.special import stdtrit
+
+from evidencecv.cubature.checks import check_count
+from evidencecv.errors import EvidenceWarning
+from evidencecv.results import display
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws, Source
+from evidencecv.results.expectation import Expectation, expect
+from evidencecv.results.export import export
+from evidencecv.results.plots import plot_evidence
+from evidencecv.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Evidence:
-    """ln Z with its standard error, a verdict, and the posterior."""
+    """ln Z with its standard error, a verdict, and the posterior. Made by `estimate` and `load`."""
 
     log_evidence: float
     std_error: float
     reliable: bool
-    warnings: tuple[str, ...]
+    warnings: list[str]
     num_evals: int
     diagnostics: Diagnostics
+    _posterior: Posterior = field(kw_only=True)
+    _observed: dict[str, str] = field(kw_only=True)  # a digest of each observed site's data
+    _replicates: int = field(kw_only=True)
 
     @classmethod
-    def _from_run(cls, *fields, draws: Draws, source: Source, observed: dict[str, str], replicates: int) -> Evidence:
-        return cls(*fields)
+    def _from_run(
+        cls,
+        log_evidence: float,
+        std_error: float,
+        reliable: bool,
+        warnings: Sequence[str],
+        num_evals: int,
+        diagnostics: Diagnostics,
+        *,
+        draws: Draws,
+        source: Source,
+        observed: dict[str, str],
+        replicates: int,
+    ) -> Evidence:
+        return cls(
+            float(log_evidence),
+            float(std_error),
+            bool(reliable),
+            list(warnings),
+            int(num_evals),
+            diagnostics,
+            _posterior=Posterior(draws, source),
+            _observed=dict(observed),
+            _replicates=int(replicates),
+        )
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for ln Z, by Student's t on the run's independent replicates."""
+        if not isinstance(level, Real) or not 0 < level < 1:
+            raise ValueError(f"`level` is {level!r}. Pass a probability between 0 and 1, such as 0.95.")
+        if not isfinite(self.std_error):
+            return -inf, inf
+        reach = self._multiplier(level) * self.std_error
+        return self.log_evidence - reach, self.log_evidence + reach
+
+    def posterior_samples(self, n: int, seed: Any = 0) -> dict[str, np.ndarray]:
+        """`n` equally weighted draws of every latent and deterministic site, each of shape (n, *site shape).
+
+        They are resampled from the run's weighted draws. If those are worth fewer than `n`, a result that still has
+        its model evaluates the likelihood at more.
+        """
+        samples = self._posterior.resample(check_count("n", n), seed)
+        self._caution()
+        return samples
+
+    def expectation(self, fn: Callable[[dict[str, Any]], Any]) -> Expectation:
+        """The posterior mean of `fn(sites)`, as `.value` and `.std_error`.
+
+        `fn` takes one draw's sites by name and returns a number or an array. It may use JAX or NumPy.
+        """
+        expectation = expect(self._posterior, fn)
+        self._caution()
+        return expectation
+
+    def to_arviz(self, num_samples: int | None = None, seed: Any = 0) -> Any:
+        """The posterior as `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x), with ln Z in its attributes.
+
+        By default it holds as many draws as the weighted ones are worth, from 400 to 4,000.
+        """
+        data = export(self, num_samples, seed)
+        self._caution()
+        return data
+
+    def plot(self, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
+        """Draw the convergence, the weights' tail and the selected controls on three axes, and return those."""
+        return plot_evidence(self, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result and its posterior draws to exactly `path`, atomically. `evidencecv.load` reads it."""
+        from evidencecv.results.storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    def __deepcopy__(self, memo: object) -> Evidence:
+        return self  # it is immutable, and pandas copies the results in a table's `attrs` at every operation
+
+    def _multiplier(self, level: float) -> float:
+        return float(stdtrit(max(1, self._replicates - 1), (1 + level) / 2))
+
+    def _caution(self) -> None:
+        if not self.reliable:
+            message = "This result is unreliable, and so is its posterior. Its `warnings` say why."
+            warn(message, EvidenceWarning, stacklevel=3)

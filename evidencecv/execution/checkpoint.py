@@ -1,0 +1,128 @@
+"""Record likelihood evaluations, and replay them. A run is determined by its evaluations, so that resumes it."""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evidencecv.errors import EvidenceWarning
+from evidencecv.execution.journal import Journal, digest, refusal
+from evidencecv.target.compiled import CompiledModel
+from evidencecv.target.target import Runner
+
+_PIECE_SECONDS = 2.0  # about as much work as a kill may lose
+_SMALL_FILE = 2**25  # bytes; a larger file takes only gradients that are slow to compute
+_SLOW_BYTES_PER_SECOND = 2**20
+
+
+class Replay:
+    """Looks each batch up by its inputs. Inputs that differ, even in the last bit, are simply evaluated."""
+
+    def __init__(self, journal: Journal, compiled: CompiledModel, runner: Runner, workers: int) -> None:
+        self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, workers
+        self._piece = {False: workers, True: workers}  # batches to evaluate between writes, by `gradient`
+        self._writable = True
+
+    def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
+        size = self.compiled.batch_size(gradient)
+        batches = np.split(points, range(size, len(points), size))
+        context = digest(bytes([gradient]) + _bytes(chart))
+        keys = [digest(context + len(batch).to_bytes(8, "little") + _bytes(batch)) for batch in batches]
+        outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
+        missing = [(key, batch) for key, batch in zip(keys, batches, strict=True) if key not in outputs]
+        while missing:
+            count = self._piece[gradient]
+            outputs |= self._evaluate(dict(missing[:count]), chart, gradient)
+            missing = missing[count:]
+        values = np.frombuffer(b"".join(outputs[key] for key in keys), "<f8").astype(float)
+        return values.reshape(len(points), -1) if gradient else values
+
+    def _evaluate(self, batches: dict[bytes, np.ndarray], chart: np.ndarray, gradient: bool) -> dict[bytes, bytes]:
+        started = time.perf_counter()
+        values = self.runner.run(np.concatenate(list(batches.values())), chart, gradient)
+        seconds = time.perf_counter() - started
+        if seconds > 2 * _PIECE_SECONDS:
+            self._piece[gradient] = max(self.workers, self._piece[gradient] // 2)
+        elif seconds < _PIECE_SECONDS / 2 and len(batches) == self._piece[gradient]:
+            self._piece[gradient] *= 2
+        ends = np.cumsum([len(batch) for batch in batches.values()])
+        records = dict(zip(batches, map(_bytes, np.split(values, ends[:-1])), strict=True))
+        if not gradient or values.nbytes < _SLOW_BYTES_PER_SECOND * seconds or self.journal.size < _SMALL_FILE:
+            self._record(records)
+        return records
+
+    def _record(self, records: dict[bytes, bytes]) -> None:
+        if not self._writable:
+            return
+        try:
+            self.journal.append(records)
+        except OSError as error:
+            self._writable = False
+            warnings.warn(
+                f"`checkpoint` file '{self.journal.path}' can no longer be written ({error}). "
+                "The run goes on, and the file keeps the work up to here.",
+                EvidenceWarning,
+                stacklevel=2,
+            )
+
+
+@contextmanager
+def open_checkpoint(
+    checkpoint: str | os.PathLike[str],
+    compiled: CompiledModel,
+    options: Mapping[str, Any],
+    runner: Runner,
+    workers: int,
+) -> Iterator[Replay]:
+    """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
+    path = checkpoint_path(checkpoint)
+    # The fingerprint cannot see into Python callbacks, so such a model is also known by a few of its values.
+    probes = compiled.run(compiled.probes(), compiled.plain_chart, False) if compiled.program.calls_python else []
+    header = {
+        "fingerprint": compiled.fingerprint(),
+        "options": json.loads(json.dumps(dict(options))),
+        "probes": [repr(float(value)) for value in probes],
+    }
+    try:
+        journal = Journal(path, header, lambda found: _check_same_run(path, found, header))
+    except OSError as error:
+        message = f"`checkpoint` file '{path}' cannot be opened: {error.strerror}. Name a file in a writable directory."
+        raise type(error)(message) from error
+    try:
+        yield Replay(journal, compiled, runner, workers)
+    finally:
+        with suppress(OSError):  # a full disk must not cost the finished result
+            journal.close()
+
+
+def checkpoint_path(checkpoint: object) -> Path:
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"`checkpoint` is {checkpoint!r}. Pass a path, such as 'run.checkpoint'.")
+    return Path(checkpoint).expanduser()
+
+
+def _check_same_run(path: Path, found: dict[str, Any], wanted: dict[str, Any]) -> None:
+    if found["fingerprint"] != wanted["fingerprint"] or not np.allclose(
+        np.array(found["probes"], float), np.array(wanted["probes"], float), rtol=1e-12, atol=1e-12, equal_nan=True
+    ):
+        raise refusal(path, "belongs to another model or data set, or to another version of JAX or NumPyro")
+    then, now = found["options"], wanted["options"]
+    changes = [
+        f"{name}={then.get(name)!r}, now {now.get(name)!r}"
+        for name in sorted(then | now)
+        if then.get(name) != now.get(name)
+    ]
+    if changes:
+        raise refusal(path, f"belongs to a run with other options ({'; '.join(changes)})")
+
+
+def _bytes(array: np.ndarray) -> bytes:
+    return np.asarray(array, "<f8").tobytes()

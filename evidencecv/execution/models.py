@@ -1,0 +1,95 @@
+"""Estimate several models, here or on workers, so that one's failure costs none of the others."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import cloudpickle
+
+from evidencecv.errors import EvidenceWarning
+from evidencecv.execution.checkpoint import checkpoint_path
+from evidencecv.execution.journal import digest
+from evidencecv.execution.pool import Lost, fresh_processes, open_pool, pack
+from evidencecv.execution.worker import TRACING
+
+Estimator = Callable[..., Any]
+Job = tuple[Callable[..., Any], dict[str, Any]]  # a model, and the options of its run
+
+
+def estimate_each(
+    estimate: Estimator, models: Mapping[Hashable, Callable[..., Any]], data: Any, options: dict[str, Any]
+) -> dict[Hashable, Any]:
+    """Each model's result, or the exception that it raised. `options["checkpoint"]` names a directory."""
+    executor, directory = options.get("executor"), options.get("checkpoint")
+    # Threads cannot trace models side by side, and one model alone would leave workers idle: spread their batches.
+    spread = executor is not None and len(models) > 1 and not isinstance(executor, ThreadPoolExecutor)
+    if spread:
+        options = options | {"executor": None, "progress_bar": False}
+    jobs = {
+        name: (model, options if directory is None else options | {"checkpoint": _own_file(directory, name)})
+        for name, model in models.items()
+    }
+    if spread:
+        return _spread(executor, (estimate, data), jobs)
+    return {name: _attempt(estimate, data, job) for name, job in jobs.items()}
+
+
+def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
+    model, options = job
+    try:
+        return estimate(model, data, **options)
+    except EvidenceWarning:  # raised only for a user who has made warnings errors
+        raise
+    except Exception as error:
+        return error
+
+
+def _spread(executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, Job]) -> dict[Hashable, Any]:
+    outcomes: dict[Hashable, Any] = {}
+    packed = {}
+    for name, job in jobs.items():
+        try:
+            packed[name] = pack(job)
+        except TypeError as error:
+            outcomes[name] = error
+    with open_pool(executor, tuple, shared) as pool:
+        replies = dict(zip(packed, pool.map(_on_worker, list(packed.values())), strict=True))
+    for name, reply in replies.items():
+        if isinstance(reply, Lost):  # the model may be what killed its worker, so it must not run in this process
+            with fresh_processes(1) as spare, open_pool(spare, tuple, shared) as pool:
+                (reply,) = pool.map(_on_worker, [packed[name]])
+        outcomes[name] = _unpack(reply)
+    return outcomes
+
+
+def _on_worker(shared: tuple[Estimator, Any], job: bytes) -> bytes:
+    """The reply is pickled here, because pickling a result traces its model."""
+    with TRACING:
+        try:
+            outcome = _attempt(*shared, cloudpickle.loads(job))
+            reply = cloudpickle.dumps(outcome)
+            if isinstance(outcome, Exception):
+                cloudpickle.loads(reply)  # not every exception survives the trip
+            return reply
+        except Exception as error:
+            return cloudpickle.dumps(RuntimeError(f"{type(error).__name__}: {error}"))
+
+
+def _unpack(reply: bytes | Lost) -> Any:
+    if isinstance(reply, Lost):
+        return RuntimeError(f"its process died, and so did a second one ({reply.reason})")
+    return cloudpickle.loads(reply)
+
+
+def _own_file(directory: str | os.PathLike[str], name: Hashable) -> str:
+    """Distinct for distinct names, whatever characters they hold, and on file systems that ignore case."""
+    folder = checkpoint_path(directory).absolute()
+    if folder.is_file():
+        raise ValueError(f"`checkpoint` is the file '{folder}'. compare needs a directory, for one file a model.")
+    folder.mkdir(parents=True, exist_ok=True)
+    stem = re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
+    return str(folder / f"{stem}-{digest(repr(name).encode())[:4].hex()}.checkpoint")

@@ -1,0 +1,199 @@
+"""Map jobs over a Dask client or a `concurrent.futures` executor, shipping what they share once to each worker."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, ProcessPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from evidencecv.errors import EvidenceWarning
+from evidencecv.execution import worker
+
+_POLL_SECONDS = 2.0
+_PATIENCE_SECONDS = 60.0  # with a cluster that has no workers
+
+
+@dataclass(frozen=True)
+class Lost:
+    """In place of the output of a job that the executor could not finish."""
+
+    reason: str
+
+
+class Pool:
+    """A plain executor cannot address its workers, so the payload rides with the first jobs, and after a miss."""
+
+    losses: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
+
+    def __init__(self, executor: Any, payload: bytes) -> None:
+        self.executor, self.payload, self.token = executor, payload, uuid.uuid4().hex
+        self.workers = self._count_workers()
+        self._owed = self.workers
+
+    def map(self, function: Callable[[Any, Any], Any], jobs: Sequence[Any]) -> list[Any]:
+        """`function(shared, job)` for each job, in order, or `Lost`. An error in `function` is raised here."""
+        outputs: dict[int, Any] = {}
+        waiting = deque(range(len(jobs)))
+        running: dict[Future[Any], int] = {}
+        reason = ""
+        try:
+            while running or (waiting and not reason):
+                # A short queue, or a worker without the payload would race through all the jobs and miss each.
+                while waiting and not reason and len(running) < 2 * self.workers:
+                    try:
+                        running[self._submit(function, jobs[waiting[0]])] = waiting[0]
+                        waiting.popleft()
+                    except self.losses as error:
+                        reason = _describe(error)
+                done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
+                if not done and (reason := reason or self._stalled()):
+                    break
+                for future in done:
+                    index = running.pop(future)
+                    try:
+                        output = future.result()
+                    except self.losses as error:
+                        output = Lost(_describe(error))
+                    if isinstance(output, worker.Miss):
+                        self._owed += 1
+                        waiting.appendleft(index)
+                    else:
+                        outputs[index] = output
+        finally:
+            for future in running:
+                future.cancel()
+        return [outputs.get(index, Lost(reason)) for index in range(len(jobs))]
+
+    def close(self) -> None:
+        """The executor is the user's, and stays open."""
+
+    def _submit(self, function: Callable[[Any, Any], Any], job: Any) -> Future[Any]:
+        payload = self.payload if self._owed else None
+        self._owed = max(0, self._owed - 1)
+        return self.executor.submit(worker.work, self.token, payload, function, job)
+
+    def _count_workers(self) -> int:
+        return count_workers(self.executor)
+
+    def _stalled(self) -> str:
+        """Why the running jobs will never end, if that is so."""
+        return ""
+
+
+class _DaskPool(Pool):
+    """The payload goes straight to each worker. Scattered data would die with it, or be pruned and sent again."""
+
+    def __init__(self, client: Any, payload: bytes) -> None:
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+
+        if client.status != "running":
+            raise ValueError(f"`executor` is a Dask client that is {client.status}. Pass a running one.")
+        self.client, self._deserted_since = client, float("inf")
+        self.losses = (*Pool.losses, KilledWorker, ClosedClientError)
+        super().__init__(client.get_executor(pure=False), payload)
+
+    def close(self) -> None:
+        if self.client.status == "running":
+            with suppress(OSError):
+                self.client.run(worker.forget, self.token, on_error="ignore")
+
+    def _submit(self, function: Callable[[Any, Any], Any], job: Any) -> Future[Any]:
+        if self._owed:
+            self._ship()
+        return self.executor.submit(worker.work, self.token, None, function, job)
+
+    def _ship(self) -> None:
+        replies = self.client.run(worker.holds, self.token, on_error="return")
+        for address, reply in replies.items():
+            if isinstance(reply, ImportError):
+                raise ImportError(f"The worker at {address} cannot import evidencecv. Install it there.") from reply
+        if lacking := [address for address, reply in replies.items() if reply is False]:
+            self.client.run(worker.keep, self.token, self.payload, workers=lacking, on_error="ignore")
+        self._owed, self.workers = 0, self._count_workers()
+
+    def _count_workers(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
+    def _stalled(self) -> str:
+        if self.client.status != "running":
+            return f"the client is {self.client.status}"
+        threads = sum(self.client.nthreads().values())
+        self.workers = max(1, threads)
+        self._deserted_since = float("inf") if threads else min(self._deserted_since, time.monotonic())
+        if time.monotonic() - self._deserted_since > _PATIENCE_SECONDS:
+            return f"the cluster has had no workers for {_PATIENCE_SECONDS:g} seconds"
+        return ""
+
+
+@contextmanager
+def open_pool(executor: Any, build: Callable[[Any], Any], argument: Any) -> Iterator[Pool]:
+    """A pool whose jobs share `build(argument)`, which each worker computes once."""
+    is_dask = "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
+    if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
+        raise TypeError(
+            f"`executor` is {executor!r}. Pass a dask.distributed.Client or a concurrent.futures executor, "
+            "such as Client(n_workers=4, threads_per_worker=1)."
+        )
+    payload = pack((build, argument))
+    with ExitStack() as stack:
+        if isinstance(executor, ProcessPoolExecutor) and _start_method(executor) == "fork":
+            executor = stack.enter_context(_without_fork(executor))
+        pool = (_DaskPool if is_dask else Pool)(executor, payload)
+        stack.callback(pool.close)
+        yield pool
+
+
+@contextmanager
+def fresh_processes(count: int, **options: Any) -> Iterator[Any]:
+    """An executor of new interpreters which, unlike spawned ones, do not run the user's script again."""
+    from joblib.externals import loky
+
+    executor = loky.ProcessPoolExecutor(count, **options)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(kill_workers=True)
+
+
+def pack(value: Any) -> bytes:
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise TypeError(
+            f"`executor` needs a model and data that can be pickled, and these cannot ({error}). "
+            "Open files, locks and connections inside the likelihood, or use a ThreadPoolExecutor."
+        ) from error
+
+
+def count_workers(executor: Any) -> int:
+    """No executor need say, and the count only affects speed."""
+    return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None) or os.cpu_count() or 1
+
+
+def _start_method(executor: Any) -> str:
+    return executor._mp_context.get_start_method()
+
+
+def _without_fork(executor: Any) -> Any:
+    warnings.warn(
+        "`executor` starts its processes by fork, which can deadlock JAX, so as many new processes stand in for them. "
+        "To use your own, make it with mp_context=multiprocessing.get_context('spawn').",
+        EvidenceWarning,
+        stacklevel=2,
+    )
+    return fresh_processes(count_workers(executor), initializer=executor._initializer, initargs=executor._initargs)
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}".rstrip(":. ")

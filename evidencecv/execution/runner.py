@@ -1,0 +1,100 @@
+"""Put an executor and a checkpoint behind `CompiledModel.run`, without changing a bit of its answers."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from evidencecv.errors import EvidenceWarning
+from evidencecv.execution.checkpoint import open_checkpoint
+from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
+from evidencecv.target.compiled import CompiledModel
+from evidencecv.target.target import Runner
+
+_JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
+
+Job = tuple[np.ndarray, np.ndarray, bool]
+
+
+@contextmanager
+def open_runner(
+    compiled: CompiledModel,
+    *,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Iterator[Runner]:
+    """A stand-in for `compiled`, to be called from one thread. `options` is all else that determines the run."""
+    with ExitStack() as stack:
+        runner: Runner = compiled
+        workers = 1
+        if isinstance(executor, ThreadPoolExecutor):
+            runner, workers = _Threads(compiled, executor), count_workers(executor)
+        elif executor is not None:
+            pool = stack.enter_context(open_pool(executor, _rebuild, compiled.recipe))
+            runner, workers = _Remote(compiled, pool), pool.workers
+        if checkpoint is not None:
+            runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner, workers))
+        yield runner
+
+
+class _Threads:
+    """Threads share the compiled model, so nothing is shipped."""
+
+    def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
+        self.compiled, self.executor = compiled, executor
+
+    def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
+        size = self.compiled.batch_size(gradient)
+        if len(points) <= size:
+            return self.compiled.run(points, chart, gradient)
+        self.compiled.program.compile(gradient, size)  # once, rather than in every thread
+        pieces = _split(points, size, count_workers(self.executor))
+        return np.concatenate(list(self.executor.map(lambda piece: self.compiled.run(piece, chart, gradient), pieces)))
+
+
+class _Remote:
+    def __init__(self, compiled: CompiledModel, pool: Pool) -> None:
+        self.compiled, self.pool, self.broken = compiled, pool, False
+
+    def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
+        size = self.compiled.batch_size(gradient)
+        if self.broken or len(points) <= size:
+            return self.compiled.run(points, chart, gradient)
+        jobs = [(piece, chart, gradient) for piece in _split(points, size, self.pool.workers)]
+        outputs = self.pool.map(_evaluate, jobs)
+        for index, output in enumerate(outputs):
+            if isinstance(output, Lost):
+                self._give_up(output.reason)
+                outputs[index] = _evaluate(self.compiled, jobs[index])
+        return np.concatenate(outputs)
+
+    def _give_up(self, reason: str) -> None:
+        if not self.broken:
+            self.broken = True
+            warnings.warn(
+                f"`executor` stopped working ({reason}). The run goes on in this process, to the same answer.",
+                EvidenceWarning,
+                stacklevel=2,
+            )
+
+
+def _split(points: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
+    """Nearly equal pieces, cut at multiples of `size`."""
+    batches = -(-len(points) // size)
+    pieces = min(batches, _JOBS_PER_WORKER * workers)
+    return np.split(points, size * (np.arange(1, pieces) * batches // pieces))
+
+
+def _rebuild(recipe: tuple[Any, ...]) -> CompiledModel:
+    return CompiledModel(*recipe)
+
+
+def _evaluate(compiled: CompiledModel, job: Job) -> np.ndarray:
+    return compiled.run(*job)

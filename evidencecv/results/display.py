@@ -1,0 +1,57 @@
+"""A result as text for a terminal, and as a table for a notebook."""
+
+from __future__ import annotations
+
+import textwrap
+from html import escape
+from math import floor, isfinite, log10
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from evidencecv.results.evidence import Evidence
+
+_LABEL_WIDTH, _WIDTH = 14, 100
+_MOST_DECIMALS = 10
+
+
+def with_error(value: float, error: float) -> str:
+    """The value, to the second significant digit of its error."""
+    decimals = _decimals(error)
+    shown = f"{error:.1e}" if 0 < error < 1e-6 else f"{error:.{decimals}f}"
+    return f"{value:.{decimals}f} +/- {shown}"
+
+
+def as_text(result: Evidence) -> str:
+    return "\n".join(
+        textwrap.fill(text, _WIDTH, initial_indent=label.ljust(_LABEL_WIDTH), subsequent_indent=" " * _LABEL_WIDTH)
+        for label, text in _rows(result)
+    )
+
+
+def as_html(result: Evidence) -> str:
+    left = 'style="text-align: left; vertical-align: top"'
+    rows = (f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _rows(result))
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _rows(result: Evidence) -> list[tuple[str, str]]:
+    found, decimals = result.diagnostics, _decimals(result.std_error)
+    low, high = result.interval(0.95)
+    tail = f"Pareto k {found.pareto_k:.2f}" if found.pareto_k != -float("inf") else "no heavy tail"
+    controls = f"{found.num_active:,} of {found.num_controls:,} selected, variance divided by {found.control_gain:.3g}"
+    return [
+        ("ln Z", f"{with_error(result.log_evidence, result.std_error)} (log evidence and its standard error)"),
+        ("95% interval", f"{low:.{decimals}f} to {high:.{decimals}f}"),
+        ("verdict", "reliable" if result.reliable else "NOT RELIABLE: do not trust the value or its error"),
+        *(("warning", warning) for warning in result.warnings),
+        ("proposal", f"{found.route}, in {found.dim:,} dimension{'s' * (found.dim != 1)}"),
+        ("draws", f"{found.num_draws:,}, worth {found.effective_sample_size:,.0f} from the posterior; {tail}"),
+        ("controls", controls if found.num_active else "none used"),
+        ("cost", f"{result.num_evals:,} likelihood evaluations, {found.seconds:.1f} s"),
+    ]
+
+
+def _decimals(error: float) -> int:
+    if not isfinite(error):
+        return 2
+    return min(_MOST_DECIMALS, max(0, 1 - floor(log10(error)))) if error > 0 else _MOST_DECIMALS

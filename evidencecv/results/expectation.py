@@ -1,0 +1,104 @@
+"""Posterior means, as ratios of two integrals over the cube, corrected by cross-fitted Legendre controls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from evidencecv.cubature.bases import Legendre
+from evidencecv.results.posterior import Posterior, Sites
+
+_FEWEST_EFFECTIVE = 400
+_FOLDS = 4
+_MOST_CONTROLS = 300
+_DRAWS_PER_CONTROL = 20
+_LEAST_GAIN = 1.25  # a smaller measured gain may be chance, and taking it would understate the error
+_ROUNDING = 16 * np.finfo(float).eps
+_BASES = [Legendre(degree, 2, degree) for degree in (8, 6, 4, 3, 2)] + [Legendre(degree, 1) for degree in (4, 2, 1)]
+
+Function = Callable[[dict[str, Any]], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """A posterior mean and its Monte Carlo standard error: floats, or arrays in the shape of the function's output."""
+
+    value: Any
+    std_error: Any
+
+
+def expect(posterior: Posterior, fn: Function) -> Expectation:
+    if not callable(fn):
+        raise TypeError(f"`fn` is {fn!r}. Pass a function of one draw's sites, such as lambda sites: sites['mu'].")
+    posterior = posterior.topped_up(_FEWEST_EFFECTIVE)
+    weights, rows = posterior.weights, np.flatnonzero(posterior.weights)
+    outputs = np.concatenate([_apply(fn, posterior.values(block), len(block)) for block in posterior.blocks(rows)])
+    if not np.isfinite(outputs).all():
+        raise ValueError("`fn` is NaN or infinite at some posterior draws, so it has no mean. Guard those cases.")
+    shape, outputs = outputs.shape[1:], outputs.reshape(len(rows), -1)
+    plain = weights[rows] @ outputs / len(weights)
+    # To first order, the ratio's error is the mean of these residuals.
+    residuals = np.zeros((len(weights), outputs.shape[1]))
+    residuals[rows] = weights[rows, None] * (outputs - plain)
+    replicates = np.unique(posterior.draws.replicates, return_inverse=True)[1]
+    corrected = residuals - _corrections(posterior.draws.points, residuals, replicates)
+    plain_variance, variance = _variance(residuals, replicates), _variance(corrected, replicates)
+    helps = _LEAST_GAIN * variance < plain_variance
+    value = plain + np.where(helps, corrected.mean(axis=0), 0.0)
+    error = np.hypot(np.sqrt(np.where(helps, variance, plain_variance)), _ROUNDING * value)
+    return Expectation(value.reshape(shape), error.reshape(shape)) if shape else Expectation(value.item(), error.item())
+
+
+def _variance(residuals: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Of the mean residual, from the scatter of the replicates."""
+    count = replicates.max() + 1
+    if count < 2:
+        return np.full(residuals.shape[1], np.inf)
+    centred = residuals - residuals.mean(axis=0)
+    sums = np.array([centred[replicates == replicate].sum(axis=0) for replicate in range(count)])
+    return count * sums.var(axis=0, ddof=1) / len(residuals) ** 2
+
+
+def _corrections(points: np.ndarray, residuals: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """Least squares on a basis small enough to need no selection, so that one solve serves every output."""
+    corrections, dim = np.zeros_like(residuals), points.shape[1]
+    room = min(_MOST_CONTROLS, len(points) // _DRAWS_PER_CONTROL)
+    basis = next((basis for basis in _BASES if dim and basis.size(dim) <= room), None)
+    if basis is None or replicates.max() + 1 < _FOLDS:
+        return corrections
+    columns = np.column_stack([np.ones(len(points)), basis.bind(dim).columns(points)])
+    gram, moments = columns.T @ columns, columns.T @ residuals
+    for fold in range(_FOLDS):
+        held_out = replicates % _FOLDS == fold
+        own = columns[held_out]
+        coefficients = np.linalg.lstsq(gram - own.T @ own, moments - own.T @ residuals[held_out])[0]
+        corrections[held_out] = own[:, 1:] @ coefficients[1:]
+    return corrections
+
+
+def _apply(fn: Function, sites: Sites, count: int) -> np.ndarray:
+    """`fn` at each draw: all at once where JAX can trace it to the same effect, and otherwise one by one."""
+
+    def at(row: int) -> np.ndarray:
+        try:
+            output = fn({name: values[row] for name, values in sites.items()})
+        except KeyError as error:
+            error.add_note(f"The sites that `fn` can use are {', '.join(map(repr, sites))}.")
+            raise
+        if np.asarray(output).dtype.kind not in "biuf":
+            raise TypeError(f"`fn` returned a {type(output).__name__}. It must return a real number or array.")
+        return np.asarray(output, dtype=float)
+
+    with jax.enable_x64(True):
+        ends = np.array([at(0), at(count - 1)])
+        try:
+            outputs = np.asarray(jax.vmap(lambda draw: jax.numpy.asarray(fn(draw)))(sites), dtype=float)
+            if np.allclose(outputs[[0, -1]], ends, rtol=1e-9, atol=0):
+                return outputs
+        except Exception:  # any error of the function's own comes again below
+            pass
+        return np.array([at(row) for row in range(count)])

@@ -1,0 +1,148 @@
+"""The posterior as weighted draws: resampled, topped up from the live model, or cut down to be stored."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, fields
+from functools import cached_property
+from math import ceil
+from typing import Any
+
+import jax
+import numpy as np
+
+from evidencecv.errors import EvidenceWarning
+from evidencecv.results.draws import Draws, Source
+
+Sites = dict[str, np.ndarray]
+
+_STORED_NUMBERS = 2**23  # 64 MB
+_FEWEST_STORED = 2048  # draws; rather than keep fewer, leave out the sites that are larger than...
+_LARGEST_SITE = 8192  # ...this many numbers a draw, which no continuous latent site is
+_MOST_FRESH_PER_WANTED = 20
+_MOST_FRESH_NUMBERS = 2**25
+_FRESH_SEED = 0x5EED
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Live, it has a `source`. Stored or pickled, it has the `sites` of each draw instead, and no scores."""
+
+    draws: Draws
+    source: Source | None = None
+    sites: Sites | None = None
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """Of mean one."""
+        log_weights = self.draws.log_weights
+        if not np.isfinite(log_weights).any():
+            raise ValueError("This result has no posterior: the likelihood was zero at every draw. See its `warnings`.")
+        weights = np.exp(log_weights - log_weights.max())
+        return weights / weights.mean()
+
+    @property
+    def effective_size(self) -> float:
+        return float(self.weights.sum() ** 2 / (self.weights**2).sum())
+
+    def values(self, rows: np.ndarray) -> Sites:
+        """The sites at some draws. A live result that can be stored whole gives what its stored copy would."""
+        if self.source is not None and not self._fits:
+            return self.source.values(self.draws.scores[rows], int(rows[0]))  # each block needs its own seed
+        return {name: values[rows] for name, values in (self.stored.sites or {}).items()}
+
+    def resample(self, count: int, seed: Any) -> Sites:
+        """Systematic resampling, which repeats a draw only when its weight demands it, in random order."""
+        generator = _generator(seed)
+        pool = self.topped_up(count, int(generator.integers(2**31)))
+        if count > 2 * pool.effective_size:
+            remedy = "Ask for fewer" if self.source else "Ask for fewer, or save a run with a larger `num_samples`"
+            warnings.warn(
+                f"These {count:,} posterior draws repeat themselves: they are worth about "
+                f"{pool.effective_size:,.0f} independent ones. {remedy}.",
+                EvidenceWarning,
+                stacklevel=3,
+            )
+        order = generator.permutation(np.flatnonzero(pool.weights))  # neighbours in a Sobol sequence are not random
+        edges = np.cumsum(pool.weights[order])
+        levels = (generator.random() + np.arange(count)) / count * edges[-1]
+        rows = generator.permutation(order[np.searchsorted(edges, levels)])
+        if pool is self or self.source is None:
+            return self.values(rows)
+        return self.source.values(pool.draws.scores[rows], int(generator.integers(2**31)))
+
+    def topped_up(self, wanted: float, seed: int = _FRESH_SEED) -> Posterior:
+        """With fresh draws added if the effective size is below `wanted`, as far as the model and reason allow."""
+        if self.source is None or self.effective_size >= wanted * (1 - 1e-9):
+            return self
+        have, width = len(self.weights), self.draws.points.shape[1] + self.draws.scores.shape[1] + 1
+        needed = ceil(have * (1.5 * wanted / self.effective_size - 1))
+        count = min(needed, ceil(_MOST_FRESH_PER_WANTED * wanted), max(ceil(wanted), _MOST_FRESH_NUMBERS // width))
+        fresh = self.source.draw(count, seed)
+        # Sums of independent replicates are independent, so fresh replicates may share the old ones' numbers.
+        joined = (np.concatenate([getattr(self.draws, f.name), getattr(fresh, f.name)]) for f in fields(Draws))
+        return Posterior(Draws(*joined), self.source)
+
+    @cached_property
+    def stored(self) -> Posterior:
+        """A copy that needs no model. If that would be too large, it keeps the first draws of each replicate."""
+        if self.source is None:
+            return self
+        sizes, total = dict(self._site_sizes), len(self.draws.log_weights)
+        if self._numbers(sizes, min(total, _FEWEST_STORED)) > _STORED_NUMBERS:
+            sizes = {name: size for name, size in sizes.items() if size <= _LARGEST_SITE}
+        if omitted := [repr(name) for name in self._site_sizes if name not in sizes]:
+            warnings.warn(
+                f"The stored posterior leaves out {', '.join(omitted)}, with over {_LARGEST_SITE:,} numbers a draw. "
+                "Compute such sites from the latent ones with numpyro.infer.Predictive.",
+                EvidenceWarning,
+                stacklevel=2,
+            )
+        rows = _first_of_each(self.draws.replicates, max(_FEWEST_STORED, _STORED_NUMBERS // self._numbers(sizes, 1)))
+        parts = []
+        for index, block in enumerate(self.blocks(rows)):
+            values = self.source.values(self.draws.scores[block], index)
+            parts.append({name: values[name] for name in sizes})
+        draws = self.draws
+        kept = Draws(draws.points[rows], np.empty((len(rows), 0)), draws.log_weights[rows], draws.replicates[rows])
+        return Posterior(kept, sites={name: np.concatenate([part[name] for part in parts]) for name in sizes if parts})
+
+    def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
+        """`rows` in pieces whose sites fit in memory."""
+        step = max(1, _STORED_NUMBERS // self._numbers(self._site_sizes, 1))
+        return [rows[start : start + step] for start in range(0, len(rows), step)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Posterior, (self.stored.draws, None, self.stored.sites)
+
+    @cached_property
+    def _site_sizes(self) -> dict[str, int]:
+        if self.source is None or not len(self.draws.scores):
+            return {name: values[:1].size for name, values in (self.sites or {}).items()}
+        return {name: values.size for name, values in self.source.values(self.draws.scores[:1], 0).items()}
+
+    @property
+    def _fits(self) -> bool:
+        return self._numbers(self._site_sizes, len(self.draws.log_weights)) <= _STORED_NUMBERS
+
+    def _numbers(self, sizes: dict[str, int], draws: int) -> int:
+        return draws * (sum(sizes.values()) + self.draws.points.shape[1] + 2)
+
+
+def _first_of_each(replicates: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` rows: a power of two from each replicate, which keeps Sobol points balanced."""
+    if len(replicates) <= most:
+        return np.arange(len(replicates))
+    labels = np.unique(replicates)
+    each = 1 << (max(1, most // len(labels)).bit_length() - 1)
+    return np.sort(np.concatenate([np.flatnonzero(replicates == label)[:each] for label in labels]))
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    try:
+        if isinstance(seed, jax.Array):
+            is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+            seed = np.ravel(jax.random.key_data(seed) if is_key else seed).tolist()
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`seed` is {seed!r}. Pass a non-negative integer or a JAX key.") from error

@@ -1,0 +1,42 @@
+"""From estimates of ln Z to posterior model probabilities, with the Monte Carlo error carried through."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import softmax
+
+OPEN_WITHIN = 2.0  # standard errors of a difference
+_NODES = 41
+_VAST = 1e6  # stands in for an infinite error
+
+
+def rank(log_evidence: np.ndarray, std_error: np.ndarray, log_prior: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that set models against each other, in the order given. The errors are taken to be independent."""
+    scores = log_evidence + log_prior
+    best = int(np.argmax(scores))
+    if scores[best] == -np.inf:
+        raise ValueError("Every model has zero evidence or zero prior probability, so none can be ranked.")
+    pair_errors = np.hypot(std_error[:, None], std_error)
+    np.fill_diagonal(pair_errors, 0.0)
+    with np.errstate(invalid="ignore"):
+        close = np.abs(scores[:, None] - scores) < OPEN_WITHIN * pair_errors
+    return {
+        "log_bayes_factor": log_evidence - log_evidence[best],
+        "log_bayes_factor_error": pair_errors[best],
+        "probability": softmax(scores),
+        "probability_error": _probability_errors(scores - scores[best], std_error),
+        "ranking_open": close.any(axis=1),
+    }
+
+
+def _probability_errors(scores: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Sum the variance that each model's error causes, by quadrature: the delta method fails for large errors."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    weights = weights / weights.sum()
+    variance = np.zeros(len(scores))
+    for model, error in enumerate(np.minimum(errors, _VAST)):
+        shifted = np.tile(scores, (_NODES, 1))
+        shifted[:, model] += error * nodes
+        changes = softmax(shifted, axis=1) - softmax(scores)
+        variance += weights @ (changes - weights @ changes) ** 2
+    return np.sqrt(variance)

@@ -1,0 +1,149 @@
+"""Results on disk: a ZIP archive of JSON and NumPy arrays, with no pickle (docs/storage.md)."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import uuid
+import zipfile
+from dataclasses import fields
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evidencecv.results.diagnostics import Diagnostics
+from evidencecv.results.draws import Draws
+from evidencecv.results.evidence import Evidence
+from evidencecv.results.posterior import Posterior
+
+VERSION = 1
+_FORMAT = "evidencecv result"
+_MANIFEST = "result.json"
+_DRAW_ARRAYS = ("points", "log_weights", "replicates")
+
+
+class _NewerVersion(ValueError):
+    pass
+
+
+def save(result: Evidence, path: str | os.PathLike[str]) -> None:
+    """Until the new file is whole and on the disk, `path` keeps what it held."""
+    target = Path(os.path.realpath(_as_path(path)))
+    manifest, arrays = _take_apart(result)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        message = f"Cannot save to `path` '{path}': {error.strerror or error}. Name a file in a writable directory."
+        raise type(error)(message) from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def load(path: str | os.PathLike[str]) -> Evidence:
+    """Read a result written by `Evidence.save`. It compares, plots and gives posterior draws without the model."""
+    with _as_path(path).open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _put_together(archive)
+        except _NewerVersion as error:
+            raise ValueError(
+                f"'{path}' has format version {error}, and this evidencecv reads up to {VERSION}. "
+                "It was saved by a newer evidencecv: upgrade to load it."
+            ) from None
+        except MemoryError:
+            raise
+        except Exception as error:  # damage can surface as nearly any error of zipfile, json or NumPy
+            raise ValueError(
+                f"'{path}' is damaged, or is not a result saved by evidencecv ({type(error).__name__}: {error}). "
+                "Restore it from a copy, or estimate and save it again."
+            ) from error
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"`path` is {path!r}. Pass a file name, such as 'result.npz'.")
+    return Path(path).expanduser()
+
+
+def _take_apart(result: Evidence) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    posterior = result._posterior.stored
+    sites = posterior.sites or {}
+    arrays = {f"draws/{name}": getattr(posterior.draws, name) for name in _DRAW_ARRAYS}
+    arrays |= {f"sites/{index}": values for index, values in enumerate(sites.values())}  # a name may be any string
+    diagnostics = {}
+    for field in fields(Diagnostics):
+        value = getattr(result.diagnostics, field.name)
+        if isinstance(value, np.ndarray):
+            arrays[f"diagnostics/{field.name}"] = value
+        elif isinstance(value, dict):
+            diagnostics[field.name] = [[list(names), _plain(share)] for names, share in value.items()]
+        else:
+            diagnostics[field.name] = _plain(value)
+    manifest = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "log_evidence": _plain(result.log_evidence),
+        "std_error": _plain(result.std_error),
+        "reliable": result.reliable,
+        "warnings": result.warnings,
+        "num_evals": result.num_evals,
+        "replicates": result._replicates,
+        "observed": result._observed,
+        "sites": list(sites),
+        "diagnostics": diagnostics,
+    }
+    return manifest, arrays
+
+
+def _put_together(archive: zipfile.ZipFile) -> Evidence:
+    def array(name: str) -> np.ndarray:  # reading the whole member is what makes zipfile verify its checksum
+        return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != _FORMAT:
+        raise ValueError(f"its format is {manifest['format']!r}")
+    if manifest["version"] > VERSION:
+        raise _NewerVersion(manifest["version"])
+    diagnostics: dict[str, Any] = {}
+    for field in fields(Diagnostics):
+        value = manifest["diagnostics"].get(field.name)
+        if f"diagnostics/{field.name}.npy" in archive.namelist():
+            diagnostics[field.name] = array(f"diagnostics/{field.name}")
+        elif isinstance(value, list):
+            diagnostics[field.name] = {tuple(names): float(share) for names, share in value}
+        elif value is not None:
+            diagnostics[field.name] = float(value) if field.type == "float" else value
+    points, log_weights, replicates = (array(f"draws/{name}") for name in _DRAW_ARRAYS)
+    sites = {name: array(f"sites/{index}") for index, name in enumerate(manifest["sites"])}
+    if any(len(values) != len(log_weights) for values in (points, replicates, *sites.values())):
+        raise ValueError("its arrays differ in length")
+    return Evidence(
+        float(manifest["log_evidence"]),
+        float(manifest["std_error"]),
+        bool(manifest["reliable"]),
+        list(manifest["warnings"]),
+        int(manifest["num_evals"]),
+        Diagnostics(**diagnostics),
+        _posterior=Posterior(Draws(points, np.empty((len(points), 0)), log_weights, replicates), sites=sites),
+        _observed=dict(manifest["observed"]),
+        _replicates=int(manifest["replicates"]),
+    )
+
+
+def _plain(value: Any) -> Any:
+    """JSON has neither NumPy's scalars nor infinities."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not isfinite(value) else value
