@@ -81,6 +81,11 @@ class Target:
         """Which coordinates have a prior with an edge."""
         return self.compiled.per_coordinate(lambda site: site.bounded * site.steps).astype(bool)
 
+    @cached_property
+    def order(self) -> np.ndarray:
+        """The coordinates with the smallest sites first: those are the ones that the rest tend to depend on."""
+        return np.argsort(self.compiled.per_coordinate(lambda site: [site.size] * site.size), kind="stable")
+
     @property
     def hierarchical(self) -> bool:
         return any(site.dependent for site in self.compiled.survey.continuous)

@@ -1,0 +1,116 @@
+"""Truncated-normal conditionals: a Gaussian likelihood on the prior's own quantiles, which keeps edges sharp.
+
+A bounded coordinate is measured by its prior quantile, centred and scaled to unit variance, so that its prior is flat
+on (-sqrt(3), sqrt(3)). Any other keeps its normal score.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr, ndtri
+
+_EDGE = np.sqrt(3.0)
+_LEAST_PRECISION = 0.02  # of a conditional: next to flat across the box
+_FURTHEST = 25.0  # that a conditional's mean may lie outside the box, in its standard deviations
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class Boxed:
+    """Position j is normal with mean `shift[j] + slopes[j] @ earlier` and `scales[j]`, truncated if it is bounded."""
+
+    order: np.ndarray
+    bounded: np.ndarray
+    shift: np.ndarray
+    slopes: np.ndarray
+    scales: np.ndarray
+
+    def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        noise = np.ascontiguousarray(inputs.T)
+        positions, outputs, standard = np.empty((3, *noise.shape))
+        log_volume = np.zeros(len(inputs))
+        for j, scale in enumerate(self.scales):
+            mean = self.shift[j] + self.slopes[j, :j] @ positions[:j]
+            if not self.bounded[j]:
+                standard[j] = noise[j]
+                positions[j] = outputs[self.order[j]] = mean + scale * noise[j]
+                continue
+            side, mean, below, inside = _interval(mean, scale)
+            standard[j] = ndtri(np.clip(below + inside * ndtr(side * noise[j]), _TINY, 1 - 1e-16))
+            position = np.clip(mean + scale * standard[j], -_EDGE * (1 - 1e-15), _EDGE * (1 - 1e-15))
+            positions[j] = side * position
+            outputs[self.order[j]] = side * ndtri(0.5 + position * (0.5 / _EDGE))
+            log_volume += np.log(inside)
+        return outputs.T, log_volume + self._log_volume(noise, standard, outputs[self.order[self.bounded]])
+
+    def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores, box = outputs.T[self.order], self.bounded
+        positions = np.where(box[:, None], _position(scores), scores)
+        means, scales = self.shift[:, None] + self.slopes @ positions, self.scales[:, None]
+        standard = (positions - means) / scales
+        noise = standard.copy()
+        side, means, below, inside = _interval(means[box], scales[box])
+        standard[box] = (side * positions[box] - means) / scales[box]
+        noise[box] = side * ndtri(np.clip((ndtr(standard[box]) - below) / inside, _TINY, 1 - 1e-16))
+        return noise.T, np.log(inside).sum(axis=0) + self._log_volume(noise, standard, scores[box])
+
+    def _log_volume(self, noise: np.ndarray, standard: np.ndarray, bounded_scores: np.ndarray) -> np.ndarray:
+        squares = [np.einsum("ij,ij->j", rows, rows) for rows in (standard, noise, bounded_scores)]
+        constant = np.log(self.scales).sum() + len(bounded_scores) * np.log(np.sqrt(2 * np.pi) / (2 * _EDGE))
+        return 0.5 * (squares[0] - squares[1] + squares[2]) + constant
+
+
+def _position(scores: np.ndarray) -> np.ndarray:
+    return 2 * _EDGE * (ndtr(scores) - 0.5)
+
+
+def _interval(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Mirror the box into the lower tail, where `ndtr` is precise: the side, the mean, the mass below and inside."""
+    size = np.minimum(np.abs(mean), _EDGE + _FURTHEST * scale)
+    below = ndtr((-_EDGE - size) / scale)
+    return np.copysign(1.0, mean), size, below, ndtr((_EDGE - size) / scale) - below
+
+
+def fit_boxed(mode: np.ndarray, curvature: np.ndarray, bounded: np.ndarray, order: np.ndarray) -> Boxed:
+    """From a mode of the scores' posterior and the negative Hessian of its logarithm there."""
+    mode, curvature, bounded = mode[order], curvature[np.ix_(order, order)], bounded[order]
+    # At the mode the log-ratio has gradient `mode`, and the chain rule carries its expansion over to the positions.
+    stretch = np.where(bounded, 2 * _EDGE * np.exp(-0.5 * mode**2) / np.sqrt(2 * np.pi), 1.0)
+    precision = (curvature - np.diag(bounded * (1 + mode**2))) / np.outer(stretch, stretch)
+    values, vectors = np.linalg.eigh(precision)
+    precision = (vectors * np.maximum(values, 1e-3 if bounded.all() else 0.1)) @ vectors.T
+    linear = bounded * mode / stretch + precision @ np.where(bounded, _position(mode), mode)
+
+    own_precision, own_linear = _stand_ins(precision, linear, bounded)
+    covariance = np.linalg.inv(precision + np.diag(own_precision))
+    mean, lower = covariance @ (linear + own_linear), np.linalg.cholesky(covariance)
+    with_stand_in = np.diag(lower) ** -2.0
+    slopes = np.tril(-np.linalg.inv(lower) * np.diag(lower)[:, None], -1)
+    without = np.maximum(with_stand_in - own_precision, _LEAST_PRECISION)
+    shift = (with_stand_in * (mean - slopes @ mean) - own_linear) / without
+    return Boxed(order, bounded, shift, slopes * (with_stand_in / without)[:, None], without**-0.5)
+
+
+def _stand_ins(precision: np.ndarray, linear: np.ndarray, bounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A normal factor in place of each interval, in natural parameters, by expectation propagation."""
+    own_precision, own_linear = bounded * 1.0, np.zeros(len(linear))
+    for _ in range(12):
+        covariance = np.linalg.inv(precision + np.diag(own_precision))
+        variance, mean = np.diag(covariance), covariance @ (linear + own_linear)
+        rest = np.maximum(1 / variance - own_precision, _LEAST_PRECISION)
+        rest_linear = mean / variance - own_linear
+        new_mean, new_variance = _truncated_moments(rest_linear / rest, rest**-0.5)
+        own_precision += 0.5 * bounded * (np.maximum(1 / new_variance - rest, 1e-6) - own_precision)
+        own_linear += 0.5 * bounded * (new_mean / new_variance - rest_linear - own_linear)
+    return own_precision, own_linear
+
+
+def _truncated_moments(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    side, size = _interval(mean, scale)[:2]
+    low, high = (-_EDGE - size) / scale, (_EDGE - size) / scale
+    log_inside = log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high))) + 0.5 * np.log(2 * np.pi)
+    at_low, at_high = np.exp(-0.5 * low**2 - log_inside), np.exp(-0.5 * high**2 - log_inside)
+    variance = 1 + low * at_low - high * at_high - (at_low - at_high) ** 2
+    return side * (size + scale * (at_low - at_high)), scale**2 * np.maximum(variance, 1e-6)

@@ -1,0 +1,119 @@
+"""Transports: the common interface, and smooth maps composed of invertible stages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import ndtri
+
+from evidencecv.target.target import log_reference
+
+_TAIL_SPREAD = 0.02  # what the heavier tails add to the spread of an otherwise perfect map
+
+
+class Transport(Protocol):
+    """A proposal, as a map from the unit cube."""
+
+    @property
+    def cube_dim(self) -> int: ...
+
+    def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scores that (n, cube_dim) uniform points map to, and the log-density of the proposal there."""
+
+    def log_density(self, points: np.ndarray) -> np.ndarray: ...
+
+
+class Stage(Protocol):
+    """An invertible map of (n, dim) arrays. Both ways return the log-determinant of `push` as well."""
+
+    def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """A Gaussian, whose coordinate `order[j]` follows from the first j + 1 inputs."""
+
+    mean: np.ndarray
+    lower: np.ndarray
+    order: np.ndarray
+
+    @classmethod
+    def from_axes(cls, mean: np.ndarray, axes: np.ndarray, order: np.ndarray) -> Affine:
+        """The Gaussian with covariance `axes @ axes.T`."""
+        upper = np.linalg.qr(axes[order].T, mode="r")
+        return cls(mean, upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0), order)
+
+    @property
+    def axes(self) -> np.ndarray:
+        return self.lower[np.argsort(self.order)]
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(np.diag(self.lower)).sum())
+
+    def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.mean + inputs @ self.axes.T, np.full(len(inputs), self.log_volume)
+
+    def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = solve_triangular(self.lower, (outputs - self.mean).T[self.order], lower=True, check_finite=False).T
+        return inputs, np.full(len(outputs), self.log_volume)
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """Normal noise with thickened tails, sent through the stages from last to first. With none, it is the prior."""
+
+    cube_dim: int
+    stages: tuple[Stage, ...] = ()
+
+    def refined(self, stage: Stage) -> Flow:
+        return replace(self, stages=(*self.stages, stage))
+
+    @property
+    def _cubic(self) -> float:
+        # The map x + c x^3 has a spread of about 42 c^2 against the normal, in each coordinate.
+        return float(np.sqrt(_TAIL_SPREAD / (42 * self.cube_dim))) if self.stages else 0.0
+
+    def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        noise = ndtri(cube)
+        if not self.stages:
+            return noise, log_reference(noise)
+        points, log_volume = self.push(self.thicken(noise))
+        return points, self._log_thickened(noise) - log_volume
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            inputs, log_volume = self.pull(points)
+            return np.nan_to_num(self.log_base(inputs) - log_volume, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+
+    def thicken(self, noise: np.ndarray) -> np.ndarray:
+        return noise * (1 + self._cubic * noise * noise)
+
+    def log_base(self, inputs: np.ndarray) -> np.ndarray:
+        """The log-density of the thickened noise."""
+        if not self.stages:
+            return log_reference(inputs)
+        root = np.sqrt(3 * self._cubic)
+        return self._log_thickened(2 / root * np.sinh(np.arcsinh(1.5 * root * inputs) / 3))
+
+    def _log_thickened(self, noise: np.ndarray) -> np.ndarray:
+        return log_reference(noise) - np.log(1 + 3 * self._cubic * noise * noise).sum(axis=1)
+
+    def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        total = np.zeros(len(inputs))
+        for stage in reversed(self.stages):
+            inputs, log_volume = stage.push(inputs)
+            total += log_volume
+        return inputs, total
+
+    def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        total = np.zeros(len(outputs))
+        for stage in self.stages:
+            outputs, log_volume = stage.pull(outputs)
+            total += log_volume
+        return outputs, total

@@ -1,0 +1,182 @@
+"""The stages of the search, from cheap to rich. Each adds candidates to the trials."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evidencecv.target.faults import explain_zero_likelihood, refuse_bad_data
+from evidencecv.target.target import Target, log_reference
+from evidencecv.transport.boxed import fit_boxed
+from evidencecv.transport.climb import choose_starts
+from evidencecv.transport.flow import Affine, Flow
+from evidencecv.transport.mixture import Mixture, fit_mixture
+from evidencecv.transport.modes import Mode, add_modes, recentre
+from evidencecv.transport.pilots import Pilot, Witness, largest_power, normalised, run_pilot
+from evidencecv.transport.tempering import temper
+from evidencecv.transport.trials import Candidate, Trials, best_of
+from evidencecv.transport.triangular import fit_triangular
+
+_MINOR = np.log(1e-3)  # a mode with less of the mass is only watched
+_MOST_LAYERS = 12
+
+
+def draw_from_the_prior(trials: Trials) -> Pilot:
+    """The first candidate. Raises ModelError if the likelihood is zero at every draw that is worth trying."""
+    target, prior = trials.target, Flow(trials.target.dim)
+    count, tried = trials.affordable(4096, 1024, 5e7), 0
+    limit = min(trials.affordable(2**20, 2048, 2e9) * 8, 2**20, 2e8 / (1 + target.dim), target.budget.left)
+    while (pilot := run_pilot(target, prior, int(min(count, limit)), trials.rng)).log_evidence == -np.inf:
+        if not tried:
+            refuse_bad_data(target.compiled)
+        tried += len(pilot.points)
+        count = int(min(4 * count, limit - tried, 2e7 / (1 + target.dim)))
+        if count < 1 or target.budget.out_of_time:
+            raise explain_zero_likelihood(target.compiled, tried)
+    trials.seen(target).append(pilot.witness())
+    trials.judge(target, prior, ("prior",), pilot=pilot)
+    return pilot
+
+
+def find_modes(trials: Trials) -> None:
+    """Climb from scattered prior draws, and from more of them for as long as new modes turn up."""
+    target, pilot = trials.target, trials.candidates[0].pilot
+    count = 24 if target.differentiable or target.dim < 4 else 8
+    heights = pilot.log_posterior - log_reference(pilot.points)
+    for attempt in range(4):
+        chosen = choose_starts(pilot.points, heights, count)
+        add_modes(target, pilot.points[chosen], trials.modes, max(4, min(count, 4096 // target.dim**2)))
+        major = major_modes(trials.modes)
+        if len(trials.modes) < 2 or (attempt and min(mode.visits for mode in major) > 2) or target.cost > 1e5 / 2**attempt:
+            break
+        count *= 2
+        pilot = run_pilot(target, Flow(target.dim), len(pilot.points), trials.rng)
+        heights = pilot.log_posterior - log_reference(pilot.points)
+
+
+def major_modes(modes: list[Mode]) -> list[Mode]:
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _MINOR]
+
+
+def laplace_maps(target: Target, mode: Mode) -> list[Flow]:
+    """The mode's Gaussian, after its truncated form if the prior has edges near enough to matter."""
+    maps = [Flow(target.dim, (mode.gaussian,))]
+    point, deviations = mode.gaussian.mean, np.linalg.norm(mode.gaussian.axes, axis=1)
+    bounded = target.bounded & (np.abs(point) < 4) & (deviations > 0.05)
+    if bounded.any() and mode.curvature is not None and target.dim <= 1000:
+        try:
+            with np.errstate(all="ignore"):
+                boxed = fit_boxed(point, mode.curvature, bounded, target.order)
+        except np.linalg.LinAlgError:
+            return maps
+        if np.isfinite(boxed.shift).all():
+            maps.insert(0, Flow(target.dim, (boxed,)))
+    return maps
+
+
+def try_laplace(trials: Trials, target: Target, mode: Mode, route: tuple[str, ...]) -> Candidate:
+    tried: list[Candidate] = []
+    for flow in laplace_maps(target, mode):
+        name = "laplace" if isinstance(flow.stages[0], Affine) else "truncated laplace"
+        tried.append(trials.judge(target, flow, (*route, name)))
+        if tried[-1].spread < max(1.0, trials.goal):
+            break
+    return best_of(tried)
+
+
+def try_recentring(trials: Trials) -> Candidate | None:
+    """Move the chart towards the centred form as far as the data ask. The mode moves with it, so do it twice."""
+    target, mode, found = trials.target, trials.modes[0], None
+    for _ in range(3):
+        if (moved := recentre(target, mode.gaussian)) is None:
+            break
+        modes: list[Mode] = []
+        add_modes(moved[0], moved[1][None], modes, 1)
+        if not modes:
+            break
+        target, mode = found = moved[0], modes[0]
+    return None if found is None else try_laplace(trials, *found, ("recentred",))
+
+
+def add_layers(trials: Trials, candidate: Candidate) -> Candidate:
+    """Refine a flow by one triangular layer after another, with larger pilots when progress stalls."""
+    effort, route = 1, (*candidate.route, "triangular")
+    for _ in range(_MOST_LAYERS):
+        flow, pilot = candidate.transport, candidate.pilot
+        if candidate.spread < trials.goal or not isinstance(flow, Flow) or pilot.inputs is None or pilot.size < 1:
+            break
+        assert pilot.log_input_sampler is not None
+        # Where few weights count, aim only part of the way from the flow to the posterior.
+        own = log_reference(pilot.inputs) - pilot.log_input_sampler
+        way = pilot.log_weights - own
+        power = largest_power(way, len(way) / 12) if pilot.size < len(way) / 12 else 1.0
+        layer = fit_triangular(pilot.inputs, normalised(own + power * way), pilot.log_input_sampler)
+        trial = None if layer is None else trials.judge(candidate.target, flow.refined(layer), route, effort)
+        if trial is not None and trial.beats(candidate, 0.75):
+            candidate = trial
+            continue
+        candidate = trial if trial is not None and trial.beats(candidate) else candidate
+        if candidate.spread < 6 * effort * trials.goal or effort >= 8:
+            break
+        effort *= 3 if effort > 1 else 4
+        candidate = trials.judge(candidate.target, candidate.transport, candidate.route, effort)
+    return candidate
+
+
+def mixture_of(modes: list[Mode]) -> Mixture:
+    order = np.arange(len(modes[0].gaussian.mean))
+    factors = [Affine.from_axes(mode.gaussian.mean, mode.gaussian.axes, order).lower for mode in modes]
+    shares = normalised(np.array([mode.log_mass for mode in modes]))
+    return Mixture(shares, np.array([mode.gaussian.mean for mode in modes]), np.array(factors))
+
+
+def adapt_mixture(trials: Trials, target: Target, mixture: Mixture, route: tuple[str, ...]) -> Candidate:
+    """Reweigh and reshape the components from importance weights, which tempering's errors do not reach."""
+    effort = 2 if len(mixture.shares) < 8 else 4
+    tried = [trials.judge(target, mixture.defended(), route, effort)]
+    for _ in range(4):
+        pilot = tried[-1].pilot
+        if pilot.size < 1 or (len(tried) > 1 and tried[-1].spread < trials.goal):
+            break
+        weights = normalised(largest_power(pilot.log_weights, len(pilot.points) / 50) * pilot.log_weights)
+        for _ in range(2):
+            mixture = mixture.updated(pilot.points, weights, memory=10 + 6 * target.dim)
+        tried.append(trials.judge(target, mixture.defended(), route, effort))
+        if len(tried) > 2 and not tried[-1].beats(best_of(tried[:-1]), 0.8):
+            break
+    return best_of(tried)
+
+
+def run_tempering(trials: Trials, target: Target) -> Witness:
+    count = trials.affordable(2048, 512, 4e7)
+    prior = trials.candidates[0].pilot
+    if target is not trials.target or len(trials.seen(target)) > 1:
+        fresh = run_pilot(target, Flow(target.dim), max(count, len(prior.points)), trials.rng)
+        prior = fresh if fresh.size or target is not trials.target else prior
+    particles = temper(target, prior.points, prior.log_weights, count, trials.rng)
+    trials.seen(target).append(particles.witness())
+    return trials.seen(target)[-1]
+
+
+def fit_to_draws(trials: Trials, target: Target, draws: np.ndarray, route: tuple[str, ...]) -> None:
+    """A mixture for draws of the posterior, with a component at every known mode; and a flow, if there is one mode."""
+    mixture = fit_mixture(draws, trials.rng)
+    modes = trials.modes if target is trials.target else []
+    adapt_mixture(trials, target, mixture.joined(mixture_of(modes), 0.3) if modes else mixture, (*route, "mixture"))
+    if len(major_modes(modes)) < 2 and trials.best().spread > 3 * trials.goal:
+        add_layers(trials, trials.judge(target, flow_of(target, draws), (*route, "flow")))
+
+
+def flow_of(target: Target, draws: np.ndarray, start: Flow | None = None) -> Flow:
+    """Fit a flow to equally weighted draws by maximum likelihood, with no evaluations."""
+    count, dim = draws.shape
+    if start is None:
+        centred = (draws - draws.mean(axis=0)) / np.sqrt(count)
+        blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
+        axes = np.hstack([np.sqrt(1 - blend) * centred.T, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)])
+        start = Flow(dim, (Affine.from_axes(draws.mean(axis=0), axes, target.order),))
+    inputs = start.pull(draws)[0]
+    for _ in range(3):
+        if (layer := fit_triangular(np.clip(inputs, -8, 8), np.full(count, 1 / count), None)) is None:
+            break
+        inputs, start = layer.pull(inputs)[0], start.refined(layer)
+    return start
