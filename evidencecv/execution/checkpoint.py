@@ -85,7 +85,8 @@ def open_checkpoint(
     """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
     path = checkpoint_path(checkpoint)
     # The fingerprint cannot see into Python callbacks, so such a model is also known by a few of its values.
-    probes = compiled.run(compiled.probes(), compiled.plain_chart, False) if compiled.program.calls_python else []
+    opaque = compiled.program.calls_python
+    probes = compiled.run(compiled.probes(), compiled.plain_chart, False) if opaque else np.empty(0)
     header = {
         "fingerprint": compiled.fingerprint(),
         "options": json.loads(json.dumps(dict(options))),

@@ -16,9 +16,10 @@ _FEWEST_EFFECTIVE = 400
 _FOLDS = 4
 _MOST_CONTROLS = 300
 _DRAWS_PER_CONTROL = 20
-_LEAST_GAIN = 1.25  # a smaller measured gain may be chance, and taking it would understate the error
+_LEAST_GAIN = 1.5  # a smaller measured gain may be chance, and taking it would understate the error
 _ROUNDING = 16 * np.finfo(float).eps
-_BASES = [Legendre(degree, 2, degree) for degree in (8, 6, 4, 3, 2)] + [Legendre(degree, 1) for degree in (4, 2, 1)]
+# Higher degrees leave residuals only at the cube's edges, which few draws visit: 95% intervals then covered 86%.
+_BASES = (Legendre(3, 2, 3), Legendre(2, 2, 2), Legendre(3, 1), Legendre(2, 1), Legendre(1, 1))
 
 Function = Callable[[dict[str, Any]], Any]
 
@@ -93,7 +94,8 @@ def _apply(fn: Function, sites: Sites, count: int) -> np.ndarray:
             raise TypeError(f"`fn` returned a {type(output).__name__}. It must return a real number or array.")
         return np.asarray(output, dtype=float)
 
-    with jax.enable_x64(True):
+    # Without jit, JAX caches no 64-bit copies of the arrays that `fn` closes over, which would break 32-bit code.
+    with jax.enable_x64(True), jax.disable_jit():
         ends = np.array([at(0), at(count - 1)])
         try:
             outputs = np.asarray(jax.vmap(lambda draw: jax.numpy.asarray(fn(draw)))(sites), dtype=float)
