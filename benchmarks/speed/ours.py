@@ -16,9 +16,6 @@ import evidencecv
 from .child import Record, measured
 from .problems import PROBLEMS, alter_in_place, with_rows
 
-# Lifted so that `tol` or `num_samples` ends a run that sets them, not the default budget.
-UNBOUNDED = {"max_evals": 10**9}
-
 VARIANTS: dict[str, dict[str, str]] = {
     "prior draws": {"proposal": "prior", "method": "mc", "points": "iid"},
     "transport": {"method": "mc", "points": "iid"},
@@ -52,8 +49,8 @@ def call(model: Any, data: Any, **options: Any) -> Record:
 
 def estimate(model: str, seed: int = 0, calls: int = 1, **options: Any) -> Record:
     """Calls with consecutive seeds."""
-    case, budget = PROBLEMS[model], UNBOUNDED if options else {}
-    return {"calls": [call(case.model, case.data, seed=seed + i, **budget, **options) for i in range(calls)]}
+    case = PROBLEMS[model]
+    return {"calls": [call(case.model, case.data, seed=seed + i, **options) for i in range(calls)]}
 
 
 def reuse(model: str) -> Record:
