@@ -83,7 +83,9 @@ def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> 
         return _gaussian(fn, shape, cursor, value)
     if recipe := known_recipe(fn):
         if value is not None and recipe.split is None:
-            raise NoChart(f"has a {type(fn).__name__} prior, whose draws cannot be traced back. Leave out `posterior=`.")
+            raise NoChart(
+                f"has a {type(fn).__name__} prior, whose draws cannot be traced back. Leave out `posterior=`."
+            )
         given = [None] * len(recipe.parts) if value is None or recipe.split is None else recipe.split(value)
         parts = [place(part, shape, cursor, piece) for part, piece in zip(recipe.parts, given, strict=True)]
         return recipe.build(*(part[0] for part in parts)), sum((part[1] for part in parts), jnp.zeros(shape))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -28,6 +29,7 @@ class CompiledModel:
 
     def __init__(self, model: Callable[..., Any], data: Any, exact: bool = False) -> None:
         self.recipe = (model, data, exact)
+        self._gradient: Future[bool] | None = None
         with jax.enable_x64(True):
             bound = bind(model, data)
             with _explained():
@@ -68,8 +70,17 @@ class CompiledModel:
         """Changes with the model's computation or any number in it. Python callbacks are opaque to it."""
         return self.program.fingerprint()
 
+    def prepare_gradient(self) -> None:
+        """Compile the gradient on another core, while the log-ratio itself is compiled and first used."""
+        pool = ThreadPoolExecutor(1)
+        self._gradient = pool.submit(self._compile_gradient)
+        pool.shutdown(wait=False)
+
     @cached_property
     def differentiable(self) -> bool:
+        return self._compile_gradient() if self._gradient is None else self._gradient.result()
+
+    def _compile_gradient(self) -> bool:
         try:
             self.program.compile(True, self.batch_size(True))
         except (ValueError, NotImplementedError, TypeError):

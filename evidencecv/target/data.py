@@ -28,7 +28,9 @@ class BoundModel:
     def arguments(self) -> dict[str, Any]:
         """The arguments by name."""
         signature = _signature(self.model)
-        names = [] if signature is None else [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
+        names = (
+            [] if signature is None else [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
+        )
         return {names[i] if i < len(names) else f"data[{i}]": arg for i, arg in enumerate(self.args)} | self.kwargs
 
 

@@ -100,7 +100,9 @@ class Density:
         rows = [scores, chart[0], chart[1]]
         if self.free is not None:
             size = self.survey.num_coordinates
-            rows = [jnp.full(size, fill).at[self.free].set(row) for row, fill in zip(rows, (filler, 0.0, 0.0), strict=True)]
+            rows = [
+                jnp.full(size, fill).at[self.free].set(row) for row, fill in zip(rows, (filler, 0.0, 0.0), strict=True)
+            ]
         how |= {"exact": self.exact, "factorised": self.factorised}
         return Placement(self.survey.sites, (rows[0], rows[1], rows[2]), states, **how)
 

@@ -76,7 +76,9 @@ def _around_the_circle(fn: Any) -> Line:
     def log_density(t: Array) -> Array:
         return fn.log_prob(finish(t)) + jnp.log(2 / (1 + t**2))
 
-    return Line(0.0, 1.0, lambda v: width * cauchy.warp(v), log_density, False, finish, lambda x: jnp.tan((x - fn.loc) / 2))
+    return Line(
+        0.0, 1.0, lambda v: width * cauchy.warp(v), log_density, False, finish, lambda x: jnp.tan((x - fn.loc) / 2)
+    )
 
 
 def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Elementwise | None:

@@ -183,7 +183,9 @@ def _beta(fn: Any) -> Line:
 
     def log_blend(own: Array, other: Array, step: Array) -> Array:
         near = jnp.log1p(other / (a + b) * jnp.expm1(jnp.clip(step, -1.0, 1.0)))
-        return jnp.where(jnp.abs(step) < 1, near, jnp.logaddexp(jnp.log(own / (a + b)), jnp.log(other / (a + b)) + step))
+        return jnp.where(
+            jnp.abs(step) < 1, near, jnp.logaddexp(jnp.log(own / (a + b)), jnp.log(other / (a + b)) + step)
+        )
 
     def log_density(t: Array) -> Array:
         constant = _stirling_error(a + b) - _stirling_error(a) - _stirling_error(b) - LOG_ROOT_2PI

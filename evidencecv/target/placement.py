@@ -39,6 +39,7 @@ class Site:
     masked: bool = False
     dependent: bool = False  # its prior depends on other latents
     follows_states: bool = False  # on discrete ones
+    value_shape: tuple[int, ...] = ()  # in a trace of the whole model
     offset: int = 0  # into the coordinates, or into the discrete states
 
     @property

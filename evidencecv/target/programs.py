@@ -55,7 +55,7 @@ class Program:
 
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
-        size = min(max(_BATCH_NUMBERS // self._largest, 8), 32 if gradient else 512)
+        size = min(max(_BATCH_NUMBERS // self._largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 512)
         size = min(size, max(1, 2**25 // self._largest))
         return 32 if self.calls_python else _power_of_two(size)
 
@@ -63,23 +63,25 @@ class Program:
         """Outputs for a stack of points. With `gradient`, rows hold the scalar output and then its gradient."""
         size = size or self.batch_size(gradient)
         executable = self.compile(gradient, size)
-        total = len(jax.tree.leaves(points)[0])
-        outputs = []
+        arrays = jax.tree.leaves(points)
+        total = len(arrays[0])
         with jax.enable_x64(True):
-            for start in range(0, total, size):
-                batch = jax.tree.map(lambda array, start=start: _padded(array[start : start + size], size), points)
-                count = np.int64(min(size, total - start))
-                outputs.append(jax.tree.map(np.asarray, executable(self._constants, batch, chart, count)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *outputs)
+            outputs = [
+                executable(
+                    self._constants, [_padded(a[at : at + size], size) for a in arrays], chart, np.int64(total - at)
+                )
+                for at in range(0, total, size)
+            ]
+        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
     def compile(self, gradient: bool, size: int) -> Any:
-        key = (self._structure, jax.tree.structure(self._output), jax.tree.structure(self._point), gradient, size)
+        key = (self._structure, jax.tree.structure(self._output), gradient, size)
         with _lock:
             if key in _executables:
                 _executables.move_to_end(key)
                 return _executables[key][0]
         with jax.enable_x64(True):
-            points = jax.tree.map(lambda array: np.zeros((size, *np.shape(array))), self._point)
+            points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
             together = 0 if self.calls_python else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
@@ -155,7 +157,9 @@ def _structure(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple
         if isinstance(param, tuple | list):
             return [describe(item) for item in param]
         if isinstance(param, core.ClosedJaxpr):
-            return describe(param.jaxpr), [hashlib.sha256(np.asarray(const).tobytes()).digest() for const in param.consts]
+            return describe(param.jaxpr), [
+                hashlib.sha256(np.asarray(const).tobytes()).digest() for const in param.consts
+            ]
         if isinstance(param, core.Jaxpr):
             return len(param.eqns), ends(param)
         if isinstance(param, np.ndarray):
@@ -212,7 +216,7 @@ def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable
             return jax.tree.unflatten(output, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(point), chart))
 
         def with_gradient(point: Any) -> Any:
-            value, slope = jax.value_and_grad(one)(point)
+            value, (slope,) = jax.value_and_grad(one)(point)
             return jnp.concatenate([value[None], slope])
 
         function = with_gradient if gradient else one
@@ -225,6 +229,8 @@ def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable
             return jax.tree.map(lambda whole, row: whole.at[index].set(row), outputs, result)
 
         shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], points))
-        return lax.fori_loop(0, count, fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes))
+        return lax.fori_loop(
+            0, jnp.minimum(count, size), fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+        )
 
     return evaluate

@@ -111,6 +111,7 @@ def survey(model: Callable[[], Any], exact: bool) -> Survey:
                 f"site '{name}' is a discrete latent whose states cannot be listed, so they cannot be summed out. "
                 "Give it a finite support, such as dist.Categorical or dist.DiscreteUniform, or pass its data as `obs`."
             )
+        site.value_shape = tuple(values[name].aval.shape)
         site.offset = offsets[bool(site.states)]
         offsets[bool(site.states)] += site.size
     notes = _notes(seen["params"], surveyor.scaled, seen["samples"] > len(surveyor.sites))

@@ -128,9 +128,21 @@ class Target:
         values, slopes = np.where(table[:, 0] < np.inf, table[:, 0], -np.inf), table[:, 1:]
         broken = ~np.isfinite(slopes).all(axis=1)
         slopes[broken] = 0.0
-        if (broken := broken & (values > -np.inf) & (np.abs(points).max(axis=1) < 8)).any():  # NaN under a `where`
+        if (
+            broken := broken & (values > -np.inf) & (np.abs(points).max(axis=1, initial=0) < 8)
+        ).any():  # NaN under a `where`
             slopes[broken] = self._differences(points[broken], values[broken])
         return values, slopes
+
+    def measure_speed(self) -> None:
+        """Under a limit on time, learn how many evaluations it allows."""
+        if self.budget.max_time < np.inf:
+            points = self.compiled.probes()
+            self.log_ratio(points[:1])
+            before = self.budget.seconds
+            self.log_ratio(points)
+            computed = len(points) if self.compiled.program.calls_python else self.compiled.batch_size(False)
+            self.budget.seconds_each = (self.budget.seconds - before) / max(computed, len(points))
 
     def frame(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loc and scale of each coordinate's prior at one point; the scale is 0 where it cannot be recentred."""
@@ -145,7 +157,7 @@ class Target:
         if not len(points):
             return np.empty((0, 1 + self.dim) if gradient else 0)
         with self.lock:
-            if self.budget.share < 1 and self.budget.used and self.budget.out_of_time:
+            if self.budget.fitting and self.budget.out_of_time:
                 raise BudgetSpent("max_time")
             self.budget.charge(len(points))
         return np.array(self.runner.run(np.ascontiguousarray(points, dtype=float), self.chart, gradient))

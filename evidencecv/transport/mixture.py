@@ -87,7 +87,9 @@ class Mixture:
             white -= step
             covariance = trust * (white.T * part) @ white + (1 - trust) * np.eye(len(step))
             means[component] += factors[component] @ step
-            factors[component] = factors[component] @ np.linalg.cholesky(covariance + 1e-10 * np.diag(np.diag(covariance)))
+            factors[component] = factors[component] @ np.linalg.cholesky(
+                covariance + 1e-10 * np.diag(np.diag(covariance))
+            )
         shares = parts.sum(axis=1) + 1e-12
         return Mixture(shares / shares.sum(), means, factors)
 

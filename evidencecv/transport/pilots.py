@@ -75,6 +75,7 @@ class Pilot:
     log_transport: np.ndarray
     inputs: np.ndarray | None = None  # of a flow's last stage, with the sampler's density for them
     log_input_sampler: np.ndarray | None = None
+    from_posterior: bool = False
 
     @cached_property
     def log_weights(self) -> np.ndarray:
@@ -151,4 +152,6 @@ def run_pilot(target: Target, transport: Transport, count: int, rng: np.random.G
     parts = [np.log(_SCOUTS / 2) + log_reference(inputs / width) - dim * np.log(width) for width in widths]
     log_sampler = np.logaddexp.reduce([np.log(1 - _SCOUTS) + log_base, *parts])
     points, log_volume = transport.push(inputs)
-    return Pilot(points, target.log_density(points), log_sampler - log_volume, log_base - log_volume, inputs, log_sampler)
+    return Pilot(
+        points, target.log_density(points), log_sampler - log_volume, log_base - log_volume, inputs, log_sampler
+    )

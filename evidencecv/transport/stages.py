@@ -11,30 +11,37 @@ from evidencecv.transport.climb import choose_starts
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.mixture import Mixture, fit_mixture
 from evidencecv.transport.modes import Mode, add_modes, recentre
-from evidencecv.transport.pilots import Pilot, Witness, largest_power, normalised, run_pilot
-from evidencecv.transport.tempering import temper
+from evidencecv.transport.pilots import Witness, largest_power, normalised, run_pilot
+from evidencecv.transport.tempering import covariance_axes, temper
 from evidencecv.transport.trials import Candidate, Trials, best_of
 from evidencecv.transport.triangular import fit_triangular
+from evidencecv.transport.variational import match_gradients
 
 _MINOR = np.log(1e-3)  # a mode with less of the mass is only watched
 _MOST_LAYERS = 12
 
 
-def draw_from_the_prior(trials: Trials) -> Pilot:
+def draw_from_the_prior(trials: Trials, most: int, must_find: bool) -> None:
     """The first candidate. Raises ModelError if the likelihood is zero at every draw that is worth trying."""
     target, prior = trials.target, Flow(trials.target.dim)
-    count, tried = trials.affordable(4096, 1024, 5e7), 0
-    limit = min(trials.affordable(2**20, 2048, 2e9) * 8, 2**20, 2e8 / (1 + target.dim), target.budget.left)
+    count, tried = min(most, trials.affordable(4096, 1024, 5e7)), 0
+    limit = min(
+        trials.affordable(2**20, 2048, 2e9) * 8,
+        2**20,
+        2e8 / (1 + target.dim),
+        (target.budget.left - target.budget.reserved) * 0.75,
+    )
     while (pilot := run_pilot(target, prior, int(min(count, limit)), trials.rng)).log_evidence == -np.inf:
         if not tried:
             refuse_bad_data(target.compiled)
+        if not must_find:
+            break
         tried += len(pilot.points)
         count = int(min(4 * count, limit - tried, 2e7 / (1 + target.dim)))
         if count < 1 or target.budget.out_of_time:
             raise explain_zero_likelihood(target.compiled, tried)
     trials.seen(target).append(pilot.witness())
     trials.judge(target, prior, ("prior",), pilot=pilot)
-    return pilot
 
 
 def find_modes(trials: Trials) -> None:
@@ -44,9 +51,15 @@ def find_modes(trials: Trials) -> None:
     heights = pilot.log_posterior - log_reference(pilot.points)
     for attempt in range(4):
         chosen = choose_starts(pilot.points, heights, count)
+        if not len(chosen):
+            break
         add_modes(target, pilot.points[chosen], trials.modes, max(4, min(count, 4096 // target.dim**2)))
         major = major_modes(trials.modes)
-        if len(trials.modes) < 2 or (attempt and min(mode.visits for mode in major) > 2) or target.cost > 1e5 / 2**attempt:
+        if (
+            len(trials.modes) < 2
+            or (attempt and min(mode.visits for mode in major) > 2)
+            or target.cost > 1e5 / 2**attempt
+        ):
             break
         count *= 2
         pilot = run_pilot(target, Flow(target.dim), len(pilot.points), trials.rng)
@@ -80,11 +93,11 @@ def try_laplace(trials: Trials, target: Target, mode: Mode, route: tuple[str, ..
         tried.append(trials.judge(target, flow, (*route, name)))
         if tried[-1].spread < max(1.0, trials.goal):
             break
-    return best_of(tried)
+    return try_variational(trials, best_of(tried), mode.gaussian)
 
 
-def try_recentring(trials: Trials) -> Candidate | None:
-    """Move the chart towards the centred form as far as the data ask. The mode moves with it, so do it twice."""
+def recentred(trials: Trials) -> tuple[Target, Mode] | None:
+    """Move the chart towards the centred form as far as the data ask. The mode moves with it, so repeat."""
     target, mode, found = trials.target, trials.modes[0], None
     for _ in range(3):
         if (moved := recentre(target, mode.gaussian)) is None:
@@ -94,7 +107,17 @@ def try_recentring(trials: Trials) -> Candidate | None:
         if not modes:
             break
         target, mode = found = moved[0], modes[0]
-    return None if found is None else try_laplace(trials, *found, ("recentred",))
+    return found
+
+
+def try_variational(trials: Trials, candidate: Candidate, gaussian: Affine) -> Candidate:
+    """Where the mode is far from the mass, or its curvature is not typical, gradients at draws correct the Gaussian."""
+    target = candidate.target
+    if not target.differentiable or not 4 <= target.dim <= 1000 or candidate.spread < 4 * max(1, trials.goal):
+        return candidate
+    count = min(max(512, 8 * target.dim), trials.affordable(8192, 2 * target.dim, 4e8))
+    flow = Flow(target.dim, (match_gradients(target, gaussian, count, trials.rng),))
+    return best_of([candidate, trials.judge(target, flow, (*candidate.route[:-1], "variational"))])
 
 
 def add_layers(trials: Trials, candidate: Candidate) -> Candidate:
@@ -170,10 +193,7 @@ def flow_of(target: Target, draws: np.ndarray, start: Flow | None = None) -> Flo
     """Fit a flow to equally weighted draws by maximum likelihood, with no evaluations."""
     count, dim = draws.shape
     if start is None:
-        centred = (draws - draws.mean(axis=0)) / np.sqrt(count)
-        blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
-        axes = np.hstack([np.sqrt(1 - blend) * centred.T, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)])
-        start = Flow(dim, (Affine.from_axes(draws.mean(axis=0), axes, target.order),))
+        start = Flow(dim, (Affine.from_axes(draws.mean(axis=0), covariance_axes(draws), target.order),))
     inputs = start.pull(draws)[0]
     for _ in range(3):
         if (layer := fit_triangular(np.clip(inputs, -8, 8), np.full(count, 1 / count), None)) is None:

@@ -52,11 +52,11 @@ class Particles:
             accepted = self._accept(trial, self.target.log_ratio(trial), 0.0)
             self.jump = min(2.0, self.jump * np.exp(2 * (accepted[~leaps].mean() - 0.3)))
 
-    def hamiltonian(self, leaps: int) -> None:
-        """Hamiltonian Monte Carlo, scaled by the particles' gradients, which see inside each mode."""
+    def hamiltonian(self, leaps: int, others: np.ndarray | None = None) -> None:
+        """Hamiltonian Monte Carlo, scaled by the particles' gradients, which see inside each mode, or by `others`."""
         count, dim = self.points.shape
         forces = np.clip(self.power * self.target.gradient(self.points)[1] - self.points, -1e100, 1e100)
-        axes = _axes(self.points, forces)
+        axes = _axes(self.points, forces) if others is None else covariance_axes(others) * min(1.0, 2 / dim**0.25)
         steps = (self.step * np.exp(0.6 * self.rng.standard_normal(count)))[:, None]
         momenta = self.rng.standard_normal((count, dim))
         trial, energy = self.points.copy(), log_reference(momenta)
@@ -78,6 +78,14 @@ class Particles:
 
     def witness(self) -> Witness:
         return Witness(self.points.copy(), self.ratios + log_reference(self.points))
+
+
+def covariance_axes(draws: np.ndarray) -> np.ndarray:
+    """A square root of the draws' covariance, drawn towards its diagonal when they are few."""
+    count, dim = draws.shape
+    blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
+    rows = np.sqrt((1 - blend) / count) * (draws - draws.mean(axis=0))
+    return np.linalg.qr(np.vstack([rows, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)]), mode="r").T
 
 
 def _axes(points: np.ndarray, forces: np.ndarray) -> np.ndarray:

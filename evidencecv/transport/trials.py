@@ -31,7 +31,10 @@ class Candidate:
     def beats(self, other: Candidate, margin: float = 1.0) -> bool:
         if max(self.pilot.size, other.pilot.size) < _FEW:
             return self.pilot.typical > other.pilot.typical + 1 - margin
-        if abs(lead := self.pilot.log_evidence - other.pilot.log_evidence) > 1:
+        if (
+            not (self.pilot.from_posterior or other.pilot.from_posterior)
+            and abs(lead := self.pilot.log_evidence - other.pilot.log_evidence) > 1
+        ):
             higher = self if lead > 0 else other
             if higher.pilot.size >= _FEW or abs(lead) > 5:  # an unbiased estimate is seldom far too high
                 return lead > 0
@@ -58,7 +61,8 @@ class Trials:
     def affordable(self, most: int, least: int, work: float) -> int:
         """A power of two of evaluations: fewer for a costly model, or for a small budget."""
         count = min(most, max(least, work / self.target.cost))
-        return 1 << int(np.log2(max(64, min(count, self.target.budget.max_evals / 8))))
+        budget = self.target.budget
+        return 1 << int(np.log2(max(16, min(count, (budget.max_evals - budget.reserved) / 8, budget.affordable / 8))))
 
     def seen(self, target: Target) -> list[Witness]:
         return self.witnesses.setdefault(target.chart.tobytes(), [])

@@ -92,7 +92,12 @@ class _Pulled:
         root = np.sqrt(self.inner)
         by_angle = self.noise * (1 / root - root)
         by_standard = by_angle * self.power / np.sqrt(self.outer) - self.standard / self.outer
-        by_kind = [-by_standard * self.inverse_scale, -by_standard * self.standard - 1, -by_angle, by_angle * self.angle + 1]
+        by_kind = [
+            -by_standard * self.inverse_scale,
+            -by_standard * self.standard - 1,
+            -by_angle,
+            by_angle * self.angle + 1,
+        ]
         return np.stack(by_kind)[self.layer.kinds, self.rows] * self.products
 
 
@@ -151,7 +156,9 @@ def _select(features: np.ndarray, residuals: np.ndarray, most: int) -> Triangula
 
     def evidence(statistics: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         with_constant = np.vstack([np.ones_like(x[:1]), x])
-        columns = with_constant[left] * with_constant[right] - ((left == right) & (left > 0))[:, None].astype(np.float32)
+        columns = with_constant[left] * with_constant[right] - ((left == right) & (left > 0))[:, None].astype(
+            np.float32
+        )
         weighted = statistics * residuals
         strength = (weighted @ columns.T) ** 2 / (weighted**2 @ (columns**2).T + 1e-30)
         return np.where(np.maximum(left, right) < every[:, None], strength, 0.0)  # earlier coordinates only

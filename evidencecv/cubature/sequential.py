@@ -1,0 +1,243 @@
+"""Integrate a non-negative function, given by its logarithm, over more and more points of the cube.
+
+The points come from independent replicates, whose disagreement is the standard error. Controls fitted on one half of the
+replicates correct the other half, so the estimate stays unbiased.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.cubature.bases import Basis, Legendre
+from evidencecv.cubature.estimators import ControlFit, fit_controls
+from evidencecv.cubature.points import PointStream
+from evidencecv.cubature.surrogate import SquaredFit, fit_surrogate
+from evidencecv.cubature.tails import MOST_IN_TAIL, pareto_shape, tail_length
+
+NUM_REPLICATES = 32
+_WORTH_KEEPING = 1.25  # the gain below which controls cost more, on further draws, than they save
+
+LogIntegrand = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # points -> log-values, and a row to keep for each
+Mapper = Callable[[Callable, Iterable], Iterable]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to integrate. With `surrogate`, the controls are those of `cubature.surrogate`."""
+
+    method: str
+    points: str
+    basis: Basis
+    surrogate: bool
+
+
+def default_basis(dim: int, surrogate: bool) -> Legendre:
+    """The richest of a ladder of bases that has at most a few hundred controls, or one coordinate at a time."""
+    ladder = [(8, 3, 8), (6, 3, 6), (4, 3, 4)] if surrogate else [(16, 1, 16)] * (dim == 1) + [(10, 3, 10), (6, 3, 6)]
+    for caps in [*ladder, (4, 2, 4), (3, 2, 3), (2, 2, 2)]:
+        if Legendre(*caps).size(dim) <= 600:
+            return Legendre(*caps)
+    return Legendre(int(np.clip(600 // dim, 1, 4)), 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """The integral so far. Errors and weights are relative to it."""
+
+    log_value: float
+    std_error: float
+    draws: int
+    effective_size: float
+    pareto_k: float
+    tail: np.ndarray
+    gain: float
+    negative: bool  # the controls gave a negative integral, and were left out
+
+    @property
+    def spread(self) -> float:
+        return max(self.draws / self.effective_size - 1, 0.0) if self.effective_size else np.inf
+
+    @property
+    def leverage(self) -> float:
+        """How far the largest weight alone moves the estimate."""
+        return float(self.tail[0] - self.tail[-1]) / self.draws
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Sums over some draws, for each replicate, in units of exp(log_unit)."""
+
+    log_unit: float
+    counts: np.ndarray
+    sums: np.ndarray
+    corrections: np.ndarray
+    squares: float
+
+
+class Replicated:
+    """The running integral. The first draws are kept whole, and the controls are fitted on them."""
+
+    def __init__(
+        self, integrand: LogIntegrand, dim: int, rule: Rule, seed: np.random.SeedSequence, most: float
+    ) -> None:
+        self.integrand, self.dim, self.rule = integrand, dim, rule
+        self.num_replicates = int(np.clip(most // 2, 2, NUM_REPLICATES))
+        self.streams = [PointStream(rule.points, dim, child) for child in seed.spawn(self.num_replicates)]
+        self.controls = rule.basis.bind(dim)
+        self.draws, self.capacity = 0, 1 << int(np.log2(np.clip(2**21 / dim, 2048, 32768)))
+        self.kept: list[np.ndarray] = []  # points, rows, log-values and replicates
+        self.fits: list[ControlFit | SquaredFit] = []  # for the even replicates, and for the odd
+        self._log_unit, self._corrections, self._correct_more = 0.0, np.empty(0), False
+        self._blocks: list[_Block] = []
+        self._largest = np.empty(0)
+
+    def extend(self, total: int, chunk: int, stop: Callable[[], bool] = lambda: False, mapper: Mapper = map) -> None:
+        """Draw until there are `total` points, `chunk` at a time, or until `stop()`."""
+        if self.draws < self.capacity:
+            pieces = list(mapper(self._evaluate, self._chunks(min(total, self.capacity), chunk, stop)))
+            if pieces:
+                self.kept = [np.concatenate(parts) for parts in zip(*filter(None, [self.kept]), *pieces, strict=True)]
+                self._largest = _top(self.kept[2])
+                self._fit(mapper)
+        if self.draws >= self.capacity:
+            for block, largest in mapper(self._reduce, self._chunks(total, chunk, stop)):
+                self._blocks.append(block)
+                self._largest = _top(np.r_[self._largest, largest])
+
+    def _chunks(self, total: int, chunk: int, stop: Callable[[], bool]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        while self.draws < total and not (self.draws and stop()):
+            indices = np.arange(self.draws, min(total, self.draws + chunk))
+            counts = np.bincount(indices % self.num_replicates, minlength=self.num_replicates)
+            self.draws += len(indices)
+            points = np.concatenate([stream.take(count) for stream, count in zip(self.streams, counts, strict=True)])
+            yield points, np.repeat(np.arange(self.num_replicates), counts)
+
+    def _evaluate(self, chunk: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
+        log_values, rows = self.integrand(chunk[0])
+        return chunk[0], rows, log_values, chunk[1]
+
+    def _reduce(self, chunk: tuple[np.ndarray, np.ndarray]) -> tuple[_Block, np.ndarray]:
+        points, _, log_values, replicates = self._evaluate(chunk)
+        corrections = self._correction(points, replicates) if self._correct_more else np.zeros(len(points))
+        return self._block(log_values, corrections, replicates), _top(log_values)
+
+    def _fit(self, mapper: Mapper) -> None:
+        points, _, log_values, replicates = self.kept
+        self.fits, self._corrections = [], np.zeros(len(points))
+        if (top := log_values.max()) == -np.inf:
+            return
+        self._log_unit = top + np.log(np.exp(log_values - top).mean())
+        values = np.exp(log_values - self._log_unit)
+
+        def fit(half: int) -> ControlFit | SquaredFit:
+            others = replicates % 2 != half
+            fitter = fit_surrogate if self.rule.surrogate else fit_controls
+            return fitter(self.controls, points[others], values[others], self.rule.method)
+
+        if self.rule.method != "mc" and len(points) >= 16 and np.ptp(values) > 0:
+            self.fits = list(mapper(fit, range(2)))
+            self._corrections = self._correction(points, replicates)
+        self._correct_more = self.summary().gain > _WORTH_KEEPING
+
+    def _correction(self, points: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+        corrections = np.zeros(len(points))
+        for half, fit in enumerate(self.fits):
+            own = replicates % 2 == half
+            corrections[own] = fit.correction(points[own])
+        return corrections
+
+    def _block(self, log_values: np.ndarray, corrections: np.ndarray, replicates: np.ndarray) -> _Block:
+        log_unit = max(log_values.max(), self._log_unit if self.fits else -1e300)
+        values = np.exp(log_values - log_unit)
+        corrections = corrections * np.exp(min(self._log_unit - log_unit, 0.0))
+        counts, sums, removed = (np.bincount(replicates, v, self.num_replicates) for v in (None, values, corrections))
+        return _Block(log_unit, counts, sums, removed, float(values @ values))
+
+    def summary(self) -> Summary:
+        total = _merged([self._block(self.kept[2], self._corrections, self.kept[3]), *self._blocks])
+        draws, (plain, plain_error) = int(total.counts.sum()), _mean(total.sums, total.counts)
+        if plain == 0:
+            return Summary(-np.inf, np.inf, draws, 0.0, np.inf, np.zeros(1), 1.0, False)
+        value, error = _mean(total.sums - total.corrections, total.counts)
+        negative = value <= 0
+        # Controls whose own mean strays from zero have their mass where the draws do not go.
+        astray = abs(value - plain) > 5 * plain_error + 1e-12 * plain
+        if negative or astray or error >= plain_error:
+            value, error = plain, plain_error
+        tail = np.exp(self._largest[: tail_length(draws) + 1] - total.log_unit) / plain
+        floor = self._resolution(total.sums / plain, value != plain) / draws + 1e-13 + 4e-16 * abs(total.log_unit)
+        error, plain_error = np.hypot(error / value, floor), np.hypot(plain_error / value, floor)
+        size = total.sums.sum() ** 2 / total.squares
+        gain = float(plain_error / error) ** 2
+        return Summary(
+            total.log_unit + np.log(value), float(error), draws, size, pareto_shape(tail), tail, gain, negative
+        )
+
+    def _resolution(self, sums: np.ndarray, corrected: bool) -> float:
+        """The size of a jump that evenly spread replicates may all straddle alike, and so agree on wrongly."""
+        points, _, log_values, replicates = self.kept
+        if self.rule.points == "iid" or (self.dim > 1 and len(np.unique(sums.round(9))) > 4):
+            return 0.0
+        values = np.exp(log_values - self._log_unit) - corrected * self._corrections
+        if self.dim > 1:
+            return float(np.ptp(values))
+        own = replicates % 2 == 0  # one fit's residuals
+        return float(np.abs(np.diff(values[own][np.argsort(points[own, 0])])).max(initial=0.0))
+
+    def history(self) -> np.ndarray:
+        """Rows of (draws, log-value, standard error) as the draws accumulated."""
+        _, _, log_values, replicates = self.kept
+        order = np.argsort(replicates, kind="stable")
+        ranks = np.empty(len(order), int)
+        ranks[order] = np.arange(len(order)) - np.searchsorted(replicates[order], replicates[order])
+        last = self.summary()
+        corrections = self._corrections * (last.gain > 1)
+        totals = []
+        for count in 2 ** np.arange(1, int(ranks.max()).bit_length() + 1):
+            first = ranks < count
+            totals.append(self._block(log_values[first], corrections[first], replicates[first]))
+        for block in self._blocks:
+            totals.append(_merged([totals[-1], block]))
+        rows = []
+        for total in totals[:-1]:
+            value, error = _mean(total.sums - total.corrections, total.counts)
+            if value > 0 and (not rows or total.counts.sum() > 1.2 * rows[-1][0]):
+                rows.append((total.counts.sum(), total.log_unit + np.log(value), error / value))
+        return np.array([*rows, (last.draws, last.log_value, last.std_error)], float)
+
+    def shares(self) -> dict[tuple[int, ...], float]:
+        """The share of the fitted variance that goes to the controls of each set of coordinates."""
+        shares: dict[tuple[int, ...], float] = {}
+        for fit in self.fits:
+            for term, coefficient in zip(fit.controls.terms(fit.active), fit.coefficients, strict=True):
+                if coordinates := tuple(sorted(coordinate for coordinate, _ in term)):
+                    shares[coordinates] = shares.get(coordinates, 0.0) + float(coefficient) ** 2
+        total = sum(shares.values())
+        return {coordinates: share / total for coordinates, share in shares.items() if share > 0}
+
+
+def _top(log_values: np.ndarray) -> np.ndarray:
+    if len(log_values) > MOST_IN_TAIL:
+        log_values = np.partition(log_values, -MOST_IN_TAIL)[-MOST_IN_TAIL:]
+    return np.sort(log_values)[::-1]
+
+
+def _merged(blocks: list[_Block]) -> _Block:
+    units = np.array([block.log_unit for block in blocks])
+    factors = np.exp(units - units.max())
+    return _Block(
+        float(units.max()),
+        np.sum([block.counts for block in blocks], axis=0),
+        factors @ [block.sums for block in blocks],
+        factors @ [block.corrections for block in blocks],
+        float(factors**2 @ [block.squares for block in blocks]),
+    )
+
+
+def _mean(sums: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """The pooled mean of replicates of nearly equal size, and its standard error."""
+    mean = sums.sum() / counts.sum()
+    return float(mean), float(np.sqrt(((sums - mean * counts) ** 2).sum() * len(sums) / (len(sums) - 1)) / counts.sum())

@@ -1,0 +1,136 @@
+"""Controls for importance weights: a positive surrogate with a known integral, chosen by the same LSLASSO.
+
+Sobol points already integrate low-order polynomials, and leave the faces of the cube and the high-order interactions.
+So the Legendre polynomials are taken in a coordinate that stretches the faces, and multiplied by an envelope, the
+exponential of a one-coordinate fit to the log-weights. They are fitted to the square root of the weights: squaring the
+fit restores many interactions, and its integral follows from orthonormality.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from evidencecv.cubature.bases import legendre_table
+from evidencecv.cubature.controls import Indices, TensorControls, Term, row_blocks
+from evidencecv.cubature.estimators import ControlFit, fit_controls
+
+_REACH = 4.2  # in normal scores; the surrogate is constant beyond it, where few draws could check it
+_STRETCH = 3.0
+
+
+def _stretched(cube: np.ndarray) -> np.ndarray:
+    return 0.5 + np.tanh(np.clip(ndtri(cube), -_REACH, _REACH) / _STRETCH) * (0.5 / np.tanh(_REACH / _STRETCH))
+
+
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the distribution of the stretched coordinate."""
+    scores, weights = np.polynomial.legendre.leggauss(160)
+    scores, beyond = _REACH * scores, ndtr(-_REACH)
+    weights = _REACH * weights * np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)
+    return np.r_[0.0, _stretched(ndtr(scores)), 1.0], np.r_[beyond, weights, beyond]
+
+
+def _orthonormalising(table: np.ndarray, measures: np.ndarray) -> np.ndarray:
+    """For each row of `measures`, the triangular matrix that makes the rows of `table` orthonormal under it."""
+    upper = np.linalg.qr(np.sqrt(measures)[:, :, None] * table.T, mode="r")
+    return np.linalg.inv(upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, :, None]).transpose(0, 2, 1)
+
+
+class RootBasis:
+    """The envelope's square root, alone and times each tensor product. These are orthonormal on the cube."""
+
+    def __init__(self, products: TensorControls, cube: np.ndarray, weights: np.ndarray) -> None:
+        self.codes = np.vstack([np.zeros_like(products.codes[:1]), products.codes])
+        self.products, self.degree = products, products.stride - 1
+        nodes, masses = _quadrature()
+        self.exponents = _fit_envelope(_stretched(cube), weights, nodes, masses)
+        envelope = np.exp(self.exponents @ legendre_table(nodes, self.exponents.shape[1] - 1))
+        self.exponents[:, 0] -= np.log(envelope @ masses)
+        envelope /= (envelope @ masses)[:, None]
+        table = legendre_table(nodes, self.degree)
+        self.rotations = _orthonormalising(table, envelope * masses)
+        halves = np.einsum("dkl,dl->dk", self.rotations, (np.sqrt(envelope) * masses) @ table.T)
+        self.integrals = halves[:, 0].prod() * (halves / halves[:, :1]).ravel()[self.codes].prod(axis=1)
+
+    @property
+    def size(self) -> int:
+        return len(self.codes)
+
+    def terms(self, which: Indices) -> list[Term]:
+        return [self.products.terms([index - 1])[0] if index else () for index in which]
+
+    def columns(self, points: np.ndarray, which: Indices | None = None) -> np.ndarray:
+        codes = self.codes if which is None else self.codes[np.asarray(which, dtype=np.intp)]
+        result = np.empty((len(codes), len(points)))
+        for rows in row_blocks(len(points), len(codes)):
+            root, result[:, rows] = self._factors(points[rows], codes)
+            result[:, rows] *= root
+        return result.T
+
+    def combine(self, points: np.ndarray, which: Indices, coefficients: np.ndarray) -> np.ndarray:
+        codes, total = self.codes[np.asarray(which, dtype=np.intp)], np.empty(len(points))
+        for rows in row_blocks(len(points), len(codes)):
+            root, products = self._factors(points[rows], codes)
+            total[rows] = root * (coefficients @ products)
+        return total
+
+    def _factors(self, cube: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        top = self.exponents.shape[1]
+        table = legendre_table(_stretched(cube.T), max(self.degree, top - 1))
+        root = np.exp(0.5 * self.exponents.T.ravel() @ table[:top].reshape(-1, len(cube)))
+        lines = (self.rotations @ table[: self.degree + 1].transpose(1, 0, 2)).reshape(-1, len(cube))
+        products = lines[codes[:, 0]]
+        for slot in codes.T[1:]:
+            products *= lines[slot]
+        return root, products
+
+
+def _fit_envelope(stretched: np.ndarray, weights: np.ndarray, nodes: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """(dim, degree + 1) Legendre coefficients of an additive fit to the log-weights, which have a mean near one."""
+    count, dim = stretched.shape
+    degree = int(np.clip(count // (12 * dim), 1, 6 if dim <= 16 else 4 if dim <= 64 else 2))
+    rotation = _orthonormalising(legendre_table(nodes, degree), masses[None])[0]
+    columns = np.tensordot(rotation[1:], legendre_table(stretched.T, degree), 1).reshape(-1, count)
+    columns = np.vstack([np.ones(count), columns])
+    weighted = columns * np.sqrt(np.minimum(weights, 4.0))
+    solution = np.linalg.solve(
+        weighted @ columns.T + np.eye(len(columns)), weighted @ np.log(np.maximum(weights, 1e-12))
+    )
+    return solution[1:].reshape(degree, dim).T @ rotation[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class SquaredFit:
+    """The square of a fit to the square root of the weights, less its integral."""
+
+    root: ControlFit
+    intercept: float
+    integral: float
+
+    @property
+    def active(self) -> np.ndarray:
+        return self.root.active
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.root.coefficients
+
+    @property
+    def controls(self) -> RootBasis:
+        assert isinstance(self.root.controls, RootBasis)
+        return self.root.controls
+
+    def correction(self, points: np.ndarray) -> np.ndarray:
+        return (self.intercept + self.root.correction(points)) ** 2 - self.integral
+
+
+def fit_surrogate(products: TensorControls, cube: np.ndarray, weights: np.ndarray, method: str) -> SquaredFit:
+    """Fit non-negative `weights`, with a mean near one, at (n, dim) points of the cube."""
+    basis, roots = RootBasis(products, cube, weights), np.sqrt(weights)
+    fit = fit_controls(basis, cube, roots, method, c1=1.5, c2=4.0)
+    intercept = float((roots - fit.correction(cube)).mean())
+    cross = 2 * intercept * fit.coefficients @ basis.integrals[fit.active]
+    return SquaredFit(fit, intercept, intercept**2 + cross + fit.coefficients @ fit.coefficients)

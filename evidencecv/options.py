@@ -1,0 +1,80 @@
+"""The options of `estimate`, checked before any work is done."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from evidencecv.cubature.bases import Basis
+from evidencecv.cubature.checks import check_choice, check_count
+from evidencecv.cubature.estimators import METHODS
+from evidencecv.cubature.points import POINT_KINDS
+
+DEFAULT_MAX_EVALS = 20_000_000
+_FEWEST_EVALS = 64
+
+
+@dataclass(frozen=True)
+class Options:
+    """Everything besides the model and its data that determines a run."""
+
+    seed: tuple[int, ...]
+    tol: float
+    num_samples: int | None
+    max_evals: float
+    max_time: float
+    method: str
+    proposal: str
+    points: str
+    controls: Basis | None
+
+    @classmethod
+    def checked(cls, seed: Any, tol: Any, num_samples: Any, max_evals: Any, max_time: Any, **rest: Any) -> Options:
+        check_choice("method", rest["method"], METHODS)
+        check_choice("proposal", rest["proposal"], ("auto", "prior"))
+        check_choice("points", rest["points"], POINT_KINDS)
+        if not isinstance(rest["controls"], Basis | None):
+            raise ValueError(f"controls={rest['controls']!r} is no basis. Pass None, or evidencecv.Legendre(degree=4).")
+        if num_samples is not None:
+            num_samples = check_count("num_samples", _whole(num_samples), least=4)
+        if max_evals is None:
+            max_evals = DEFAULT_MAX_EVALS + (num_samples or 0)
+        elif max_evals != inf:
+            max_evals = check_count("max_evals", _whole(max_evals), least=_FEWEST_EVALS)
+        if max_evals < (num_samples or 0) + _FEWEST_EVALS:
+            raise ValueError(
+                f"max_evals={max_evals:,} counts fitting too, and leaves no room for it beside num_samples="
+                f"{num_samples:,}. Raise max_evals, or leave it out."
+            )
+        max_time = inf if max_time is None else _positive("max_time", max_time)
+        return cls(_entropy(seed), _positive("tol", tol), num_samples, max_evals, max_time, **rest)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint must share with the run that resumes it. Time only decides where a run stops."""
+        return {field.name: repr(getattr(self, field.name)) for field in fields(self) if field.name != "max_time"}
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def _entropy(seed: Any) -> tuple[int, ...]:
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        seed = jax.random.key_data(seed)
+    if isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0:
+        return (int(seed),)
+    words = np.asarray(seed)
+    if words.dtype.kind in "iu" and words.ndim <= 1 and 0 < words.size <= 4 and (words >= 0).all():
+        return tuple(words.ravel().tolist())
+    raise ValueError(f"seed must be a non-negative integer or one JAX key, not {seed!r}.")

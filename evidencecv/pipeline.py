@@ -1,0 +1,97 @@
+"""`estimate`: the method from end to end."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from evidencecv.cubature.bases import Basis
+from evidencecv.errors import EvidenceWarning
+from evidencecv.execution.runner import open_runner
+from evidencecv.execution.threads import serial_blas
+from evidencecv.integration import Weights, integrate_weights
+from evidencecv.options import Options
+from evidencecv.report import report
+from evidencecv.results.evidence import Evidence
+from evidencecv.target.budget import Budget
+from evidencecv.target.compiled import CompiledModel
+from evidencecv.target.posterior import read_posterior
+from evidencecv.target.target import Target
+from evidencecv.transport.search import fit_transport
+
+
+def estimate(
+    model: Callable[..., Any],
+    data: Any = None,
+    *,
+    seed: Any = 0,
+    tol: float = 0.01,
+    num_samples: int | None = None,
+    max_evals: int | None = None,
+    max_time: float | None = None,
+    method: str = "lslasso",
+    proposal: str = "auto",
+    points: str = "sobol",
+    controls: Basis | None = None,
+    posterior: Any = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress_bar: bool = True,
+) -> Evidence:
+    """The evidence ln Z of a NumPyro model, with its standard error and a verdict.
+
+    Args:
+        model: A NumPyro model with proper priors. Finite discrete latents are summed out.
+        data: A mapping or DataFrame of keyword arguments, a tuple of positional ones, or the model's one argument.
+        seed: An integer or a JAX key. The same seed gives the same result.
+        tol: Draw until the standard error of ln Z is below this.
+        num_samples: Or take exactly this many draws for the integral, fitting aside.
+        max_evals: The most likelihood evaluations, fitting included. None means 20 million, beside `num_samples`.
+        max_time: Stop after about this many seconds. Compilation cannot be interrupted.
+        method: "mc", "ols", "lasso", "lslasso" or "lslassox": how the control variates are fitted.
+        proposal: "auto" fits a transport to the posterior; "prior" averages the likelihood over prior draws.
+        points: "sobol", "halton" or "iid".
+        controls: A `Legendre` or `Fourier` basis. None chooses from the dimension.
+        posterior: Draws already at hand, as a NumPyro `MCMC`, a dict or ArviZ data, to fit the transport from.
+        executor: A Dask `Client` or a `concurrent.futures` executor, to spread likelihood evaluations over.
+        checkpoint: A file from which a killed run resumes.
+        progress_bar: Show progress on work that takes more than two seconds.
+
+    Raises:
+        ModelError: If the model or its data has no evidence that can be computed.
+
+    An unreliable result is returned with an `EvidenceWarning`.
+    """
+    choices = {"method": method, "proposal": proposal, "points": points, "controls": controls}
+    options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
+    fit_seed, draw_seed = np.random.SeedSequence(options.seed).spawn(2)
+    with tqdm(desc="fitting", unit=" evals", unit_scale=True, delay=2, leave=False, disable=not progress_bar) as bar:
+        budget = Budget(options.max_evals, options.max_time, bar.update, reserved=options.num_samples or 0)
+        compiled = CompiledModel(model, data, exact=proposal == "prior")
+        draws = read_posterior(compiled, posterior)
+        identity = options.identity() | {"posterior": draws and draws.digest()}
+        with serial_blas(), open_runner(compiled, executor=executor, checkpoint=checkpoint, options=identity) as runner:
+            target = Target.of(compiled, runner, budget)
+            fitted = fit_transport(target, np.random.default_rng(fit_seed), options.tol, draws)
+            bar.set_description("integrating", refresh=False)
+            result = report(fitted, *integrate_weights(fitted, options, draw_seed), options)
+    if result.warnings:
+        verdict = "" if result.reliable else "The estimate is unreliable. "
+        warnings.warn(verdict + " ".join(result.warnings), EvidenceWarning, stacklevel=2)
+    return result
+
+
+def cube_integrand(
+    model: Callable[..., Any], data: Any = None, seed: int = 0, proposal: str = "auto"
+) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+    """The log-weight on the unit cube, whose exponential integrates to Z, and the cube's dimension. Not public."""
+    target = Target.of(CompiledModel(model, data, exact=proposal == "prior"))
+    with serial_blas():
+        fitted = fit_transport(target, np.random.default_rng(seed), tol=0.01)
+    weights = Weights(fitted.target, fitted.transport)
+    return lambda cube: weights(cube)[0], weights.dim

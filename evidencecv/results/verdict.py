@@ -1,0 +1,70 @@
+"""The standard error that is reported, and whether it can be trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.cubature.sequential import Summary
+
+FEWEST_EFFECTIVE = 100
+_HEAVY = 0.7  # Pareto k
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """An integral, held against what the search for its transport saw."""
+
+    summary: Summary
+    missed: float  # the share of the posterior that is known of and out of the draws' reach
+    floor: float  # a value that pilot draws showed ln Z to exceed
+    tol: float
+    must_reach_tol: bool
+
+    @property
+    def std_error(self) -> float:
+        """The replicates' error, widened for the mass that is known to be missed and for a tail of no variance."""
+        summary = self.summary
+        unseen = summary.leverage * float(np.clip(4 * (summary.pareto_k - 0.5), 0, 2))
+        return float(np.linalg.norm([summary.std_error, 2 * self.missed, unseen]))
+
+    @property
+    def shortfall(self) -> float:
+        """By about what factor the draws must grow before they are enough."""
+        summary = self.summary
+        return max(
+            (self.std_error / self.tol) ** 2, FEWEST_EFFECTIVE / max(summary.effective_size, 1), self._tail_excess
+        )
+
+    @property
+    def _tail_excess(self) -> float:
+        allowed = min(self.tol if self.must_reach_tol else max(self.tol, self.summary.std_error), 0.05) / 3
+        return self.summary.leverage / allowed if self.summary.pareto_k > _HEAVY else 0.0
+
+    def objections(self, stopped_by: str, remedy: str) -> list[str]:
+        """The reasons to distrust the result. `stopped_by` names the limit that ended the drawing."""
+        summary, reasons = self.summary, []
+        if summary.effective_size < FEWEST_EFFECTIVE:
+            reasons.append(
+                f"The effective sample size is only {summary.effective_size:.3g} of {summary.draws:,} draws: a few "
+                f"draws carry the whole estimate, and ln Z is probably too low. {remedy}"
+            )
+        if self._tail_excess > 1:
+            reasons.append(
+                f"The weights have a heavy tail (Pareto k = {summary.pareto_k:.2f}, above {_HEAVY}), so the standard "
+                f"error understates the error. {'' if reasons else remedy}".strip()
+            )
+        if self.missed > max(self.tol, summary.std_error):
+            reasons.append(
+                f"About {min(self.missed, 1):.1%} of the posterior was seen while fitting, and the draws do not reach "
+                f"it. {'' if reasons else remedy}".strip()
+            )
+        if summary.log_value + 4 * self.std_error < self.floor:
+            reasons.append(f"Pilot draws put ln Z above {self.floor:.2f}, so the draws miss mass. {remedy}")
+        if self.must_reach_tol and self.std_error > self.tol and stopped_by:
+            reasons.append(
+                f"{stopped_by} allows no standard error as small as tol={self.tol:g}; it is {self.std_error:.2g}. "
+                f"Raise {stopped_by} or tol."
+            )
+        return reasons

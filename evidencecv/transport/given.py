@@ -1,0 +1,66 @@
+"""Fit a transport from the user's posterior draws, which also take the place of pilots."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import logsumexp
+
+from evidencecv.errors import ModelError
+from evidencecv.target.posterior import GivenDraws
+from evidencecv.target.target import Target, log_reference
+from evidencecv.transport import stages
+from evidencecv.transport.flow import Flow
+from evidencecv.transport.modes import add_modes
+from evidencecv.transport.pilots import Pilot, Witness
+from evidencecv.transport.tempering import Particles
+from evidencecv.transport.trials import Trials
+
+_HELD_OUT, _MOVED = 256, 48
+
+
+def check_draws(trials: Trials, given: GivenDraws) -> np.ndarray:
+    """The draws' scores. Moves that leave the posterior alone must not raise or lower their typical log-density."""
+    target = trials.target
+    scores = given.scores(target.chart)
+    points = scores[np.linspace(0, len(scores) - 1, _MOVED).astype(int)]
+    particles = Particles(target, trials.rng, points.copy(), target.log_ratio(points), power=1.0)
+    before = particles.witness().log_posterior
+    if (before > -np.inf).all() and scores.std(axis=0).min() > 0:
+        if target.differentiable:
+            for _ in range(2):
+                particles.hamiltonian(3, scores)
+        particles.differential(2 if target.differentiable else 12)
+        change = particles.witness().log_posterior - before
+        middle, deviation = np.median(change), np.subtract(*np.quantile(change, [0.84, 0.16])) / 2
+        if min(abs(middle), abs(change.mean())) < 0.5 + 4 * min(deviation, np.sqrt(4 * target.dim)) / np.sqrt(_MOVED):
+            return scores
+    raise ModelError(
+        "`posterior` does not hold draws of this model's posterior: their log-density is not typical of it. "
+        "Pass converged draws of the same model and data, or leave out `posterior=`."
+    )
+
+
+def climb_from_draws(trials: Trials, scores: np.ndarray) -> None:
+    add_modes(trials.target, scores[np.linspace(0, len(scores) - 1, 3).astype(int)], trials.modes, 3)
+
+
+def try_draws(trials: Trials, target: Target, scores: np.ndarray, route: tuple[str, ...]) -> None:
+    """Judge flows on draws that they were not fitted to. That takes few evaluations, and sees tails that pilots miss."""
+    held_out = np.zeros(len(scores), bool)
+    held_out[np.linspace(0, len(scores) - 1, min(_HELD_OUT, len(scores) // 4)).astype(int)] = True
+    points, training = scores[held_out], scores[~held_out]
+    log_posterior = target.log_ratio(points) + log_reference(points)
+    flows = {"flow": stages.flow_of(target, training)}
+    if target is trials.target and trials.modes:
+        laplace = stages.laplace_maps(target, trials.modes[0])[0]
+        flows |= {"laplace": laplace, "laplace > triangular": stages.flow_of(target, training, laplace)}
+    trials.seen(target).append(Witness(points, log_posterior))
+    for name, flow in flows.items():
+        trials.judge(target, flow, (*route, name), pilot=_as_pilot(flow, points, log_posterior))
+
+
+def _as_pilot(flow: Flow, points: np.ndarray, log_posterior: np.ndarray) -> Pilot:
+    """The sampler is the posterior, normalised by the reciprocal importance estimate of Z."""
+    log_flow = flow.log_density(points)
+    log_evidence = np.log(len(points)) - logsumexp(log_flow - log_posterior)
+    return Pilot(points, log_posterior, log_posterior - log_evidence, log_flow, from_posterior=True)
