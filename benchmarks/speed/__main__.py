@@ -24,7 +24,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
     parser.add_argument("--fresh", action="store_true", help="discard the kept rows of what is asked for")
     parser.add_argument("--jaxns-python", default=sys.executable, help="an interpreter that has jaxns below 3")
-    parser.add_argument("--tight-tol", type=float, nargs="+", default=[0.001], help="default: 0.001")
+    parser.add_argument("--tight-tol", type=float, nargs="+", default=[0.0005], help="default: 0.0005")
     for name, default, meaning in [
         ("cap", 45.0, "seconds allowed to a nested sampler"),
         ("nuts-cap", 180.0, "seconds allowed to NUTS with its bridge"),
@@ -32,7 +32,7 @@ def parse() -> argparse.Namespace:
         ("nuts-seeds", 3, "runs of NUTS on each model"),
         ("nested-seeds", 1, "runs of each nested sampler on each model"),
         ("cold-runs", 1, "processes for each efficiency row; the cold section runs one more"),
-        ("seeds", 4, "calls in each efficiency process, and for each variant of the ablation"),
+        ("seeds", 5, "calls in each efficiency process, and for each variant of the ablation"),
         ("accuracy-seeds", 20, "calls in the accuracy section"),
         ("draws", 1_000_000, "draws in the scaling section"),
         ("rows", 100_000, "rows of data in the scaling section"),

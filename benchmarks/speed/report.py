@@ -82,7 +82,9 @@ def cold(store: Store) -> Iterator[str]:
             seconds, nuts = mean(calls, "seconds"), mean(chains, "seconds") if chains else nan
             compiled = numbers(mean(calls, "programs"), mean(calls, "compile_seconds"))
             rows.append([model, len(calls), number(seconds), *compiled, *numbers(nuts, seconds / nuts)])
-    header = "Model | Runs | Seconds | Programs compiled | Seconds in XLA | NUTS + bridge seconds | Share of that"
+    header = (
+        "Model | Runs | Seconds | Programs compiled | XLA seconds, all threads | NUTS + bridge seconds | Share of that"
+    )
     yield from block("A cold default call", header, rows)
 
 
@@ -95,11 +97,11 @@ def reuse(store: Store) -> Iterator[str]:
             rows.append([row["arguments"]["model"], step, call["programs"], *times, f"{call['log_evidence']:.3f}"])
     yield from block("Later calls", "Model | Call | Programs compiled | Seconds | Share of the first | ln Z", rows)
     rows = [
-        [step, call["programs"], *numbers(call["error"], call["std_error"])]
+        [step, call["programs"], f"{call['log_evidence']:.3f}", *numbers(call["error"], call["std_error"])]
         for row in store.select("reuse", "ours.changed_data")
         for step, call in row["result"].items()
     ]
-    yield from block("Changed data", "Call | Programs compiled | Error against the closed form | Stated error", rows)
+    yield from block("Changed data", "Call | Programs compiled | ln Z | Actual error | Stated error", rows)
 
 
 def growth(store: Store, task: str, size: str, label: str, **arguments: str) -> Iterator[list[object]]:
