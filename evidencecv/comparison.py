@@ -13,6 +13,7 @@ import numpy as np
 
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.models import estimate_each
+from evidencecv.pipeline import estimate
 from evidencecv.results.display import with_error
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.ranking import OPEN_WITHIN, rank
@@ -127,8 +128,6 @@ def _priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
 
 
 def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[str, Any]) -> dict[Hashable, Any]:
-    from evidencecv.pipeline import estimate
-
     known = [name for name in inspect.signature(estimate).parameters if name not in ("model", "data")]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"Unknown option {_listed(unknown)}. compare takes 'prior' and {_listed(known)}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -62,7 +63,10 @@ def _spread(executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, J
         if isinstance(reply, Lost):  # the model may be what killed its worker, so it must not run in this process
             with fresh_processes(1) as spare, open_pool(spare, tuple, shared) as pool:
                 (reply,) = pool.map(_on_worker, [packed[name]])
-        outcomes[name] = _unpack(reply)
+        outcome = outcomes[name] = _unpack(reply)
+        if not isinstance(outcome, Exception) and outcome.reliable and outcome.warnings:
+            # The worker's own warning went to its log. compare reports unreliable results itself.
+            warnings.warn(f"Model {name!r}: {' '.join(outcome.warnings)}", EvidenceWarning, stacklevel=5)
     return outcomes
 
 

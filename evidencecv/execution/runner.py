@@ -14,6 +14,7 @@ import numpy as np
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.checkpoint import open_checkpoint
 from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
+from evidencecv.execution.threads import serial_blas
 from evidencecv.target.compiled import CompiledModel
 from evidencecv.target.target import Runner
 
@@ -41,7 +42,13 @@ def open_runner(
             runner, workers = _Remote(compiled, pool), pool.workers
         if checkpoint is not None:
             runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner, workers))
-        yield runner
+        try:
+            yield runner
+        except Exception as error:
+            # JAX wraps a Ctrl-C that lands in a Python callback, and it would pass for a failure of the model.
+            if "CpuCallback error" in str(error) and "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            raise
 
 
 class _Threads:
@@ -97,4 +104,5 @@ def _rebuild(recipe: tuple[Any, ...]) -> CompiledModel:
 
 
 def _evaluate(compiled: CompiledModel, job: Job) -> np.ndarray:
-    return compiled.run(*job)
+    with serial_blas():  # as in the run's own process, or a callback's sums could differ in their last bits
+        return compiled.run(*job)

@@ -63,7 +63,7 @@ class Evidence:
             list(warnings),
             int(num_evals),
             diagnostics,
-            _posterior=Posterior(draws, source),
+            _posterior=Posterior.of(draws, source),
             _observed=dict(observed),
             _replicates=int(replicates),
         )

@@ -53,12 +53,12 @@ def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
     factors, errors, probabilities = (table[column].to_numpy(float) for column in _COLUMNS[:3])
     reliable, rows, drawn = table["reliable"].to_numpy(bool), np.arange(len(table)), np.isfinite(factors)
     reach = np.where(np.isfinite(errors), 2 * errors, 0.0)
+    ax.use_sticky_edges = False  # or the best model's marker would sit on the frame
     for chosen, colour, marker in ((drawn & reliable, "C0", "o"), (drawn & ~reliable, "C3", "X")):
         if chosen.any():
             ax.barh(rows[chosen], factors[chosen], height=0.5, color=colour, alpha=0.2)
             ax.errorbar(factors[chosen], rows[chosen], xerr=reach[chosen], fmt=marker, color=colour, capsize=4)
     ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
-    ax.use_sticky_edges = False
     ax.set_yticks(rows, [_literal(name) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel("ln Bayes factor against the best model, \u00b1 2 standard errors")
@@ -86,7 +86,7 @@ def _convergence(ax: Axes, result: Evidence) -> None:
     ax.plot(draws, values, ".-", color=colour)
     ax.errorbar(draws[-1], values[-1], reach[-1], color=colour, capsize=3)
     ax.set(xscale="log", xlabel="draws", ylabel="ln Z")
-    ticks = draws[:: -max(1, len(draws) // 4)]
+    ticks = draws[:: -(1 + len(draws) // 5)]
     ax.set_xticks(ticks, [f"{count:,.0f}" for count in ticks])
     ax.set_xticks([], minor=True)
     ax.ticklabel_format(axis="y", useOffset=bool(np.ptp(values) + reach.max() < 1e-7 * abs(values[-1])))
@@ -105,7 +105,7 @@ def _tail(ax: Axes, found: Diagnostics) -> None:
     anchor = min(len(tail), 100)  # weights far down the ranks can be too small to show beside the largest
     ax.loglog(ranks, tail, ".", color="C0")
     limit = tail[anchor - 1] * (ranks / anchor) ** -_HEAVY_TAIL
-    ax.loglog(ranks, limit, "--", color="grey", label=f"k = {_HEAVY_TAIL}: steeper is too heavy")
+    ax.loglog(ranks, limit, "--", color="grey", label=f"heavy: k = {_HEAVY_TAIL}")
     ax.set(xlabel="rank", ylabel="weight / mean weight")
     ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.5, 0.4)))
     ax.yaxis.set_major_formatter("{x:g}")

@@ -21,6 +21,7 @@ _FEWEST_STORED = 2048  # draws; rather than keep fewer, leave out the sites that
 _LARGEST_SITE = 8192  # ...this many numbers a draw, which no continuous latent site is
 _MOST_FRESH_PER_WANTED = 20
 _MOST_FRESH_NUMBERS = 2**25
+_FREE_DRAWS = 8192
 _FRESH_SEED = 0x5EED
 
 
@@ -31,6 +32,15 @@ class Posterior:
     draws: Draws
     source: Source | None = None
     sites: Sites | None = None
+
+    @classmethod
+    def of(cls, draws: Draws, source: Source) -> Posterior:
+        """With no continuous latent all draws are alike, and copies are free: each gets its own discrete values."""
+        count = len(draws.log_weights)
+        if not draws.scores.shape[1] and 0 < count < _FREE_DRAWS:
+            rows = np.arange(_FREE_DRAWS) % count
+            draws = Draws(*(getattr(draws, f.name)[rows] for f in fields(Draws)))
+        return cls(draws, source)
 
     @cached_property
     def weights(self) -> np.ndarray:
