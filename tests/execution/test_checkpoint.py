@@ -1,0 +1,126 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from evidencecv import EvidenceWarning, estimate
+from evidencecv.execution import checkpoint
+from evidencecv.execution.journal import Journal
+from evidencecv.execution.runner import open_runner
+from evidencecv.models import dipper
+from evidencecv.target.compiled import CompiledModel
+
+Y = np.array([1.0, -2.0])
+POINTS = np.random.default_rng(0).standard_normal((200, 2))
+
+# Prints the answer and the number of evaluations, or sends itself a signal at the evaluation given.
+SCRIPT = """
+import itertools, os, signal, sys
+import jax, numpy as np, numpyro, numpyro.distributions as dist
+import evidencecv
+
+path, last, sent = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
+signal.signal(signal.SIGINT, signal.default_int_handler)
+calls = itertools.count(1)
+
+def likelihood(mean):
+    if next(calls) == last:
+        os.kill(os.getpid(), sent)
+    return -50 * np.sum((np.asarray(mean) - 1) ** 2)
+
+def model():
+    mean = numpyro.sample("mean", dist.Normal(np.zeros(2), 1.0).to_event())
+    numpyro.factor("y", jax.pure_callback(likelihood, jax.ShapeDtypeStruct((), mean.dtype), mean))
+
+result = evidencecv.estimate(model, checkpoint=path or None, progress_bar=False)
+print(result.log_evidence, result.std_error, result.num_evals, next(calls))
+"""
+
+
+def script(path="", last=0, sent=0):
+    command = [sys.executable, "-c", SCRIPT, str(path), str(last), str(int(sent))]
+    return subprocess.run(command, capture_output=True, text=True, timeout=300)
+
+
+def test_a_run_that_is_killed_and_then_interrupted_resumes_to_the_same_answer(tmp_path):
+    *undisturbed, calls = script().stdout.split()
+    path, third = tmp_path / "run", int(calls) // 3
+    assert script(path, third, signal.SIGKILL).returncode == -signal.SIGKILL
+    size = path.stat().st_size
+    assert script(path, third, signal.SIGINT).returncode == -signal.SIGINT  # Python's exit on KeyboardInterrupt
+    assert path.stat().st_size > size
+    *resumed, remaining = script(path).stdout.split()
+    assert resumed == undisturbed
+    assert int(remaining) < 2 * third
+
+
+def test_a_checkpoint_changes_nothing_and_belongs_to_one_run(tmp_path):
+    def run(model=dipper.flood_model, data=None, **options):
+        return estimate(model, data or dipper.load_data(), progress_bar=False, **options).log_evidence
+
+    path = tmp_path / "run"
+    assert run() == run(checkpoint=path)
+    content = path.read_bytes()
+    assert run() == run(checkpoint=str(path))
+    other = dipper.load_data()
+    other["released"][0] += 1
+    for change, problem in [
+        ({"model": dipper.constant_model}, "another model"),
+        ({"data": other}, "data set"),
+        ({"seed": 1}, "other options .seed"),
+        ({"method": "mc"}, "other options .method"),
+    ]:
+        with pytest.raises(ValueError, match=problem):
+            run(checkpoint=path, **change)
+    assert path.read_bytes() == content
+
+
+def test_only_changed_batches_are_evaluated_again(make_model, tmp_path):
+    calls = []
+    compiled = CompiledModel(make_model(lambda: calls.append(None)), Y)
+    chart, nudged = compiled.plain_chart, POINTS.copy()
+    nudged[40, 0] = np.nextafter(nudged[40, 0], 9)
+    expected = compiled.run(nudged, chart, False)
+    with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
+        runner.run(POINTS, chart, False)
+    with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
+        calls.clear()
+        np.testing.assert_array_equal(runner.run(nudged, chart, False), expected)
+    assert len(calls) == compiled.batch_size(False)
+
+
+def test_a_changed_callback_is_noticed(make_model, tmp_path):
+    with open_runner(CompiledModel(make_model(), Y), checkpoint=tmp_path / "run"):
+        pass
+    changed = CompiledModel(make_model(scale=0.51), Y)
+    with pytest.raises(ValueError, match="another model"), open_runner(changed, checkpoint=tmp_path / "run"):
+        pass
+
+
+def test_a_large_file_takes_no_cheap_gradients(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoint, "_SMALL_FILE", 0)
+    monkeypatch.setattr(checkpoint, "_SLOW_BYTES_PER_SECOND", 0)
+    compiled = CompiledModel(dipper.constant_model, dipper.load_data())
+    with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
+        size, chart = runner.journal.size, compiled.plain_chart
+        np.testing.assert_array_equal(runner.run(POINTS, chart, True), compiled.run(POINTS, chart, True))
+        assert runner.journal.size == size
+
+
+def test_a_full_disk_does_not_end_the_run(make_model, tmp_path, monkeypatch):
+    def append(self, records):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Journal, "append", append)
+    compiled = CompiledModel(make_model(), Y)
+    with open_runner(compiled, checkpoint=tmp_path / "run") as runner, pytest.warns(EvidenceWarning, match="No space"):
+        values = runner.run(POINTS, compiled.plain_chart, False)
+    np.testing.assert_array_equal(values, compiled.run(POINTS, compiled.plain_chart, False))
+
+
+def test_bad_paths_are_named(make_model, tmp_path):
+    for path, error in [(True, TypeError), (tmp_path, OSError), (tmp_path / "missing" / "run", FileNotFoundError)]:
+        with pytest.raises(error, match="`checkpoint`"):
+            estimate(make_model(), Y, checkpoint=path, progress_bar=False)
