@@ -11,8 +11,8 @@ COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#009E73", "#CC79A7"), strict
 
 
 def efficiency(errors: np.ndarray, plain_errors: np.ndarray) -> float:
-    """The paper's measure: the plain average's mean squared error over the method's."""
-    return float(np.mean(plain_errors**2) / np.mean(errors**2))
+    """The paper's measure: the plain average's mean squared error over the method's, on the same runs."""
+    return float(np.mean(plain_errors[: len(errors)] ** 2) / np.mean(errors**2))
 
 
 def number(value: float) -> str:
