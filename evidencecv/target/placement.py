@@ -65,21 +65,23 @@ class Term(dist.Distribution):
         return self.term
 
 
-class Clamped(dist.Distribution):
-    """A discrete distribution with every state but `chosen` ruled out."""
+class Tabulated(dist.Distribution):
+    """A discrete distribution on `first`, `first + 1` and so on, with its log-masses along the last axis of `table`."""
 
-    pytree_data_fields = ("base_dist", "chosen")
+    arg_constraints: ClassVar = {"table": constraints.real_vector, "first": constraints.real}
     has_enumerate_support = True
 
-    def __init__(self, base_dist: Any, chosen: Array) -> None:
-        self.base_dist, self.chosen = base_dist, chosen
-        super().__init__(base_dist.batch_shape, validate_args=False)
+    def __init__(self, table: Array, first: Array) -> None:
+        self.table, self.first = table, jnp.broadcast_to(first, table.shape[:-1])
+        super().__init__(table.shape[:-1], validate_args=False)
 
     def enumerate_support(self, expand: bool = True) -> Array:
-        return self.base_dist.enumerate_support(expand)
+        states = self.first.ravel()[0] + jnp.arange(self.table.shape[-1])
+        return states.reshape(-1, *(1,) * len(self.batch_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return jnp.where(value == self.chosen, self.base_dist.log_prob(value), _RULED_OUT)
+        chosen = jnp.expand_dims(value - self.first, -1) == jnp.arange(self.table.shape[-1])
+        return jnp.sum(jnp.where(chosen, self.table, 0.0), axis=-1)
 
 
 def unmasked(fn: Any) -> tuple[Any, Any]:
@@ -247,9 +249,11 @@ class Placement(Messenger):
         if self.states is None:
             return
         index = jnp.reshape(self._slice(self.states, site, 0, prod(site.shape)), site.shape)
-        chosen = jnp.ravel(fn.enumerate_support(expand=False))[index]
+        states = fn.enumerate_support(expand=False)
+        chosen = jnp.ravel(states)[index]
         if self.clamp:
-            msg["fn"] = Clamped(fn, chosen)
+            table = jnp.where(states == chosen, fn.log_prob(states), _RULED_OUT)
+            msg["fn"] = Tabulated(jnp.moveaxis(table, 0, -1), jnp.ravel(states)[0])
         else:
             self._settle(msg, chosen, fn.log_prob(chosen) * (1 if msg["scale"] is None else msg["scale"]), None)
 

@@ -41,6 +41,8 @@ class Program:
             self._constants = jax.device_put((arrays, numbers))
         equations = list(_equations(self._jaxpr))
         self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
+        # Under vmap a loop's test is compiled twice. If the two round differently, the loop never ends.
+        self._in_turn = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
         self.cost, self._largest, self._factorising = _measure(self._jaxpr)
         self._structure = _structure(self._jaxpr, equations)
         self._point, self._chart = point, chart
@@ -83,14 +85,24 @@ class Program:
         with jax.enable_x64(True):
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
-            together = 0 if self.calls_python else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
+            together = 0 if self._in_turn else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
-            executable = jax.jit(batched).lower(self._constants, points, self._chart, np.int64(0)).compile()
+            lowered = jax.jit(batched).lower(self._constants, points, self._chart, np.int64(0))
+            try:
+                executable = lowered.compile(self._shortcuts(gradient, size))
+            except jax.errors.JaxRuntimeError:  # another version of XLA may not know the options
+                executable = lowered.compile()
         with _lock:
             _executables[key] = executable, self._jaxpr  # the jaxpr keeps its callbacks, and so their ids, alive
             if len(_executables) > _MOST_PROGRAMS:
                 _executables.popitem(last=False)
         return executable
+
+    def _shortcuts(self, gradient: bool, size: int) -> dict[str, Any] | None:
+        """For a cheap model, compiling takes longer than running, above all for programs that run seldom."""
+        if (gradient or size <= 2) and self.cost < 30_000:
+            return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+        return {"xla_cpu_use_fusion_emitters": False} if gradient or self.cost < 5000 else None
 
 
 def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
