@@ -11,6 +11,10 @@ from warnings import warn
 
 import numpy as np
 
+# The package's first import of NumPyro. ArviZ 1.3 leaves it half loaded, and to import a submodule first would then
+# load that twice and break numpyro.factor. Asking the package for a name completes it.
+from numpyro import distributions  # noqa: F401
+
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.models import estimate_each
 from evidencecv.pipeline import estimate

@@ -25,7 +25,12 @@ def export(result: Evidence, num_samples: int | None, seed: Any) -> Any:
     samples = result._posterior.resample(count, seed)
     if not samples:
         raise ValueError("The model has no latent or deterministic sites, so there is no posterior to export.")
-    sites = {name: values.reshape(chains, count // chains, *values.shape[1:]) for name, values in samples.items()}
+    sites = {}
+    for name, values in samples.items():
+        label = name.replace("/", ".")  # handlers.scope makes such names, which a DataTree and netCDF take for paths
+        while label != name and (label in samples or label in sites):
+            label += "_"
+        sites[label] = values.reshape(chains, count // chains, *values.shape[1:])
     is_old = arviz.__version__.startswith("0.")
     data = arviz.from_dict(posterior=sites) if is_old else arviz.from_dict({"posterior": sites})
     attributes = {

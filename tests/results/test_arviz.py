@@ -1,11 +1,14 @@
 """These tests run on ArviZ 0.23 and on 1.x."""
 
+import subprocess
+import sys
+
 import arviz
 import jax
 import numpy as np
+import numpyro
 import pytest
 from matplotlib import pyplot
-from numpyro.infer import MCMC, NUTS
 
 import evidencecv
 from evidencecv.models import dipper
@@ -15,7 +18,9 @@ IS_OLD = arviz.__version__.startswith("0.")
 
 def test_the_summary_agrees_with_a_long_nuts_run():
     data = dipper.load_data()
-    chain = MCMC(NUTS(dipper.model), num_warmup=1000, num_samples=20_000, progress_bar=False)
+    chain = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(dipper.model), num_warmup=1000, num_samples=20_000, progress_bar=False
+    )
     chain.run(jax.random.key(0), **data)
     result = evidencecv.estimate(dipper.model, data, progress_bar=False)
     ours = arviz.summary(result.to_arviz(), round_to=8)
@@ -27,10 +32,16 @@ def test_the_summary_agrees_with_a_long_nuts_run():
     np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.1)
 
 
+def test_importing_arviz_first_leaves_numpyro_whole():
+    code = "import arviz, evidencecv, numpyro; numpyro.factor('penalty', 0.0)"
+    finished = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert finished.returncode == 0, finished.stderr
+
+
 def test_the_container_carries_the_evidence(result):
     data = result.to_arviz(num_samples=1000)
     assert type(data).__name__ == ("InferenceData" if IS_OLD else "DataTree")
-    assert data.posterior["x"].shape == (4, 250, 2)
+    assert data.posterior["x"].shape == data.posterior["sign.of x"].shape == (4, 250, 2)
     for attributes in (data.attrs, data.posterior.attrs):
         assert attributes["log_evidence"] == result.log_evidence
         assert attributes["log_evidence_std_error"] == result.std_error
