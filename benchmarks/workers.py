@@ -9,6 +9,7 @@ library. It needs two idle cores.
 import argparse
 import multiprocessing
 import time
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 
@@ -41,10 +42,7 @@ def model(steps):
 
 
 def seconds_per_call(steps):
-    started = time.perf_counter()
-    for _ in range(200):
-        log_likelihood(np.zeros(2), steps)
-    return (time.perf_counter() - started) / 200
+    return np.median(timeit.repeat(lambda: log_likelihood(np.zeros(2), steps), number=1, repeat=300))
 
 
 @contextmanager
