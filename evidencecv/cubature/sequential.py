@@ -62,8 +62,10 @@ class Summary:
 
     @property
     def leverage(self) -> float:
-        """How far the largest weight alone moves the estimate."""
-        return float(self.tail[0] - self.tail[-1]) / self.draws
+        """How far the largest weight alone moves the estimate, or would had it been as large as the next ones imply."""
+        excess = self.tail - self.tail[-1]
+        implied = excess[min(4, len(excess) - 1)] * 5 ** np.clip(self.pareto_k, 0, 1)
+        return float(max(excess[0], implied)) / self.draws
 
 
 @dataclass(frozen=True, eq=False)

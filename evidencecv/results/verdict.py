@@ -24,10 +24,14 @@ class Assessment:
 
     @property
     def std_error(self) -> float:
-        """The replicates' error, widened for the mass that is known to be missed and for a tail of no variance."""
-        summary = self.summary
-        unseen = summary.leverage * float(np.clip(4 * (summary.pareto_k - 0.5), 0, 2))
-        return float(np.linalg.norm([summary.std_error, 2 * self.missed, unseen]))
+        """The replicates' error, widened for the mass that is known to be missed and for the tail beyond the draws."""
+        return float(np.linalg.norm([self.summary.std_error, 2 * self.missed, self._unseen]))
+
+    @property
+    def _unseen(self) -> float:
+        """What weights larger than any yet drawn may add: for a Pareto tail, k / (1 - k) times the largest one's part."""
+        shape = float(np.clip(self.summary.pareto_k, 0, 0.9))
+        return self.summary.leverage * shape / (1 - shape)
 
     @property
     def shortfall(self) -> float:

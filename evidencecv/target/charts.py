@@ -1,9 +1,4 @@
-"""Place a latent site: from normal scores to its value, with the log-ratio of its prior to the scores' density.
-
-A site whose prior depends on other latents can also be recentred. Each of its elements is then drawn as if it had been
-observed at `anchor` with the given `precision`. Zero precision is the non-centred form, which removes the funnel of
-weak data; the precision of informative data gives the centred form, which they prefer; and all between is allowed.
-"""
+"""Place a latent site: from normal scores to its value, with the log-ratio of its prior to the scores' density."""
 
 from __future__ import annotations
 
@@ -14,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from jax.scipy.special import logit, ndtri
@@ -22,6 +16,7 @@ from numpyro.distributions import biject_to
 
 from evidencecv.target.fallbacks import general_line, heavy, is_bounded, moments, offered, scipy_quantile
 from evidencecv.target.lines import Line, invert, is_family, known_line, log_normal, normal_cdf
+from evidencecv.target.recentring import pull, recentre_in_turn
 from evidencecv.target.recipes import LogitBeta, known_recipe
 
 Shape = tuple[int, ...]
@@ -39,6 +34,7 @@ class Cursor:
     read: Callable[[int, int], tuple[Array, Array, Array]]  # (start, count) -> scores, precisions, anchors
     recentre: bool = False
     exact: bool = False  # draw from the prior itself, with a ratio of one
+    convert: bool = False  # the scores are those of the plain chart; note the recentred ones that match them
     any_masked: bool = False
     masks: list[Any] = field(default_factory=list)
     bounded: list[bool] = field(default_factory=list)
@@ -127,23 +123,16 @@ def _uniform(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tupl
     return fn.low + (fn.high - fn.low) * share, jnp.broadcast_to(jnp.where(fn.low <= fn.high, 0.0, jnp.nan), shape)
 
 
-def _pull(loc: Array, scale: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:
-    """The shift towards the anchor in units of `scale`, and the share of the variance that is left."""
-    gain = precision * scale
-    left = 1 / (1 + gain * scale)
-    return gain * left * (anchor - loc), left
-
-
 def _along(
     line: Line, cursor: Cursor, taken: tuple[Array, ...], recentre: bool, value: Array | None
 ) -> tuple[Array, Array]:
     scores, precision, anchor = taken
     warp = line.warp
     if recentre:
-        shift, left = _pull(line.loc, line.scale, precision, anchor)
+        shift, left = pull(line.loc, line.scale, precision, anchor)
         warp = lambda v: shift + jnp.sqrt(left) * (left * line.warp(v) + (1 - left) * v)  # noqa: E731
-    if value is not None:
-        goal = (line.start(value) - line.loc) / line.scale
+    if value is not None or (recentre and cursor.convert):
+        goal = line.warp(scores) if value is None else (line.start(value) - line.loc) / line.scale
         scores = jnp.where(jnp.isfinite(goal), invert(warp, goal, -_FURTHEST_SCORE, _FURTHEST_SCORE), jnp.nan)
     cursor.note(scores, *((line.loc, line.scale) if recentre else ()))
     if line.exact and not recentre:
@@ -156,32 +145,22 @@ def _along(
 
 
 def _gaussian(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
-    """Coordinate by coordinate, each a normal given the earlier ones."""
     scores, precision, anchor = cursor.take(shape + fn.event_shape)
     walk = isinstance(fn, dist.GaussianRandomWalk)
-    if not cursor.recentre and value is None:
+    factor = jnp.expand_dims(fn.scale, -1) if walk else fn.scale_tril
+    if value is not None and walk:
+        scores = jnp.diff(value, prepend=0.0) / factor
+    elif value is not None:
+        scores = jnp.einsum("...ij,...j->...i", jnp.linalg.inv(factor), value - fn.loc)
+    noise, ratio = scores, jnp.zeros(shape)
+    if cursor.recentre:
+        back = cursor.convert or value is not None
+        moved = recentre_in_turn(None if walk else fn.loc, factor, scores, precision, anchor, back)
+        noise, ratio = (scores if back else moved[0]), moved[1]
+        cursor.note(moved[0] if back else scores, *moved[2:])
+    else:
         cursor.note(scores)
-        if walk:
-            return jnp.expand_dims(fn.scale, -1) * jnp.cumsum(scores, axis=-1), jnp.zeros(shape)
-        return fn.loc + jnp.einsum("...ij,...j->...i", fn.scale_tril, scores), jnp.zeros(shape)
-
-    def step(means: Array, inputs: tuple[Any, ...]) -> tuple[Array, tuple[Array, ...]]:
-        index, score, own_precision, own_anchor, given = inputs
-        loc, scale = (means, fn.scale) if walk else (means[..., index], fn.scale_tril[..., index, index])
-        shift, left = _pull(loc, scale, own_precision, own_anchor)
-        score = score if given is None else ((given - loc) / scale - shift) / jnp.sqrt(left)
-        offset = shift + jnp.sqrt(left) * score
-        drawn = loc + scale * offset
-        ratio = 0.5 * (score**2 - offset**2 + jnp.log(left))
-        means = drawn if walk else means + fn.scale_tril[..., index] * offset[..., None]
-        return means, (drawn, ratio, score, loc, jnp.broadcast_to(scale, shape))
-
-    columns = jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), (scores, precision, anchor, value))
-    start = jnp.zeros(shape) if walk else jnp.zeros(scores.shape) + fn.loc
-    outputs = lax.scan(step, start, (np.arange(fn.event_shape[0]), *columns))[1]
-    drawn, ratio, scores, loc, scale = (jnp.moveaxis(output, 0, -1) for output in outputs)
-    cursor.note(scores, loc, scale)
-    return drawn, jnp.sum(ratio, axis=-1)
+    return factor * jnp.cumsum(noise, -1) if walk else fn.loc + jnp.einsum("...ij,...j->...i", factor, noise), ratio
 
 
 def unconstrained(

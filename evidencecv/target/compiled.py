@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -29,7 +28,7 @@ class CompiledModel:
 
     def __init__(self, model: Callable[..., Any], data: Any, exact: bool = False) -> None:
         self.recipe = (model, data, exact)
-        self._gradient: Future[bool] | None = None
+        self._parts: dict[tuple[str, bool], Program] = {}
         with jax.enable_x64(True):
             bound = bind(model, data)
             with _explained():
@@ -64,23 +63,38 @@ class CompiledModel:
 
     def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
         """The log-ratio at (n, dim) points: (n,), or with its gradient after it, (n, 1 + dim)."""
-        return self.program.run(points, chart, gradient)
+        program = self._recentred_program if chart.any() else self.program
+        return program.run(points, chart, gradient, self.batch_size(gradient))
+
+    @cached_property
+    def recentrable(self) -> Density:
+        """The density for charts other than the plain one. Few runs need it, so it is traced on first use."""
+        with jax.enable_x64(True):
+            return self.density.with_offsets()
+
+    @cached_property
+    def _recentred_program(self) -> Program:
+        program = self.trace(self.recentrable.log_ratio) if self.recentrable.offsets else self.program
+        program.compile_aside(False, self.batch_size(False))  # the gradient is asked for first
+        return program
+
+    def part(self, method: str, chart: np.ndarray, point: Any = None) -> Program:
+        """Another of the density's methods as a program, fit for `chart`."""
+        recentred = method in ("frame", "convert") or bool(chart.any())
+        if (method, recentred) not in self._parts:
+            density = self.recentrable if recentred else self.density
+            self._parts[method, recentred] = self.trace(getattr(density, method), point)
+        return self._parts[method, recentred]
 
     def fingerprint(self) -> str:
         """Changes with the model's computation or any number in it. Python callbacks are opaque to it."""
         return self.program.fingerprint()
 
     def prepare_gradient(self) -> None:
-        """Compile the gradient on another core, while the log-ratio itself is compiled and first used."""
-        pool = ThreadPoolExecutor(1)
-        self._gradient = pool.submit(self._compile_gradient)
-        pool.shutdown(wait=False)
+        self.program.compile_aside(True, self.batch_size(True))
 
     @cached_property
     def differentiable(self) -> bool:
-        return self._compile_gradient() if self._gradient is None else self._gradient.result()
-
-    def _compile_gradient(self) -> bool:
         try:
             self.program.compile(True, self.batch_size(True))
         except (ValueError, NotImplementedError, TypeError):
@@ -104,7 +118,7 @@ class CompiledModel:
         masked = [site.name for site in self.survey.continuous if site.masked]
         if not masked:
             return
-        counted = self.trace(self.density.frame).run(self.probes()[:2], self.plain_chart, size=2)[..., 3] > 0
+        counted = self.trace(self.density.counted).run(self.probes()[:2], self.plain_chart, size=2)
         if not counted.all():
             self.density = replace(self.density, free=np.flatnonzero(counted.any(axis=0)))
             first, second = self.trace(self.density.hidden_effect).run(self.probes(), self.plain_chart).T

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log
 from typing import Any
 
@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from evidencecv.target.data import BoundModel
+from evidencecv.target.implied import Offsets, find_offsets, recentre_offsets
 from evidencecv.target.placement import Message, Placement, notes_of, term_of
 from evidencecv.target.survey import Survey
 
@@ -28,6 +29,7 @@ class Density:
     exact: bool
     free: np.ndarray | None = None  # the coordinates that no mask hides, if some are hidden
     factorised: bool = False  # sum discrete latents by variable elimination, not state by state
+    offsets: tuple[Offsets, ...] = ()
 
     @property
     def dim(self) -> int:
@@ -45,24 +47,52 @@ class Density:
 
     def log_ratio(self, scores: Array, chart: Array) -> Array:
         """ln(likelihood x prior / standard normal density), in the space of the scores."""
+        scores, ratio, _ = recentre_offsets(self.offsets, scores, chart)
         if self.factorised:
-            return self._eliminate(self._placement(scores, chart))
-        return logsumexp(self._each_state(scores, chart)) if self.survey.discrete else self._joint(scores, chart, None)
+            return ratio + self._eliminate(self._placement(scores, chart))
+        if self.survey.discrete:
+            return ratio + logsumexp(self._each_state(scores, chart))
+        return ratio + self._joint(scores, chart, None)
 
-    def frame(self, scores: Array, chart: Array, given: dict[str, Array] | None = None) -> Array:
-        """(dim, 4): each coordinate's score (found from `given`), the loc and scale of its prior, and its mask."""
-        trace = self._trace(scores, chart, self._first_state(), given=given)
-        rows = [jnp.reshape(notes_of(trace[site.name]), (-1, 4)) for site in self.survey.continuous]
-        table = jnp.concatenate([jnp.zeros((0, 4)), *rows])
-        return table if self.free is None else table[self.free]
+    def frame(self, scores: Array, chart: Array) -> Array:
+        """(dim, 2): the loc and scale by which each coordinate can be recentred, or zeros."""
+        scores, _, implied = recentre_offsets(self.offsets, scores, chart)
+        return implied + self._notes(scores, chart)[:, 1:3]
+
+    def counted(self, scores: Array, chart: Array) -> Array:
+        """Which coordinates no mask hides."""
+        return self._notes(scores, chart)[:, 3] > 0
 
     def locate(self, given: dict[str, Array], chart: Array) -> Array:
         """The scores at which the latents take the `given` values."""
-        return self.frame(jnp.zeros(self.dim), chart, given)[:, 0]
+        scores = self._notes(jnp.zeros(self.dim), chart, given=given)[:, 0]
+        return recentre_offsets(self.offsets, scores, chart, back=True)[0]
+
+    def convert(self, plain_scores: Array, chart: Array) -> Array:
+        """The scores under `chart` of a point given under the plain chart."""
+        scores = self._notes(plain_scores, chart, convert=True)[:, 0]
+        return recentre_offsets(self.offsets, scores, chart, back=True)[0]
+
+    def with_offsets(self) -> Density:
+        """The same density, able to recentre the hierarchies that the model spells out by hand."""
+        sites = [site for site in self.survey.continuous if site.size > 1 and not any(site.bounded)]
+        sites = [site for site in sites if not (site.dependent or site.masked)]
+        if not sites or self.survey.discrete:
+            return self
+
+        def run(scores: Array, chart: Array) -> list[Array]:
+            trace = self._trace(scores, chart)
+            return [self._sum(trace), *(trace[site.name]["value"] for site in sites)]
+
+        free = np.arange(self.dim) if self.free is None else self.free
+        starts = np.searchsorted(free, [site.offset for site in sites]).tolist()
+        blocks = [slice(start, start + site.size) for start, site in zip(starts, sites, strict=True)]
+        closed = jax.make_jaxpr(run)(np.zeros(self.dim), np.zeros((2, self.dim)))
+        return replace(self, offsets=find_offsets(closed, blocks))
 
     def values(self, scores_and_level: Array, chart: Array) -> dict[str, Array]:
         """Latent and deterministic sites. The last input, uniform on (0, 1), draws the discrete ones."""
-        scores, level = scores_and_level[:-1], scores_and_level[-1]
+        scores, level = recentre_offsets(self.offsets, scores_and_level[:-1], chart)[0], scores_and_level[-1]
         states = self._first_state()
         if self.survey.discrete and not self.factorised:
             cumulative = jnp.cumsum(jax.nn.softmax(self._each_state(scores, chart)))
@@ -109,8 +139,18 @@ class Density:
     def _trace(self, *where: Any, **how: Any) -> dict[str, Message]:
         return self._placement(*where, **how).run(self.model)
 
+    def _notes(self, scores: Array, chart: Array, **how: Any) -> Array:
+        """(dim, 4), with the columns of `Cursor.note`."""
+        trace = self._trace(scores, chart, self._first_state(), **how)
+        rows = [jnp.reshape(notes_of(trace[site.name]), (-1, 4)) for site in self.survey.continuous]
+        table = jnp.concatenate([jnp.zeros((0, 4)), *rows])
+        return table if self.free is None else table[self.free]
+
     def _joint(self, *where: Any) -> Array:
-        samples = {name: site for name, site in self._trace(*where).items() if site["type"] == "sample"}
+        return self._sum(self._trace(*where))
+
+    def _sum(self, trace: dict[str, Message]) -> Array:
+        samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
         prior, likelihood = jnp.zeros(()), jnp.zeros(())
         for name, site in samples.items():
             if name in self.survey.sites:

@@ -121,11 +121,13 @@ class Placement(Messenger):
         exact: bool = False,
         factorised: bool = False,
         clamp: bool = False,
+        convert: bool = False,
         given: dict[str, Array] | None = None,
     ) -> None:
         super().__init__()
         self.sites, self.coordinates, self.states = sites, coordinates, states
         self.exact, self.factorised, self.clamp, self.given = exact, factorised, clamp, given or {}
+        self.convert = convert
         self.step: Any = 0
         self.steps, self.depth = 1, 0
 
@@ -217,7 +219,7 @@ class Placement(Messenger):
         elif site.states:
             self._discrete(msg, unmasked(fn)[0], site)
         else:
-            self._continuous(msg, fn, site, Cursor(self._reader(site), site.dependent, self.exact))
+            self._continuous(msg, fn, site, Cursor(self._reader(site), site.dependent, self.exact, self.convert))
 
     def _slice(self, array: Array, site: Site, start: int, count: int) -> Array:
         first = site.offset + start + self.step * (site.size // site.steps)

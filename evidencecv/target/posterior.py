@@ -5,14 +5,12 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from evidencecv.errors import ModelError
 from evidencecv.target.compiled import CompiledModel
-from evidencecv.target.programs import Program
 
 _FEWEST, _MOST = 50, 8000
 _REMEDY = "Pass draws of this model and data, or leave out `posterior=`."
@@ -28,15 +26,10 @@ class GivenDraws:
     def digest(self) -> str:
         return hashlib.sha256(b"".join(value.tobytes() for value in self.values.values())).hexdigest()
 
-    @cached_property
-    def _locate(self) -> Program:
-        return self.compiled.trace(
-            self.compiled.density.locate, {name: value[0] for name, value in self.values.items()}
-        )
-
     def scores(self, chart: np.ndarray) -> np.ndarray:
         """The draws under a chart. A few may be lost to rounding at the edge of a support."""
-        scores = self._locate.run(self.values, chart)
+        first = {name: value[0] for name, value in self.values.items()}
+        scores = self.compiled.part("locate", chart, first).run(self.values, chart)
         inside = np.isfinite(scores)
         if inside.all(axis=1).mean() < 0.9:
             sites = self.compiled.per_coordinate(lambda site: [site.name] * site.size)

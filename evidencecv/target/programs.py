@@ -11,6 +11,7 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -45,6 +46,7 @@ class Program:
         self._in_turn = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
         self.cost, self._largest, self._factorising = _measure(self._jaxpr)
         self._structure = _structure(self._jaxpr, equations)
+        self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._chart = point, chart
 
     def fingerprint(self) -> str:
@@ -76,7 +78,17 @@ class Program:
             ]
         return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
+    def compile_aside(self, gradient: bool, size: int) -> None:
+        """Start compiling on another core. An error is left for `compile` to meet again."""
+        pool = ThreadPoolExecutor(1)
+        pool.submit(self.compile, gradient, size)
+        pool.shutdown(wait=False)
+
     def compile(self, gradient: bool, size: int) -> Any:
+        with self._compiling[gradient]:
+            return self._compile(gradient, size)
+
+    def _compile(self, gradient: bool, size: int) -> Any:
         key = (self._structure, jax.tree.structure(self._output), gradient, size)
         with _lock:
             if key in _executables:
@@ -100,7 +112,7 @@ class Program:
 
     def _shortcuts(self, gradient: bool, size: int) -> dict[str, Any] | None:
         """For a cheap model, compiling takes longer than running, above all for programs that run seldom."""
-        if (gradient or size <= 2) and self.cost < 30_000:
+        if (gradient or size <= 2 or self._length > max(1000, self.cost / 5)) and self.cost < 30_000:
             return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
         return {"xla_cpu_use_fusion_emitters": False} if gradient or self.cost < 5000 else None
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from evidencecv.target.budget import Budget, BudgetSpent
 from evidencecv.target.compiled import CompiledModel
-from evidencecv.target.programs import Program
 
 _STEP = 1e-6  # of a finite difference, in prior standard deviations
 _CALLBACK_COST = 20_000  # assumed for a Python callback, in the units of Program.cost
@@ -32,21 +31,6 @@ class Undefined:
     chart: np.ndarray | None = None
 
 
-class _Extras:
-    """The programs that few runs need, traced on first use."""
-
-    def __init__(self, compiled: CompiledModel) -> None:
-        self.compiled = compiled
-
-    @cached_property
-    def frame(self) -> Program:
-        return self.compiled.trace(self.compiled.density.frame)
-
-    @cached_property
-    def values(self) -> Program:
-        return self.compiled.trace(self.compiled.density.values, np.zeros(self.compiled.dim + 1))
-
-
 @dataclass(frozen=True)
 class Target:
     """A compiled model under one chart, with its evaluations counted. Points are (n, dim) normal scores."""
@@ -55,13 +39,12 @@ class Target:
     runner: Runner
     budget: Budget
     chart: np.ndarray
-    extras: _Extras
     undefined: Undefined = field(default_factory=Undefined)
     lock: Any = field(default_factory=threading.Lock)
 
     @classmethod
     def of(cls, compiled: CompiledModel, runner: Runner | None = None, budget: Budget | None = None) -> Target:
-        return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_chart, _Extras(compiled))
+        return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_chart)
 
     @property
     def dim(self) -> int:
@@ -88,7 +71,17 @@ class Target:
 
     @property
     def hierarchical(self) -> bool:
-        return any(site.dependent for site in self.compiled.survey.continuous)
+        return any(site.dependent for site in self.compiled.survey.continuous) or bool(
+            self.compiled.recentrable.offsets
+        )
+
+    @property
+    def generative_order(self) -> np.ndarray:
+        """The coordinates in an order in which each one's recentring depends on earlier ones only."""
+        stage = np.zeros(self.dim)
+        for offsets in self.compiled.recentrable.offsets:
+            stage[offsets.block] = 1
+        return np.argsort(stage, kind="stable")
 
     @cached_property
     def labels(self) -> list[str]:
@@ -146,12 +139,17 @@ class Target:
 
     def frame(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loc and scale of each coordinate's prior at one point; the scale is 0 where it cannot be recentred."""
-        table = self.extras.frame.run(point[None], self.chart, size=1)[0]
-        return table[:, 1], table[:, 2]
+        table = self.compiled.part("frame", self.chart).run(point[None], self.chart, size=1)[0]
+        return table[:, 0], table[:, 1]
+
+    def convert(self, plain_points: np.ndarray) -> np.ndarray:
+        """Points of the plain chart, under this one."""
+        return self.compiled.part("convert", self.chart).run(plain_points, self.chart, size=2)
 
     def values(self, points: np.ndarray, levels: np.ndarray) -> dict[str, np.ndarray]:
         """Latent and deterministic sites, stacked. `levels` (n,) are uniform, and draw the discrete latents."""
-        return self.extras.values.run(np.column_stack([points, levels]), self.chart)
+        program = self.compiled.part("values", self.chart, np.zeros(self.dim + 1))
+        return program.run(np.column_stack([points, levels]), self.chart)
 
     def _run(self, points: np.ndarray, gradient: bool) -> np.ndarray:
         if not len(points):

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from evidencecv.errors import ModelError
 from evidencecv.target.posterior import GivenDraws
-from evidencecv.target.target import Target, log_reference
+from evidencecv.target.target import log_reference
 from evidencecv.transport import stages
 from evidencecv.transport.flow import Flow
 from evidencecv.transport.modes import add_modes
@@ -18,8 +18,8 @@ from evidencecv.transport.trials import Trials
 _HELD_OUT, _MOVED = 256, 48
 
 
-def check_draws(trials: Trials, given: GivenDraws) -> np.ndarray:
-    """The draws' scores. Moves that leave the posterior alone must not raise or lower their typical log-density."""
+def check_draws(trials: Trials, given: GivenDraws) -> None:
+    """Refuse draws of another posterior. Moves that leave the posterior alone must not raise or lower their typical log-density."""
     target = trials.target
     scores = given.scores(target.chart)
     points = scores[np.linspace(0, len(scores) - 1, _MOVED).astype(int)]
@@ -33,30 +33,29 @@ def check_draws(trials: Trials, given: GivenDraws) -> np.ndarray:
         change = particles.witness().log_posterior - before
         middle, deviation = np.median(change), np.subtract(*np.quantile(change, [0.84, 0.16])) / 2
         if min(abs(middle), abs(change.mean())) < 0.5 + 4 * min(deviation, np.sqrt(4 * target.dim)) / np.sqrt(_MOVED):
-            return scores
+            return
     raise ModelError(
         "`posterior` does not hold draws of this model's posterior: their log-density is not typical of it. "
         "Pass converged draws of the same model and data, or leave out `posterior=`."
     )
 
 
-def climb_from_draws(trials: Trials, scores: np.ndarray) -> None:
-    add_modes(trials.target, scores[np.linspace(0, len(scores) - 1, 3).astype(int)], trials.modes, 3)
-
-
-def try_draws(trials: Trials, target: Target, scores: np.ndarray, route: tuple[str, ...]) -> None:
+def try_draws(trials: Trials, scores: np.ndarray) -> None:
     """Judge flows on draws that they were not fitted to. That takes few evaluations, and sees tails that pilots miss."""
-    held_out = np.zeros(len(scores), bool)
+    target, held_out = trials.target, np.zeros(len(scores), bool)
     held_out[np.linspace(0, len(scores) - 1, min(_HELD_OUT, len(scores) // 4)).astype(int)] = True
     points, training = scores[held_out], scores[~held_out]
     log_posterior = target.log_ratio(points) + log_reference(points)
+    trials.witnesses.append(Witness(points, log_posterior))
+    add_modes(target, points[:: len(points) // 4], trials.modes, 4)
+    if len(trials.major_modes) > 1:  # chains seldom weigh modes rightly, so mixtures are judged by pilots
+        return stages.fit_to_draws(trials, scores, "posterior")
     flows = {"flow": stages.flow_of(target, training)}
-    if target is trials.target and trials.modes:
+    if trials.modes:
         laplace = stages.laplace_maps(target, trials.modes[0])[0]
         flows |= {"laplace": laplace, "laplace > triangular": stages.flow_of(target, training, laplace)}
-    trials.seen(target).append(Witness(points, log_posterior))
     for name, flow in flows.items():
-        trials.judge(target, flow, (*route, name), pilot=_as_pilot(flow, points, log_posterior))
+        trials.judge(flow, ("posterior", name), pilot=_as_pilot(flow, points, log_posterior))
 
 
 def _as_pilot(flow: Flow, points: np.ndarray, log_posterior: np.ndarray) -> Pilot:

@@ -103,14 +103,15 @@ def recentre(target: Target, gaussian: Affine) -> tuple[Target, np.ndarray] | No
     Returns the target under it and that mean's new scores, or None if the data say too little to recentre anything.
     """
     loc, scale = target.frame(gaussian.mean)
-    conditional = np.diag(Affine.from_axes(gaussian.mean, gaussian.axes, np.arange(target.dim)).lower)
+    order = target.generative_order
+    conditional = np.diag(Affine.from_axes(gaussian.mean, gaussian.axes, order).lower)[np.argsort(order)]
     precision, anchor = target.chart
     with np.errstate(all="ignore"):
         left = 1 / (1 + precision * scale**2)
         offset = precision * scale * left * (anchor - loc) + np.sqrt(left) * gaussian.mean
         left *= conditional**2
         chart = np.stack([(1 / left - 1) / scale**2, loc + scale * offset / (1 - left)])
-    pulled = (scale > 0) & (left < 0.95) & np.isfinite(chart).all(axis=0)
+    pulled = (scale != 0) & (left < 0.95) & np.isfinite(chart).all(axis=0)
     if not pulled.any():
         return None
     return target.with_chart(np.where(pulled, chart, 0.0)), np.where(pulled, 0.0, np.nan_to_num(offset))

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
+from evidencecv.cubature.tails import pareto_shape, tail_length
 from evidencecv.target.target import Target, log_reference
 from evidencecv.transport.flow import Flow, Transport
 
@@ -21,6 +22,16 @@ class Witness:
     points: np.ndarray
     log_posterior: np.ndarray  # unnormalised
     log_weights: np.ndarray | None = None
+
+    def heaviest(self, count: int) -> Witness:
+        """The `count` points of most mass, each with the mass that it had."""
+        if self.log_weights is None:
+            chosen = slice(None, None, -(-len(self.points) // count))
+            return Witness(self.points[chosen], self.log_posterior[chosen])
+        best = np.argsort(-self.log_weights)[:count]
+        return Witness(
+            self.points[best], self.log_posterior[best], self.log_weights[best] + np.log(len(best) / len(self.points))
+        )
 
     def masses(self, log_evidence: float) -> np.ndarray:
         if self.log_weights is None:
@@ -110,6 +121,11 @@ class Pilot:
     def typical(self) -> float:
         """A high quantile of the log-weights, which still ranks transports when one weight swamps the rest."""
         return float(np.sort(self.log_weights)[len(self.points) * 3 // 4])
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether the weights' variance is probably far larger than it looks."""
+        return pareto_shape(np.sort(self.weights)[: -tail_length(len(self.points)) - 2 : -1]) > 0.7
 
     def witness(self) -> Witness:
         return Witness(self.points, self.log_posterior, self.log_weights)

@@ -27,7 +27,6 @@ class Fitted:
     transport: Transport
     route: str
     coverage: Coverage
-    elsewhere: float  # the mass of minor modes that were seen under another chart
     floor: float  # a value that pilots show ln Z to exceed
     undefined_share: float  # of the prior draws
     undefined_before: int  # the count of undefined likelihoods when the search ended
@@ -43,36 +42,35 @@ class Fitted:
 
     def missed(self, log_evidence: float, draws: float) -> float:
         """The share of the posterior that is known of, and that so many draws will not reach."""
-        return self.coverage.missed(log_evidence, draws) + self.elsewhere
+        return self.coverage.missed(log_evidence, draws)
 
 
 def fit_transport(target: Target, rng: np.random.Generator, tol: float, draws: GivenDraws | None = None) -> Fitted:
     """Search for a transport, unless the target was compiled for prior draws. `draws` are the user's."""
-    trials, stopped_by = Trials(target, rng, tol), ""
+    charts, stopped_by = [Trials(target, rng, tol)], ""
     searching = target.dim > 0 and not target.compiled.density.exact
-    target.measure_speed()
     if searching:
         target.compiled.prepare_gradient()
-    stages.draw_from_the_prior(trials, 4096 if searching else 64, must_find=draws is None)
+    target.measure_speed()
+    stages.draw_from_the_prior(charts[0], 4096 if searching else 64, must_find=draws is None)
     undefined_share = target.undefined.count / target.budget.used
     if searching:
         target.budget.fitting = True
         try:
-            _escalate(trials, draws)
+            _escalate(charts, draws)
         except BudgetSpent as limit:
             stopped_by = str(limit)
         target.budget.fitting = False
     if not undefined_share:  # the search visits places that have no bearing on the answer
         target.undefined.example = None
+    trials = _leader(charts)
     best = trials.best()
-    minor = [mode.log_mass - trials.modes[0].log_mass for mode in trials.modes[1:]]
-    pilots = [candidate.pilot for candidate in trials.candidates if not candidate.pilot.from_posterior]
+    pilots = [each.pilot for chart in charts for each in chart.candidates if not each.pilot.from_posterior]
     return Fitted(
-        best.target,
+        trials.target,
         best.transport,
-        " > ".join(best.route),
+        " > ".join(("recentred",) * (trials is not charts[0]) + best.route),
         trials.coverage(best),
-        elsewhere=float(np.exp(logsumexp(minor))) if minor and best.target is not target else 0.0,
         floor=max(pilot.log_evidence - (6 / np.sqrt(pilot.size) if pilot.size > 50 else 10.0) for pilot in pilots),
         undefined_share=undefined_share,
         undefined_before=target.undefined.count,
@@ -80,53 +78,73 @@ def fit_transport(target: Target, rng: np.random.Generator, tol: float, draws: G
     )
 
 
-def _escalate(trials: Trials, draws: GivenDraws | None) -> None:
-    target = trials.target
-    scores = None if draws is None else given.check_draws(trials, draws)
-    stages.find_modes(trials)  # with draws too, for a chain may be stuck in one mode
-    if scores is not None:
-        given.climb_from_draws(trials, scores)
-    several = len(stages.major_modes(trials.modes)) > 1
+def _escalate(charts: list[Trials], draws: GivenDraws | None) -> None:
+    plain = charts[0]
+    if draws is not None:
+        given.check_draws(plain, draws)
+    stages.find_modes(plain)  # with draws too, for a chain may be stuck in one mode
+    _start(plain, draws)
+    if plain.best().spread > plain.goal and plain.modes and plain.target.hierarchical:
+        if trials := stages.recentred(plain):
+            charts.append(trials)
+            _start(trials, draws)
+    _refine(charts)
+    trials = _leader(charts)
+    if not _convincing(trials) or (len(trials.major_modes) > 1 and trials.target.cost < 5e4):
+        _temper(trials)
+
+
+def _leader(charts: list[Trials]) -> Trials:
+    bests = [trials.best() for trials in charts]
+    return charts[bests.index(best_of(bests))]
+
+
+def _start(trials: Trials, draws: GivenDraws | None) -> None:
+    """The cheap maps: from the user's draws, and from the modes."""
+    if draws is not None:
+        given.try_draws(trials, draws.scores(trials.target.chart))
     if len(trials.modes) > 1:
-        stages.adapt_mixture(trials, target, stages.mixture_of(trials.modes), ("laplace", "mixture"))
-    if draws is not None and scores is not None and not several:
-        given.try_draws(trials, target, scores, ("posterior",))
-        if trials.best().spread > 2 * trials.goal and target.hierarchical and (found := stages.recentred(trials)):
-            given.try_draws(trials, found[0], draws.scores(found[0].chart), ("posterior", "recentred"))
-        if trials.best().spread < 2 * trials.goal:
-            return
-    if trials.modes and not several:
-        _fit_one_mode(trials)
-    best = trials.best()
-    if best.route == ("prior",) and best.spread < _TOLERABLE:
-        return
-    if best.spread > _TOLERABLE * max(1, trials.goal) or (several and target.cost < 5e4):
-        _temper(trials, target if several else best.target)
+        stages.adapt_mixture(trials, stages.mixture_of(trials.modes), ("laplace", "mixture"))
+    if len(trials.major_modes) == 1 and (draws is None or trials.best().spread > 2 * trials.goal):
+        stages.try_laplace(trials)
 
 
-def _fit_one_mode(trials: Trials) -> None:
-    starts = [stages.try_laplace(trials, trials.target, trials.modes[0], ())]
-    if trials.best().spread < trials.goal:
-        return
-    if trials.target.hierarchical and (found := stages.recentred(trials)):
-        starts.append(stages.try_laplace(trials, *found, ("recentred",)))
-    while starts:
-        starts.remove(start := best_of(starts))
-        if stages.add_layers(trials, start).spread < 3 * max(1, trials.goal):
-            break
+def _refine(charts: list[Trials]) -> None:
+    """Add layers to the best flow of each chart, unless it misses most of the mass that another candidate found."""
+    starts = {}
+    for trials in charts:
+        if flows := [candidate for candidate in trials.candidates if candidate.pilot.inputs is not None]:
+            starts[best_of([trials.examined(candidate) for candidate in flows])] = trials
+    enough = charts[0].goal
+    while starts and (best := _leader(charts).best()).spread > enough:
+        trials = starts.pop(start := best_of(list(starts)))
+        if best.pilot.size < 50 or start.pilot.log_evidence > best.pilot.log_evidence - 1:
+            stages.add_layers(trials, start)
+        enough = 3 * max(1, trials.goal)
 
 
-def _temper(trials: Trials, target: Target) -> None:
+def _convincing(trials: Trials) -> bool:
+    """Whether the best transport will do. Unless it is plainly good, it must stand up to a larger, fresh pilot."""
+    best, tolerable = trials.best(), _TOLERABLE * max(1, trials.goal)
+    if best.spread < 1 or best.spread > tolerable:
+        return best.spread < 1
+    if best.pilot.from_posterior or best.route == ("prior",):
+        return True
+    best = trials.examined(trials.judge(best.transport, best.route, effort=8))
+    return best.spread < (2 if best.pilot.heavy_tailed else tolerable)
+
+
+def _temper(trials: Trials) -> None:
     """Each run of tempering first tests the best transport so far, and then improves it if it fails."""
-    draws = np.empty((0, target.dim))
+    target, draws = trials.target, np.empty((0, trials.target.dim))
     for attempt in range(3):
-        witness = stages.run_tempering(trials, target)
+        witness = stages.run_tempering(trials)
         best = trials.best()
-        if best.spread < (_TOLERABLE if attempt else 3 * trials.goal) or attempt == 2:
+        # After the first run, another is worth its cost only if it saves more draws than it takes.
+        good = max(_TOLERABLE, target.budget.used * trials.tol**2 / 2) if attempt else 3 * trials.goal
+        if attempt == 2 or (best.spread < good and not (best.spread > 2 and best.pilot.heavy_tailed)):
             return
         draws = np.vstack([draws, witness.points])
-        if target is trials.target and best.target is target:
-            uncovered = trials.coverage(best).worst(best.pilot.log_evidence, 32)
-            if len(uncovered):
-                add_modes(target, uncovered, trials.modes, max(2, min(32, 2048 // target.dim**2)))
-        stages.fit_to_draws(trials, target, draws, (*(("recentred",) * (target is not trials.target)), "tempering"))
+        if len(uncovered := trials.coverage(best).worst(best.pilot.log_evidence, 32)):
+            add_modes(target, uncovered, trials.modes, max(2, min(32, 2048 // target.dim**2)))
+        stages.fit_to_draws(trials, draws, "tempering")

@@ -17,7 +17,6 @@ from evidencecv.transport.trials import Candidate, Trials, best_of
 from evidencecv.transport.triangular import fit_triangular
 from evidencecv.transport.variational import match_gradients
 
-_MINOR = np.log(1e-3)  # a mode with less of the mass is only watched
 _MOST_LAYERS = 12
 
 
@@ -40,21 +39,22 @@ def draw_from_the_prior(trials: Trials, most: int, must_find: bool) -> None:
         count = int(min(4 * count, limit - tried, 2e7 / (1 + target.dim)))
         if count < 1 or target.budget.out_of_time:
             raise explain_zero_likelihood(target.compiled, tried)
-    trials.seen(target).append(pilot.witness())
-    trials.judge(target, prior, ("prior",), pilot=pilot)
+    trials.witnesses.append(pilot.witness())
+    trials.prior = trials.judge(prior, ("prior",), pilot=pilot).pilot
 
 
-def find_modes(trials: Trials) -> None:
+def find_modes(trials: Trials, count: int = 24) -> None:
     """Climb from scattered prior draws, and from more of them for as long as new modes turn up."""
-    target, pilot = trials.target, trials.candidates[0].pilot
-    count = 24 if target.differentiable or target.dim < 4 else 8
+    target, pilot = trials.target, trials.prior
+    assert pilot is not None
+    count = count if target.differentiable or target.dim < 4 else 8
     heights = pilot.log_posterior - log_reference(pilot.points)
     for attempt in range(4):
         chosen = choose_starts(pilot.points, heights, count)
         if not len(chosen):
             break
         add_modes(target, pilot.points[chosen], trials.modes, max(4, min(count, 4096 // target.dim**2)))
-        major = major_modes(trials.modes)
+        major = trials.major_modes
         if (
             len(trials.modes) < 2
             or (attempt and min(mode.visits for mode in major) > 2)
@@ -64,10 +64,6 @@ def find_modes(trials: Trials) -> None:
         count *= 2
         pilot = run_pilot(target, Flow(target.dim), len(pilot.points), trials.rng)
         heights = pilot.log_posterior - log_reference(pilot.points)
-
-
-def major_modes(modes: list[Mode]) -> list[Mode]:
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _MINOR]
 
 
 def laplace_maps(target: Target, mode: Mode) -> list[Flow]:
@@ -86,43 +82,53 @@ def laplace_maps(target: Target, mode: Mode) -> list[Flow]:
     return maps
 
 
-def try_laplace(trials: Trials, target: Target, mode: Mode, route: tuple[str, ...]) -> Candidate:
+def try_laplace(trials: Trials) -> Candidate:
     tried: list[Candidate] = []
-    for flow in laplace_maps(target, mode):
-        name = "laplace" if isinstance(flow.stages[0], Affine) else "truncated laplace"
-        tried.append(trials.judge(target, flow, (*route, name)))
+    for flow in laplace_maps(trials.target, trials.modes[0]):
+        tried.append(trials.judge(flow, ("laplace" if isinstance(flow.stages[0], Affine) else "truncated laplace",)))
         if tried[-1].spread < max(1.0, trials.goal):
             break
-    return try_variational(trials, best_of(tried), mode.gaussian)
+    return try_variational(trials, best_of(tried), trials.modes[0].gaussian)
 
 
-def recentred(trials: Trials) -> tuple[Target, Mode] | None:
-    """Move the chart towards the centred form as far as the data ask. The mode moves with it, so repeat."""
-    target, mode, found = trials.target, trials.modes[0], None
-    for _ in range(3):
+def recentred(plain: Trials) -> Trials | None:
+    """Trials under a chart that is as centred as the data ask, which inherit all that the plain ones have seen."""
+    target, mode = plain.target, plain.modes[0]
+    for _ in range(4):  # the mode moves with the chart
         if (moved := recentre(target, mode.gaussian)) is None:
             break
         modes: list[Mode] = []
         add_modes(moved[0], moved[1][None], modes, 1)
         if not modes:
             break
-        target, mode = found = moved[0], modes[0]
-    return found
+        target, mode = moved[0], modes[0]
+    if target is plain.target:
+        return None
+    trials = Trials(target, plain.rng, plain.tol, modes=[mode])
+    for witness in plain.witnesses:
+        witness = witness.heaviest(64)
+        points = np.nan_to_num(target.convert(witness.points))
+        trials.witnesses.append(Witness(points, target.log_density(points), witness.log_weights))
+    starts = target.convert(np.array([mode.gaussian.mean for mode in plain.modes]))
+    add_modes(target, np.nan_to_num(starts), trials.modes, len(starts))
+    draw_from_the_prior(trials, 1024, must_find=False)
+    find_modes(trials, 8)
+    return trials
 
 
 def try_variational(trials: Trials, candidate: Candidate, gaussian: Affine) -> Candidate:
     """Where the mode is far from the mass, or its curvature is not typical, gradients at draws correct the Gaussian."""
-    target = candidate.target
+    target = trials.target
     if not target.differentiable or not 4 <= target.dim <= 1000 or candidate.spread < 4 * max(1, trials.goal):
         return candidate
     count = min(max(512, 8 * target.dim), trials.affordable(8192, 2 * target.dim, 4e8))
     flow = Flow(target.dim, (match_gradients(target, gaussian, count, trials.rng),))
-    return best_of([candidate, trials.judge(target, flow, (*candidate.route[:-1], "variational"))])
+    return best_of([candidate, trials.judge(flow, ("variational",))])
 
 
 def add_layers(trials: Trials, candidate: Candidate) -> Candidate:
     """Refine a flow by one triangular layer after another, with larger pilots when progress stalls."""
-    effort, route = 1, (*candidate.route, "triangular")
+    effort, route = 1, tuple(dict.fromkeys((*candidate.route, "triangular")))
     for _ in range(_MOST_LAYERS):
         flow, pilot = candidate.transport, candidate.pilot
         if candidate.spread < trials.goal or not isinstance(flow, Flow) or pilot.inputs is None or pilot.size < 1:
@@ -133,15 +139,15 @@ def add_layers(trials: Trials, candidate: Candidate) -> Candidate:
         way = pilot.log_weights - own
         power = largest_power(way, len(way) / 12) if pilot.size < len(way) / 12 else 1.0
         layer = fit_triangular(pilot.inputs, normalised(own + power * way), pilot.log_input_sampler)
-        trial = None if layer is None else trials.judge(candidate.target, flow.refined(layer), route, effort)
+        trial = None if layer is None else trials.judge(flow.refined(layer), route, effort)
         if trial is not None and trial.beats(candidate, 0.75):
             candidate = trial
             continue
         candidate = trial if trial is not None and trial.beats(candidate) else candidate
-        if candidate.spread < 6 * effort * trials.goal or effort >= 8:
+        if candidate.spread < 6 * effort * trials.goal or effort >= 8 or (effort > 1 and candidate.pilot.size < 100):
             break
         effort *= 3 if effort > 1 else 4
-        candidate = trials.judge(candidate.target, candidate.transport, candidate.route, effort)
+        candidate = trials.judge(candidate.transport, candidate.route, effort)
     return candidate
 
 
@@ -152,41 +158,39 @@ def mixture_of(modes: list[Mode]) -> Mixture:
     return Mixture(shares, np.array([mode.gaussian.mean for mode in modes]), np.array(factors))
 
 
-def adapt_mixture(trials: Trials, target: Target, mixture: Mixture, route: tuple[str, ...]) -> Candidate:
+def adapt_mixture(trials: Trials, mixture: Mixture, route: tuple[str, ...]) -> Candidate:
     """Reweigh and reshape the components from importance weights, which tempering's errors do not reach."""
     effort = 2 if len(mixture.shares) < 8 else 4
-    tried = [trials.judge(target, mixture.defended(), route, effort)]
+    tried = [trials.judge(mixture.defended(), route, effort)]
     for _ in range(4):
         pilot = tried[-1].pilot
         if pilot.size < 1 or (len(tried) > 1 and tried[-1].spread < trials.goal):
             break
         weights = normalised(largest_power(pilot.log_weights, len(pilot.points) / 50) * pilot.log_weights)
         for _ in range(2):
-            mixture = mixture.updated(pilot.points, weights, memory=10 + 6 * target.dim)
-        tried.append(trials.judge(target, mixture.defended(), route, effort))
+            mixture = mixture.updated(pilot.points, weights, memory=10 + 6 * trials.target.dim)
+        tried.append(trials.judge(mixture.defended(), route, effort))
         if len(tried) > 2 and not tried[-1].beats(best_of(tried[:-1]), 0.8):
             break
     return best_of(tried)
 
 
-def run_tempering(trials: Trials, target: Target) -> Witness:
-    count = trials.affordable(2048, 512, 4e7)
-    prior = trials.candidates[0].pilot
-    if target is not trials.target or len(trials.seen(target)) > 1:
-        fresh = run_pilot(target, Flow(target.dim), max(count, len(prior.points)), trials.rng)
-        prior = fresh if fresh.size or target is not trials.target else prior
-    particles = temper(target, prior.points, prior.log_weights, count, trials.rng)
-    trials.seen(target).append(particles.witness())
-    return trials.seen(target)[-1]
+def run_tempering(trials: Trials) -> Witness:
+    target, count = trials.target, trials.affordable(2048, 512, 2e7)
+    fresh = run_pilot(target, Flow(target.dim), count, trials.rng)
+    start = fresh if fresh.size or trials.prior is None else trials.prior
+    if start.size:
+        trials.witnesses.append(temper(target, start.points, start.log_weights, count, trials.rng).witness())
+    return trials.witnesses[-1]
 
 
-def fit_to_draws(trials: Trials, target: Target, draws: np.ndarray, route: tuple[str, ...]) -> None:
+def fit_to_draws(trials: Trials, draws: np.ndarray, source: str) -> None:
     """A mixture for draws of the posterior, with a component at every known mode; and a flow, if there is one mode."""
     mixture = fit_mixture(draws, trials.rng)
-    modes = trials.modes if target is trials.target else []
-    adapt_mixture(trials, target, mixture.joined(mixture_of(modes), 0.3) if modes else mixture, (*route, "mixture"))
-    if len(major_modes(modes)) < 2 and trials.best().spread > 3 * trials.goal:
-        add_layers(trials, trials.judge(target, flow_of(target, draws), (*route, "flow")))
+    mixture = mixture.joined(mixture_of(trials.modes), 0.2) if trials.modes else mixture
+    adapt_mixture(trials, mixture, (source, "mixture"))
+    if len(trials.major_modes) < 2 and trials.best().spread > 3 * trials.goal:
+        add_layers(trials, trials.judge(flow_of(trials.target, draws), (source, "flow")))
 
 
 def flow_of(target: Target, draws: np.ndarray, start: Flow | None = None) -> Flow:

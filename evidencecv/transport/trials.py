@@ -11,14 +11,14 @@ from evidencecv.transport.flow import Transport
 from evidencecv.transport.modes import Mode
 from evidencecv.transport.pilots import Coverage, Pilot, Witness, run_pilot
 
+_MINOR = np.log(1e-3)
 _FEW = 12  # an effective sample size below which a pilot's spread says little
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A transport for a target under one chart, and how it did."""
+    """A transport, and how it did."""
 
-    target: Target
     transport: Transport
     route: tuple[str, ...]
     pilot: Pilot
@@ -43,15 +43,16 @@ class Candidate:
 
 @dataclass
 class Trials:
-    """Shared by the stages of the search, each of which proposes transports to `judge`."""
+    """The search under one chart. Each of its stages proposes transports to `judge`."""
 
     target: Target
     rng: np.random.Generator
     tol: float
+    prior: Pilot | None = None
     candidates: list[Candidate] = field(default_factory=list)
     modes: list[Mode] = field(default_factory=list)
-    witnesses: dict[bytes, list[Witness]] = field(default_factory=dict)  # for each chart
-    doubts: list[str] = field(default_factory=list)
+    witnesses: list[Witness] = field(default_factory=list)
+    _examined: dict[tuple[Candidate, int], float] = field(default_factory=dict)
 
     @property
     def goal(self) -> float:
@@ -64,27 +65,34 @@ class Trials:
         budget = self.target.budget
         return 1 << int(np.log2(max(16, min(count, (budget.max_evals - budget.reserved) / 8, budget.affordable / 8))))
 
-    def seen(self, target: Target) -> list[Witness]:
-        return self.witnesses.setdefault(target.chart.tobytes(), [])
+    @property
+    def major_modes(self) -> list[Mode]:
+        """Lesser modes are only watched."""
+        return [mode for mode in self.modes if mode.log_mass > self.modes[0].log_mass + _MINOR]
 
     def judge(
-        self, target: Target, transport: Transport, route: tuple[str, ...], effort: int = 1, pilot: Pilot | None = None
+        self, transport: Transport, route: tuple[str, ...], effort: int = 1, pilot: Pilot | None = None
     ) -> Candidate:
         if pilot is None:
-            pilot = run_pilot(target, transport, self.affordable(2048 * effort, 1024 * effort, 1e9), self.rng)
-            self.seen(target).append(pilot.witness())
-        self.candidates.append(Candidate(target, transport, route, pilot))
+            pilot = run_pilot(self.target, transport, self.affordable(2048 * effort, 1024 * effort, 1e9), self.rng)
+            self.witnesses.append(pilot.witness())
+        # A new pilot of the same transport replaces the old, which was picked for its luck.
+        self.candidates = [old for old in self.candidates if old.transport is not transport]
+        self.candidates.append(Candidate(transport, route, pilot))
         return self.candidates[-1]
 
     def coverage(self, candidate: Candidate) -> Coverage:
-        return Coverage.of(candidate.transport, self.seen(candidate.target), candidate.pilot.log_evidence)
+        return Coverage.of(candidate.transport, self.witnesses, candidate.pilot.log_evidence)
 
     def examined(self, candidate: Candidate) -> Candidate:
         """The candidate, charged for the mass that others found and it does not cover."""
-        if candidate.pilot.size < 1:
-            return candidate
-        draws, cap = len(candidate.pilot.points) / 4, np.clip(100 / self.tol, 1e4, 1e6)
-        return replace(candidate, hidden=self.coverage(candidate).spread(candidate.pilot.log_evidence, draws, cap))
+        pilot, cap = candidate.pilot, float(np.clip(100 / self.tol, 1e4, 1e6))
+        for index, witness in enumerate(self.witnesses):
+            if (candidate, index) not in self._examined and pilot.size >= 1 and witness.points is not pilot.points:
+                coverage = Coverage.of(candidate.transport, [witness], pilot.log_evidence)
+                self._examined[candidate, index] = coverage.spread(pilot.log_evidence, len(pilot.points) / 4, cap)
+        hidden = [self._examined.get((candidate, index), 0.0) for index in range(len(self.witnesses))]
+        return replace(candidate, hidden=max(hidden, default=0.0))
 
     def best(self) -> Candidate:
         """Witnesses only add to a spread, so candidates are examined until none of the rest can win."""

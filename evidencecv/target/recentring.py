@@ -1,0 +1,44 @@
+"""Recentring, for a site whose prior depends on other latents.
+
+Each element is drawn as if it had been observed at `anchor` with the given `precision`. Zero precision is the
+non-centred form, which removes the funnel of weak data. The precision of informative data gives the centred form, which
+they prefer. All between is allowed, element by element.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def pull(loc: Array, scale: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:
+    """The shift towards the anchor in units of `scale`, and the share of the variance that is left."""
+    gain = precision * scale
+    left = 1 / (1 + gain * scale)
+    return gain * left * (anchor - loc), left
+
+
+def recentre_in_turn(
+    mean: Array | None, factor: Array, scores: Array, precision: Array, anchor: Array, back: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Recentre each element of `mean + factor @ noise` given the earlier ones, along the last axis.
+
+    Without a `mean` it is a random walk with steps of size `factor`. Returns the noise for recentred `scores` (or with
+    `back`, the reverse), the log-ratio, and each element's conditional loc and scale.
+    """
+
+    def step(means: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        index, score, own_precision, own_anchor = inputs
+        loc, scale = (means, factor[..., 0]) if mean is None else (means[..., index], factor[..., index, index])
+        shift, left = pull(loc, scale, own_precision, own_anchor)
+        moved = (score - shift) / jnp.sqrt(left) if back else shift + jnp.sqrt(left) * score
+        noise = score if back else moved
+        means = loc + scale * noise if mean is None else means + factor[..., index] * noise[..., None]
+        return means, (moved, 0.5 * (score**2 - moved**2 + jnp.log(left)), loc, jnp.broadcast_to(scale, loc.shape))
+
+    start = jnp.zeros(scores.shape[:-1]) if mean is None else jnp.zeros(scores.shape) + mean
+    columns = [jnp.moveaxis(array, -1, 0) for array in (scores, precision, anchor)]
+    outputs = lax.scan(step, start, (np.arange(scores.shape[-1]), *columns))[1]
+    moved, ratio, loc, scale = (jnp.moveaxis(output, 0, -1) for output in outputs)
+    return moved, jnp.sum(ratio, axis=-1), loc, scale
