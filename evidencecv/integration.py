@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, NUM_PROBES
 from evidencecv.cubature.sequential import NUM_REPLICATES, Replicated, Rule, default_basis
 from evidencecv.execution.threads import threaded_map
 from evidencecv.options import Options
@@ -70,6 +71,8 @@ def integrate_weights(
     while True:
         total = int(min(total, integral.draws + budget.left))
         integral.extend(total, weights.chunk, lambda: budget.out_of_time, threaded_map if in_parallel else map)
+        if 0 < target.dim <= MOST_PROBED_DIM and budget.left >= NUM_PROBES and not budget.out_of_time:
+            integral.probe()
         summary = integral.summary()
         missed = fitted.missed(summary.log_value, summary.draws)
         assessment = Assessment(summary, missed, fitted.floor, options.tol, options.num_samples is None)

@@ -78,7 +78,7 @@ def estimate(
         with serial_blas(), open_runner(compiled, executor=executor, checkpoint=checkpoint, options=identity) as runner:
             target = Target.of(compiled, runner, budget)
             fitted = fit_transport(target, np.random.default_rng(fit_seed), options.tol, draws)
-            bar.set_description("integrating", refresh=False)
+            bar.set_description_str("integrating", refresh=False)
             result = report(fitted, *integrate_weights(fitted, options, draw_seed), options)
     if result.warnings:
         verdict = "" if result.reliable else "The estimate is unreliable. "

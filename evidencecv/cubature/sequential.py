@@ -1,7 +1,7 @@
 """Integrate a non-negative function, given by its logarithm, over more and more points of the cube.
 
-The points come from independent replicates, whose disagreement is the standard error. Controls fitted on one half of the
-replicates correct the other half, so the estimate stays unbiased.
+The points come from independent replicates, whose disagreement is the standard error. Controls fitted on one half of
+the replicates correct the other half, so the estimate stays unbiased.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.cubature.bases import Basis, Legendre
+from evidencecv.cubature.blind_spots import largest_jump, rim_contrast, rim_points
 from evidencecv.cubature.estimators import ControlFit, fit_controls
 from evidencecv.cubature.points import PointStream
 from evidencecv.cubature.surrogate import SquaredFit, fit_surrogate
@@ -95,6 +96,8 @@ class Replicated:
         self._log_unit, self._corrections, self._correct_more = 0.0, np.empty(0), False
         self._blocks: list[_Block] = []
         self._largest = np.empty(0)
+        self._rng = np.random.default_rng(seed)
+        self._rim: tuple[np.ndarray, np.ndarray] | None = None
 
     def extend(self, total: int, chunk: int, stop: Callable[[], bool] = lambda: False, mapper: Mapper = map) -> None:
         """Draw until there are `total` points, `chunk` at a time, or until `stop()`."""
@@ -170,24 +173,34 @@ class Replicated:
         if negative or astray or error >= plain_error:
             value, error = plain, plain_error
         tail = np.exp(self._largest[: tail_length(draws) + 1] - total.log_unit) / plain
-        floor = self._resolution(total.sums / plain, value != plain) / draws + 1e-13 + 4e-16 * abs(total.log_unit)
-        error, plain_error = np.hypot(error / value, floor), np.hypot(plain_error / value, floor)
+        rounding, ties = 1e-13 + 4e-16 * abs(total.log_unit), len(np.unique((total.sums / plain).round(9))) <= 4
+        error, plain_error = (
+            np.hypot(max(spread / value, self._blind_spot(corrected, ties) / draws), rounding)
+            for spread, corrected in ((error, value != plain), (plain_error, False))
+        )
         size = total.sums.sum() ** 2 / total.squares
         gain = float(plain_error / error) ** 2
         return Summary(
             total.log_unit + np.log(value), float(error), draws, size, pareto_shape(tail), tail, gain, negative
         )
 
-    def _resolution(self, sums: np.ndarray, corrected: bool) -> float:
-        """The size of a jump that evenly spread replicates may all straddle alike, and so agree on wrongly."""
+    def probe(self) -> None:
+        """Evaluate the integrand at the rim of the cube, where the draws so far may well have no point."""
+        points = rim_points(self.dim, self.draws, self._rng)
+        self._rim = points, self.integrand(points)[0]
+
+    def _blind_spot(self, corrected: bool, ties: bool) -> float:
+        """What a region of about one point's volume may add. All replicates can miss it alike, and agree wrongly."""
         points, _, log_values, replicates = self.kept
-        if self.rule.points == "iid" or (self.dim > 1 and len(np.unique(sums.round(9))) > 4):
+        if self.rule.points == "iid" and not corrected:
             return 0.0
-        values = np.exp(log_values - self._log_unit) - corrected * self._corrections
-        if self.dim > 1:
-            return float(np.ptp(values))
-        own = replicates % 2 == 0  # one fit's residuals
-        return float(np.abs(np.diff(values[own][np.argsort(points[own, 0])])).max(initial=0.0))
+        values, sizes = np.exp(log_values - self._log_unit) - corrected * self._corrections, [0.0]
+        if self._rim is not None:
+            rim = np.exp(np.minimum(self._rim[1] - self._log_unit, np.log(self.draws)))
+            sizes.append(rim_contrast(rim - self.fits[0].correction(self._rim[0]) if corrected else rim))
+        if self.dim == 1:
+            sizes.append(1.5 * largest_jump(points[replicates % 2 == 0, 0], values[replicates % 2 == 0]))
+        return max(*sizes, float(np.ptp(values)) * (ties and self.dim > 1))
 
     def history(self) -> np.ndarray:
         """Rows of (draws, log-value, standard error) as the draws accumulated."""
@@ -203,7 +216,7 @@ class Replicated:
             totals.append(self._block(log_values[first], corrections[first], replicates[first]))
         for block in self._blocks:
             totals.append(_merged([totals[-1], block]))
-        rows = []
+        rows: list[tuple[float, float, float]] = []
         for total in totals[:-1]:
             value, error = _mean(total.sums - total.corrections, total.counts)
             if value > 0 and (not rows or total.counts.sum() > 1.2 * rows[-1][0]):

@@ -20,7 +20,7 @@ def pareto_shape(descending: np.ndarray) -> float:
     excess = (descending[:-1] - descending[-1])[::-1]
     excess = excess[excess > 1e-12 * descending[0]]
     if len(excess) < 5:
-        return np.inf if 0 < len(excess) and descending[0] > 100 * descending[-1] else -np.inf
+        return np.inf if len(excess) and descending[0] > 100 * descending[-1] else -np.inf
     count, grid = len(excess), 30 + int(np.sqrt(len(excess)))
     rates = 1 / excess[-1] + (1 - np.sqrt(grid / (np.arange(grid) + 0.5))) / (3 * excess[int(count / 4 + 0.5) - 1])
     shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)

@@ -30,11 +30,12 @@ class Replay:
         self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, workers
         self._piece = {False: workers, True: workers}  # batches to evaluate between writes, by `gradient`
         self._writable = True
+        self._program = compiled.program.fingerprint().encode()  # another release's points mean other values
 
     def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
         batches = np.split(points, range(size, len(points), size))
-        context = digest(bytes([gradient]) + _bytes(chart))
+        context = digest(self._program + bytes([gradient]) + _bytes(chart))
         keys = [digest(context + len(batch).to_bytes(8, "little") + _bytes(batch)) for batch in batches]
         outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
         missing = [(key, batch) for key, batch in zip(keys, batches, strict=True) if key not in outputs]

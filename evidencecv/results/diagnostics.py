@@ -16,7 +16,7 @@ class Diagnostics:
     method: str
     points: str
     num_draws: int  # for the integral
-    num_fit_evals: int  # likelihood evaluations before the integral
+    num_fit_evals: int  # the other likelihood evaluations: the search, and checks
     effective_sample_size: float
     spread: float  # the variance of the weights over their squared mean
     pareto_k: float  # the shape of the weights' upper tail; -inf if they have none

@@ -29,7 +29,7 @@ class Assessment:
 
     @property
     def _unseen(self) -> float:
-        """What weights larger than any yet drawn may add: for a Pareto tail, k / (1 - k) times the largest one's part."""
+        """What weights beyond the largest may add: for a Pareto tail, k / (1 - k) times the largest one's part."""
         shape = float(np.clip(self.summary.pareto_k, 0, 0.9))
         return self.summary.leverage * shape / (1 - shape)
 

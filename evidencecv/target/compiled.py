@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro.handlers import seed
+from numpyro.infer.util import log_density
 
 from evidencecv.errors import ModelError
 from evidencecv.target.data import bind
@@ -88,7 +90,20 @@ class CompiledModel:
 
     def fingerprint(self) -> str:
         """Changes with the model's computation or any number in it. Python callbacks are opaque to it."""
-        return self.program.fingerprint()
+        sites = self.survey.sites
+
+        def log_joint(values: dict[str, Any], _: Any) -> Any:  # free of charts, which may change between releases
+            values = {
+                name: v.astype(int) if sites[name].states or sites[name].idle else v for name, v in values.items()
+            }
+            return log_density(seed(self.density.model, 0), (), {}, values)[0]
+
+        try:
+            return self.trace(
+                log_joint, {name: np.zeros(site.value_shape) for name, site in sites.items()}
+            ).fingerprint()
+        except ModelError:  # NumPyro alone cannot trace NumPy data under a latent bound
+            return self.program.fingerprint()
 
     def prepare_gradient(self) -> None:
         self.program.compile_aside(True, self.batch_size(True))

@@ -103,7 +103,7 @@ def _private(value: Any) -> Any:
     if _is_pandas(value, "DataFrame"):
         return value.copy()
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value.data
+        value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
     if isinstance(value, np.ndarray | np.floating):
         return value.astype(np.float64) if value.dtype.kind == "f" else value.copy()
     if type(value) is dict:

@@ -52,6 +52,8 @@ def general_line(fn: Any) -> Line:
     if is_family(fn, dist.VonMises):
         return _around_the_circle(fn)
     transform = biject_to(fn.support)
+    if hasattr(fn.support, "upper_bound") and not hasattr(fn.support, "lower_bound"):  # that bijection decreases
+        transform = dist.transforms.ComposeTransform([dist.transforms.AffineTransform(0.0, -1.0), transform])
 
     def log_density(free: Array) -> Array:
         value = transform(free)

@@ -1,8 +1,8 @@
 """Hierarchies that a model spells out by hand, as in `effects = mean + scale * offsets`.
 
-The offsets' prior depends on nothing, yet informative data bend them into a thin sheet. Following the arithmetic from the
-site to its effects gives each offset a loc and a scale, and so the same recentring as a centred site has. Whatever is
-found, the recentring is an exact change of variables: a poor match costs variance only.
+The offsets' prior depends on nothing, yet informative data bend them into a thin sheet. Following the arithmetic from
+the site to its effects gives each offset a loc and a scale, and so the same recentring as a centred site has. Whatever
+is found, the recentring is an exact change of variables: a poor match costs variance only.
 """
 
 from __future__ import annotations

@@ -10,7 +10,7 @@ import gc
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,11 +18,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
+
+from evidencecv.target.callbacks import with_safe_callbacks
+from evidencecv.target.jaxprs import all_equations, measure, structure_of, without_numbers
 
 _MOST_PROGRAMS = 64
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
 _LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 
@@ -37,15 +38,15 @@ class Program:
     def __init__(self, function: Callable[..., Any], point: Any, chart: np.ndarray) -> None:
         with jax.enable_x64(True):
             closed, self._output = _trace(function, point, chart)
-            self._jaxpr, numbers = _without_numbers(closed.jaxpr)
+            self._jaxpr, numbers = without_numbers(closed.jaxpr)
             arrays = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
             self._constants = jax.device_put((arrays, numbers))
-        equations = list(_equations(self._jaxpr))
+        equations = list(all_equations(self._jaxpr))
         self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
         # Under vmap a loop's test is compiled twice. If the two round differently, the loop never ends.
         self._in_turn = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
-        self.cost, self._largest, self._factorising = _measure(self._jaxpr)
-        self._structure = _structure(self._jaxpr, equations)
+        self.cost, self._largest, self._factorising = measure(self._jaxpr)
+        self._structure = structure_of(self._jaxpr, equations)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._chart = point, chart
 
@@ -99,6 +100,7 @@ class Program:
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
             together = 0 if self._in_turn else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
+            batched = with_safe_callbacks(batched) if self.calls_python else batched
             lowered = jax.jit(batched).lower(self._constants, points, self._chart, np.int64(0))
             try:
                 executable = lowered.compile(self._shortcuts(gradient, size))
@@ -137,88 +139,6 @@ def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
 def forget_narrow_copies() -> None:
     jax.clear_caches()
     gc.collect()
-
-
-def _without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
-    """Move the float literals to extra inputs. Exponents stay, for the compiler to simplify."""
-    variables, numbers, equations = [], [], []
-    for equation in jaxpr.eqns:
-        inputs = list(equation.invars)
-        for position, atom in enumerate(inputs):
-            is_exponent = equation.primitive.name == "pow" and position == 1
-            if isinstance(atom, core.Literal) and atom.aval.dtype == np.float64 and not atom.aval.shape:
-                if not is_exponent:
-                    inputs[position] = core.Var(atom.aval)
-                    variables.append(inputs[position])
-                    numbers.append(float(atom.val))
-        equations.append(equation.replace(invars=inputs))
-    hoisted = jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations)
-    return hoisted, np.array(numbers)
-
-
-def _equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation, however deeply nested, with the number of times it runs."""
-    for equation in jaxpr.eqns:
-        yield equation, repeats
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner, repeats * equation.params.get("length", 1))
-
-
-def _structure(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[int, ...]]:
-    """A digest of the computation, and the identities of the Python functions that it calls."""
-    digest, callbacks = hashlib.sha256(), []
-    numbering: dict[Any, int] = {}
-
-    def name(atom: Any) -> Any:
-        if isinstance(atom, core.Literal):
-            return np.asarray(atom.val).tobytes(), str(atom.aval)
-        return numbering.setdefault(atom, len(numbering)), atom.aval.shape, str(atom.aval.dtype)
-
-    def ends(inner: Any) -> Any:
-        return [[name(atom) for atom in atoms] for atoms in (inner.constvars, inner.invars, inner.outvars)]
-
-    def describe(param: Any) -> Any:
-        if isinstance(param, tuple | list):
-            return [describe(item) for item in param]
-        if isinstance(param, core.ClosedJaxpr):
-            return describe(param.jaxpr), [
-                hashlib.sha256(np.asarray(const).tobytes()).digest() for const in param.consts
-            ]
-        if isinstance(param, core.Jaxpr):
-            return len(param.eqns), ends(param)
-        if isinstance(param, np.ndarray):
-            return param.shape, param.tobytes()
-        return type(param).__name__ if callable(param) or hasattr(param, "call_wrapped") else repr(param)
-
-    digest.update(repr(ends(jaxpr)).encode())
-    for equation, _ in equations:
-        params = [(key, describe(param)) for key, param in sorted(equation.params.items())]
-        atoms = [name(atom) for atom in (*equation.invars, *equation.outvars)]
-        digest.update(repr((equation.primitive.name, atoms, params)).encode())
-        if (callback := equation.params.get("callback")) is not None:
-            callbacks.append(id(getattr(callback, "callback_func", callback)))
-    return digest.hexdigest(), tuple(callbacks)
-
-
-def _measure(jaxpr: Any) -> tuple[int, int, int]:
-    """For one point: the numbers computed, the size of the largest array, and the work of the largest LAPACK call."""
-    varying = set(jaxpr.invars)
-    top = []
-    for equation in jaxpr.eqns:
-        if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
-            varying.update(equation.outvars)
-            top.append(equation)
-    cost, largest, factorising = 1, max(var.aval.size for var in jaxpr.invars) or 1, 0
-    for equation, repeats in _equations(jaxpr.replace(eqns=top)):
-        size = max((getattr(var.aval, "size", 1) for var in equation.outvars), default=1)
-        cost, largest = cost + repeats * size, max(largest, size)
-        if equation.primitive.name == "dot_general":
-            cost += repeats * max(atom.aval.size for atom in equation.invars) // 8
-        if equation.primitive.name in _LAPACK:
-            matrices = equation.invars[0].aval
-            cost += repeats * max(atom.aval.size for atom in equation.invars) * matrices.shape[-1] // 16
-            factorising = max(factorising, matrices.size * matrices.shape[-1])
-    return cost, largest, factorising
 
 
 def _power_of_two(limit: int) -> int:

@@ -7,6 +7,8 @@ they prefer. All between is allowed, element by element.
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,7 +30,7 @@ def recentre_in_turn(
     `back`, the reverse), the log-ratio, and each element's conditional loc and scale.
     """
 
-    def step(means: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def step(means: Array, inputs: Any) -> tuple[Array, tuple[Array, ...]]:
         index, score, own_precision, own_anchor = inputs
         loc, scale = (means, factor[..., 0]) if mean is None else (means[..., index], factor[..., index, index])
         shift, left = pull(loc, scale, own_precision, own_anchor)

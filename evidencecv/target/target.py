@@ -12,7 +12,7 @@ import numpy as np
 from evidencecv.target.budget import Budget, BudgetSpent
 from evidencecv.target.compiled import CompiledModel
 
-_STEP = 1e-6  # of a finite difference, in prior standard deviations
+_STEP = 2e-5  # of a finite difference, in prior standard deviations
 _CALLBACK_COST = 20_000  # assumed for a Python callback, in the units of Program.cost
 
 

@@ -45,7 +45,7 @@ class Affine:
     @classmethod
     def from_axes(cls, mean: np.ndarray, axes: np.ndarray, order: np.ndarray) -> Affine:
         """The Gaussian with covariance `axes @ axes.T`."""
-        upper = np.linalg.qr(axes[order].T, mode="r")
+        upper = np.asarray(np.linalg.qr(axes[order].T, mode="r"))
         return cls(mean, upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0), order)
 
     @property

@@ -19,7 +19,7 @@ _HELD_OUT, _MOVED = 256, 48
 
 
 def check_draws(trials: Trials, given: GivenDraws) -> None:
-    """Refuse draws of another posterior. Moves that leave the posterior alone must not raise or lower their typical log-density."""
+    """Refuse draws of another posterior: MCMC moves must not raise or lower their typical log-density."""
     target = trials.target
     scores = given.scores(target.chart)
     points = scores[np.linspace(0, len(scores) - 1, _MOVED).astype(int)]
@@ -41,7 +41,7 @@ def check_draws(trials: Trials, given: GivenDraws) -> None:
 
 
 def try_draws(trials: Trials, scores: np.ndarray) -> None:
-    """Judge flows on draws that they were not fitted to. That takes few evaluations, and sees tails that pilots miss."""
+    """Judge flows on draws that they were not fitted to. That is cheap, and sees tails that pilots miss."""
     target, held_out = trials.target, np.zeros(len(scores), bool)
     held_out[np.linspace(0, len(scores) - 1, min(_HELD_OUT, len(scores) // 4)).astype(int)] = True
     points, training = scores[held_out], scores[~held_out]

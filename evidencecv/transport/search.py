@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from evidencecv.target.budget import BudgetSpent
 from evidencecv.target.posterior import GivenDraws
@@ -84,10 +83,10 @@ def _escalate(charts: list[Trials], draws: GivenDraws | None) -> None:
         given.check_draws(plain, draws)
     stages.find_modes(plain)  # with draws too, for a chain may be stuck in one mode
     _start(plain, draws)
-    if plain.best().spread > plain.goal and plain.modes and plain.target.hierarchical:
-        if trials := stages.recentred(plain):
-            charts.append(trials)
-            _start(trials, draws)
+    wanting = plain.best().spread > plain.goal and plain.modes and plain.target.hierarchical
+    if wanting and (recentred := stages.recentred(plain)):
+        charts.append(recentred)
+        _start(recentred, draws)
     _refine(charts)
     trials = _leader(charts)
     if not _convincing(trials) or (len(trials.major_modes) > 1 and trials.target.cost < 5e4):

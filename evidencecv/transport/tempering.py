@@ -85,7 +85,8 @@ def covariance_axes(draws: np.ndarray) -> np.ndarray:
     count, dim = draws.shape
     blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
     rows = np.sqrt((1 - blend) / count) * (draws - draws.mean(axis=0))
-    return np.linalg.qr(np.vstack([rows, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)]), mode="r").T
+    rows = np.vstack([rows, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)])
+    return np.asarray(np.linalg.qr(rows, mode="r")).T
 
 
 def _axes(points: np.ndarray, forces: np.ndarray) -> np.ndarray:

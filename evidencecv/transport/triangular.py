@@ -1,7 +1,7 @@
 """A sparse autoregressive layer, and its fit to weighted draws.
 
-Each coordinate gets a shift and a log-scale that are quadratic in the earlier ones, and a sinh-arcsinh warp for skew and
-tail weight. Only terms that the draws clearly ask for are kept, so a layer suits two coordinates or a thousand.
+Each coordinate gets a shift and a log-scale that are quadratic in the earlier ones, and a sinh-arcsinh warp for skew
+and tail weight. Only terms that the draws clearly ask for are kept, so a layer suits two coordinates or a thousand.
 """
 
 from __future__ import annotations

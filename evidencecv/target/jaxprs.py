@@ -1,0 +1,93 @@
+"""Read a traced computation: its structure apart from its numbers, and its size."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
+
+
+def without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
+    """Move the float literals to extra inputs. Exponents stay, for the compiler to simplify."""
+    variables, numbers, equations = [], [], []
+    for equation in jaxpr.eqns:
+        inputs = list(equation.invars)
+        for position, atom in enumerate(inputs):
+            is_exponent = equation.primitive.name == "pow" and position == 1
+            is_number = getattr(atom.aval, "dtype", None) == np.float64 and not atom.aval.shape
+            if is_number and not is_exponent and isinstance(atom, core.Literal):
+                inputs[position] = core.Var(atom.aval)
+                variables.append(inputs[position])
+                numbers.append(float(atom.val))
+        equations.append(equation.replace(invars=inputs))
+    hoisted = jaxpr.replace(constvars=[*jaxpr.constvars, *variables], eqns=equations)
+    return hoisted, np.array(numbers)
+
+
+def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    """Every equation, however deeply nested, with the number of times it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from all_equations(inner, repeats * equation.params.get("length", 1))
+
+
+def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[int, ...]]:
+    """A digest of the computation, and the identities of the Python functions that it calls."""
+    digest, callbacks = hashlib.sha256(), []
+    numbering: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return np.asarray(atom.val).tobytes(), str(atom.aval)
+        return numbering.setdefault(atom, len(numbering)), atom.aval.shape, str(atom.aval.dtype)
+
+    def ends(inner: Any) -> Any:
+        return [[name(atom) for atom in atoms] for atoms in (inner.constvars, inner.invars, inner.outvars)]
+
+    def describe(param: Any) -> Any:
+        if isinstance(param, tuple | list):
+            return [describe(item) for item in param]
+        if isinstance(param, core.ClosedJaxpr):
+            consts = [hashlib.sha256(np.asarray(const).tobytes()).digest() for const in param.consts]
+            return len(param.jaxpr.eqns), ends(param.jaxpr), consts
+        if isinstance(param, core.Jaxpr):
+            return len(param.eqns), ends(param)
+        if isinstance(param, np.ndarray):
+            return param.shape, param.tobytes()
+        return type(param).__name__ if callable(param) or hasattr(param, "call_wrapped") else repr(param)
+
+    digest.update(repr(ends(jaxpr)).encode())
+    for equation, _ in equations:
+        params = [(key, describe(param)) for key, param in sorted(equation.params.items())]
+        atoms = [name(atom) for atom in (*equation.invars, *equation.outvars)]
+        digest.update(repr((equation.primitive.name, atoms, params)).encode())
+        if (callback := equation.params.get("callback")) is not None:
+            callbacks.append(id(getattr(callback, "callback_func", callback)))
+    return digest.hexdigest(), tuple(callbacks)
+
+
+def measure(jaxpr: Any) -> tuple[int, int, int]:
+    """For one point: the numbers computed, the size of the largest array, and the work of the largest LAPACK call."""
+    varying = set(jaxpr.invars)
+    top = []
+    for equation in jaxpr.eqns:
+        if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+            top.append(equation)
+    cost, largest, factorising = 1, max(var.aval.size for var in jaxpr.invars) or 1, 0
+    for equation, repeats in all_equations(jaxpr.replace(eqns=top)):
+        size = max((getattr(var.aval, "size", 1) for var in equation.outvars), default=1)
+        cost, largest = cost + repeats * size, max(largest, size)
+        if equation.primitive.name == "dot_general":
+            cost += repeats * max(atom.aval.size for atom in equation.invars) // 8
+        if equation.primitive.name in _LAPACK:
+            matrices = equation.invars[0].aval
+            cost += repeats * max(atom.aval.size for atom in equation.invars) * matrices.shape[-1] // 16
+            factorising = max(factorising, matrices.size * matrices.shape[-1])
+    return cost, largest, factorising

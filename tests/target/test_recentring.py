@@ -1,0 +1,45 @@
+"""A chart is a change of variables: whatever its parameters, it must carry the same density."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+
+from evidencecv.target.compiled import CompiledModel
+from evidencecv.target.target import Target
+
+GROUPS = np.array([0, 1, 1, 0, 1])
+
+
+def offsets():
+    return sample("offsets", dist.Normal().expand([2]))
+
+
+EFFECTS = {
+    "normal": lambda scale: sample("x", dist.Normal(0.5, scale).expand([2])),
+    "gamma": lambda scale: sample("x", dist.Gamma(scale, 1.0).expand([2])),
+    "walk": lambda scale: sample("x", dist.GaussianRandomWalk(scale, 2)),
+    "correlated": lambda scale: sample("x", dist.MultivariateNormal(0.0, scale + jnp.eye(2))),
+    "by hand": lambda scale: 0.5 + scale * offsets(),
+    "by hand, correlated": lambda scale: jnp.array([[scale, 0.0], [0.4, 2 * scale]]) @ offsets(),
+}
+
+
+@pytest.mark.parametrize("name", EFFECTS)
+def test_a_chart_keeps_the_values_and_the_density(name):
+    def model():
+        effects = EFFECTS[name](sample("scale", dist.LogNormal(0.0, 0.5)))
+        sample("y", dist.Normal(effects[GROUPS]), obs=np.linspace(0, 2, 5))
+
+    plain = Target.of(CompiledModel(model, None))
+    assert plain.hierarchical
+    recentred = plain.with_chart(np.array([[0.0, 3.0, 0.7], [0.0, 1.0, -0.5]]))
+    point, step = np.array([[0.3, -0.8, 1.1]]), 1e-5
+    moved = recentred.convert(point)
+    assert np.abs(moved - point)[0, 1:].min() > 0.01
+    for site, value in plain.values(point, np.zeros(1)).items():
+        np.testing.assert_allclose(recentred.values(moved, np.zeros(1))[site], value, rtol=1e-9)
+    jacobian = (recentred.convert(point + step * np.eye(3)) - recentred.convert(point - step * np.eye(3))) / (2 * step)
+    expected = plain.log_density(point) - np.linalg.slogdet(jacobian)[1]
+    np.testing.assert_allclose(recentred.log_density(moved), expected, atol=1e-6)
