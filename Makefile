@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint test-newest
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@
+
+demo: $(VENV)/installed
+	$(BIN)/python examples/demo.py
+
+# One BLAS thread for each test process: more would only compete.
+test: $(VENV)/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Python 3.12 and later get ArviZ 1.x and a newer JAX.
+NEWEST ?= python3.13
+test-newest:
+	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest \
+		TESTS="tests/results/test_arviz.py tests/target/test_programs.py tests/test_pipeline.py"
