@@ -16,7 +16,7 @@ from numpyro.distributions import biject_to
 
 from evidencecv.target.fallbacks import general_line, heavy, is_bounded, moments, offered, scipy_quantile
 from evidencecv.target.lines import Line, invert, is_family, known_line, log_normal, normal_cdf
-from evidencecv.target.recentring import pull, recentre_in_turn
+from evidencecv.target.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 from evidencecv.target.recipes import LogitBeta, known_recipe
 
 Shape = tuple[int, ...]
@@ -35,6 +35,7 @@ class Cursor:
     recentre: bool = False
     exact: bool = False  # draw from the prior itself, with a ratio of one
     convert: bool = False  # the scores are those of the plain chart; note the recentred ones that match them
+    is_field: bool = False
     any_masked: bool = False
     masks: list[Any] = field(default_factory=list)
     bounded: list[bool] = field(default_factory=list)
@@ -155,12 +156,20 @@ def _gaussian(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tup
     noise, ratio = scores, jnp.zeros(shape)
     if cursor.recentre:
         back = cursor.convert or value is not None
-        moved = recentre_in_turn(None if walk else fn.loc, factor, scores, precision, anchor, back)
+        moved = (recentre_field if cursor.is_field else recentre_in_turn)(
+            None if walk else fn.loc, factor, scores, precision, anchor, back
+        )
         noise, ratio = (scores if back else moved[0]), moved[1]
         cursor.note(moved[0] if back else scores, *moved[2:])
     else:
         cursor.note(scores)
     return factor * jnp.cumsum(noise, -1) if walk else fn.loc + jnp.einsum("...ij,...j->...i", factor, noise), ratio
+
+
+def is_field(fn: Any) -> bool:
+    """Whether `fn` is a random walk or one long Gaussian vector."""
+    long_vector = is_family(fn, dist.MultivariateNormal) and not fn.batch_shape and fn.event_shape[0] >= SMALLEST_FIELD
+    return bool(long_vector or is_family(fn, dist.GaussianRandomWalk))
 
 
 def unconstrained(

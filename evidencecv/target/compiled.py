@@ -72,17 +72,18 @@ class CompiledModel:
     def recentrable(self) -> Density:
         """The density for charts other than the plain one. Few runs need it, so it is traced on first use."""
         with jax.enable_x64(True):
-            return self.density.with_offsets()
+            return self.density.recentrable()
 
     @cached_property
     def _recentred_program(self) -> Program:
-        program = self.trace(self.recentrable.log_ratio) if self.recentrable.offsets else self.program
+        differs = self.recentrable.offsets or self.recentrable.fields
+        program = self.trace(self.recentrable.log_ratio) if differs else self.program
         program.compile_aside(False, self.batch_size(False))  # the gradient is asked for first
         return program
 
     def part(self, method: str, chart: np.ndarray, point: Any = None) -> Program:
         """Another of the density's methods as a program, fit for `chart`."""
-        recentred = method in ("frame", "convert") or bool(chart.any())
+        recentred = method in ("frame", "convert", "field_values") or bool(chart.any())
         if (method, recentred) not in self._parts:
             density = self.recentrable if recentred else self.density
             self._parts[method, recentred] = self.trace(getattr(density, method), point)

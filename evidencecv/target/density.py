@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 
 from evidencecv.target.data import BoundModel
 from evidencecv.target.implied import Offsets, find_offsets, recentre_offsets
-from evidencecv.target.placement import Message, Placement, notes_of, term_of
+from evidencecv.target.placement import Message, Placement, Site, notes_of, term_of
 from evidencecv.target.survey import Survey
 
 _MOST_AT_ONCE = 1024  # joint discrete states
@@ -30,6 +30,7 @@ class Density:
     free: np.ndarray | None = None  # the coordinates that no mask hides, if some are hidden
     factorised: bool = False  # sum discrete latents by variable elimination, not state by state
     offsets: tuple[Offsets, ...] = ()
+    fields: tuple[slice, ...] = ()  # the coordinates of each Gaussian field that is recentred
 
     @property
     def dim(self) -> int:
@@ -73,22 +74,38 @@ class Density:
         scores = self._notes(plain_scores, chart, convert=True)[:, 0]
         return recentre_offsets(self.offsets, scores, chart, back=True)[0]
 
-    def with_offsets(self) -> Density:
-        """The same density, able to recentre the hierarchies that the model spells out by hand."""
+    def field_values(self, scores: Array, chart: Array) -> Array:
+        """(dim,): each Gaussian field's values in the places of its coordinates, under the plain chart."""
+        trace, values = self._trace(scores, chart, self._first_state()), jnp.zeros(self.dim)
+        for site in self.survey.continuous:
+            values = values.at[self._block(site)].set(trace[site.name]["value"].ravel()) if site.is_field else values
+        for offsets in self.offsets:
+            values = values.at[offsets.block].set(offsets.effects(scores, chart)) if offsets.is_field else values
+        return values
+
+    def recentrable(self) -> Density:
+        """The same density, able to recentre fields, and the hierarchies that the model spells out by hand."""
+        fields = [self._block(site) for site in self.survey.continuous if site.is_field]
+        density = replace(self, fields=tuple(fields))
+        offsets = density._find_offsets()
+        return replace(self, offsets=offsets, fields=(*fields, *(each.block for each in offsets if each.is_field)))
+
+    def _block(self, site: Site) -> slice:
+        start = site.offset if self.free is None else int(np.searchsorted(self.free, site.offset))
+        return slice(start, start + site.size)
+
+    def _find_offsets(self) -> tuple[Offsets, ...]:
         sites = [site for site in self.survey.continuous if site.size > 1 and not any(site.bounded)]
         sites = [site for site in sites if not (site.dependent or site.masked)]
         if not sites or self.survey.discrete:
-            return self
+            return ()
 
         def run(scores: Array, chart: Array) -> list[Array]:
             trace = self._trace(scores, chart)
             return [self._sum(trace), *(trace[site.name]["value"] for site in sites)]
 
-        free = np.arange(self.dim) if self.free is None else self.free
-        starts = np.searchsorted(free, [site.offset for site in sites]).tolist()
-        blocks = [slice(start, start + site.size) for start, site in zip(starts, sites, strict=True)]
         closed = jax.make_jaxpr(run)(np.zeros(self.dim), np.zeros((2, self.dim)))
-        return replace(self, offsets=find_offsets(closed, blocks))
+        return find_offsets(closed, [self._block(site) for site in sites])
 
     def values(self, scores_and_level: Array, chart: Array) -> dict[str, Array]:
         """Latent and deterministic sites. The last input, uniform on (0, 1), draws the discrete ones."""
@@ -133,7 +150,7 @@ class Density:
             rows = [
                 jnp.full(size, fill).at[self.free].set(row) for row, fill in zip(rows, (filler, 0.0, 0.0), strict=True)
             ]
-        how |= {"exact": self.exact, "factorised": self.factorised}
+        how |= {"exact": self.exact, "factorised": self.factorised, "fields": bool(self.fields)}
         return Placement(self.survey.sites, (rows[0], rows[1], rows[2]), states, **how)
 
     def _trace(self, *where: Any, **how: Any) -> dict[str, Message]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from evidencecv.target.recentring import pull, recentre_in_turn
+from evidencecv.target.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 
 _SCALING = {"mul", "div"}
 _AFFINE = _SCALING | {"add", "sub", "neg", "gather", "reshape", "broadcast_in_dim", "squeeze", "transpose", "copy"}
@@ -33,13 +33,17 @@ class Offsets:
     block: slice
     effects: Callable[[Array, Array], Array]
     mixed: bool  # the effects are a triangular factor times the offsets
+    is_field: bool  # and one long vector
 
     def recentre(self, others: Array, scores: Array, chart: Array, back: bool) -> tuple[Array, Array, Array, Array]:
         """As `recentre_in_turn`, for this site's `scores`, with the rest of the model at `others`."""
         zero, (precision, anchor) = jnp.zeros_like(scores), chart[:, self.block]
         at_zero, spread = jax.linearize(lambda own: self.effects(others.at[self.block].set(own), chart).ravel(), zero)
         if self.mixed:
-            return recentre_in_turn(at_zero, jax.vmap(spread)(jnp.eye(len(zero))).T, scores, precision, anchor, back)
+            factor = jax.vmap(spread)(jnp.eye(len(zero))).T
+            return (recentre_field if self.is_field else recentre_in_turn)(
+                at_zero, factor, scores, precision, anchor, back
+            )
         # Each offset's loc and scale are averages over the effects that it feeds.
         rows = jnp.stack([jnp.ones_like(at_zero), at_zero, spread(zero + 1)])
         total, loc, scale = jax.vmap(jax.linear_transpose(spread, zero))(rows)[0]
@@ -87,7 +91,8 @@ def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
             scaled |= (mixing or name in _SCALING) and bool(others & latent)
             var, mixed = output, mixed or mixing
         if scaled and var.aval.dtype == np.float64:
-            found.append(Offsets(block, _as_function(jaxpr, consts, var), mixed))
+            is_field = mixed and var.aval.ndim == 1 and size >= SMALLEST_FIELD
+            found.append(Offsets(block, _as_function(jaxpr, consts, var), mixed, is_field))
     return tuple(found)
 
 

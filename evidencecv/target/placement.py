@@ -38,6 +38,7 @@ class Site:
     idle: bool = False  # a missing discrete observation that nothing uses
     masked: bool = False
     dependent: bool = False  # its prior depends on other latents
+    is_field: bool = False  # a long Gaussian vector or a random walk, which is recentred as a whole
     follows_states: bool = False  # on discrete ones
     value_shape: tuple[int, ...] = ()  # in a trace of the whole model
     offset: int = 0  # into the coordinates, or into the discrete states
@@ -122,12 +123,13 @@ class Placement(Messenger):
         factorised: bool = False,
         clamp: bool = False,
         convert: bool = False,
+        fields: bool = False,
         given: dict[str, Array] | None = None,
     ) -> None:
         super().__init__()
         self.sites, self.coordinates, self.states = sites, coordinates, states
         self.exact, self.factorised, self.clamp, self.given = exact, factorised, clamp, given or {}
-        self.convert = convert
+        self.convert, self.fields = convert, fields
         self.step: Any = 0
         self.steps, self.depth = 1, 0
 
@@ -219,7 +221,10 @@ class Placement(Messenger):
         elif site.states:
             self._discrete(msg, unmasked(fn)[0], site)
         else:
-            self._continuous(msg, fn, site, Cursor(self._reader(site), site.dependent, self.exact, self.convert))
+            recentre = site.dependent and (self.fields or not site.is_field)
+            self._continuous(
+                msg, fn, site, Cursor(self._reader(site), recentre, self.exact, self.convert, site.is_field)
+            )
 
     def _slice(self, array: Array, site: Site, start: int, count: int) -> Array:
         first = site.offset + start + self.step * (site.size // site.steps)

@@ -60,7 +60,7 @@ class Program:
 
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
-        size = min(max(_BATCH_NUMBERS // self._largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 512)
+        size = min(max(_BATCH_NUMBERS // self._largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
         size = min(size, max(1, 2**25 // self._largest))
         return 32 if self.calls_python else _power_of_two(size)
 

@@ -12,6 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+SMALLEST_FIELD = 8  # a shorter Gaussian vector is recentred in turn, which needs no factorisation
 
 
 def pull(loc: Array, scale: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:
@@ -44,3 +47,30 @@ def recentre_in_turn(
     outputs = lax.scan(step, start, (np.arange(scores.shape[-1]), *columns))[1]
     moved, ratio, loc, scale = (jnp.moveaxis(output, 0, -1) for output in outputs)
     return moved, jnp.sum(ratio, axis=-1), loc, scale
+
+
+def recentre_field(
+    mean: Array | None, factor: Array, scores: Array, precision: Array, anchor: Array, back: bool
+) -> tuple[Array, Array, Array, Array]:
+    """As `recentre_in_turn`, with each element drawn given the anchors of all of them, as a smooth field needs."""
+    if mean is None:
+        precision, anchor = _gathered(factor[..., 0], precision, anchor)
+        moved, ratio = recentre_in_turn(mean, factor, scores, precision, anchor, back)[:2]
+    else:
+        root = jnp.linalg.cholesky(np.eye(len(scores)) + (factor.T * precision) @ factor)
+        shift = solve_triangular(root, factor.T @ (precision * (anchor - mean)), lower=True)
+        moved = root.T @ scores - shift if back else solve_triangular(root.T, shift + scores)
+        ratio = 0.5 * jnp.sum(scores**2 - moved**2) - jnp.sum(jnp.log(jnp.diag(root)))
+    return moved, ratio, jnp.zeros(scores.shape), jnp.zeros(scores.shape)
+
+
+def _gathered(step: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:
+    """For each point of a random walk, its own anchor and all later ones as one: a backward Kalman filter."""
+
+    def earlier(later: Array, own: Array) -> tuple[Array, Array]:
+        message = own + later / (1 + later[0] * step**2)
+        return message, message
+
+    natural = jnp.moveaxis(jnp.stack([precision, precision * anchor]), -1, 0)
+    total, weighted = jnp.moveaxis(lax.scan(earlier, jnp.zeros(natural.shape[1:]), natural, reverse=True)[1], 0, -1)
+    return total, weighted / jnp.where(total > 0, total, 1.0)

@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from evidencecv.errors import ModelError
-from evidencecv.target.charts import Cursor
+from evidencecv.target.charts import Cursor, is_field
 from evidencecv.target.placement import Message, Placement, Site, term_of, unmasked
 
 
@@ -69,6 +69,7 @@ class _Surveyor(Placement):
             cursor = Cursor(lambda _, count: (jnp.broadcast_to(self.seed, (count,)),) * 3, exact=self.exact)
             self._continuous(msg, fn, site, cursor)
             site.bounded, site.masked = cursor.bounded, cursor.any_masked
+            site.is_field = is_field(fn) and not site.nested
             msg["value"] = msg["value"] + 0 * self.seed  # a variable of its own, for the search of dependencies
             return
         if mask is False:
@@ -104,6 +105,7 @@ def survey(model: Callable[[], Any], exact: bool) -> Survey:
     for name, site in surveyor.sites.items():
         parents = sources(values[name], own=False) if site.nested else set().union(*map(sources, priors[name]))
         site.dependent, site.follows_states = site.nested or bool(parents), bool(parents & discrete)
+        site.is_field &= site.dependent and not site.follows_states
         if site.states and name.endswith("_unobserved") and name not in used:
             site.states, site.idle = 0, True
         if site.states < 0:

@@ -69,8 +69,10 @@ def _position(scores: np.ndarray) -> np.ndarray:
 def _interval(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
     """Mirror the box into the lower tail, where `ndtr` is precise: the side, the mean, the mass below and inside."""
     size = np.minimum(np.abs(mean), _EDGE + _FURTHEST * scale)
-    below = ndtr((-_EDGE - size) / scale)
-    return np.copysign(1.0, mean), size, below, ndtr((_EDGE - size) / scale) - below
+    far_edge, near_edge = (-_EDGE - size) / scale, (_EDGE - size) / scale
+    unseen = np.max(far_edge - np.minimum(near_edge, 0), initial=-np.inf) < -8.5  # below rounding: spare the work
+    below = np.zeros_like(size) if unseen else ndtr(far_edge)
+    return np.copysign(1.0, mean), size, below, ndtr(near_edge) - below
 
 
 def fit_boxed(mode: np.ndarray, curvature: np.ndarray, bounded: np.ndarray, order: np.ndarray) -> Boxed:

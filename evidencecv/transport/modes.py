@@ -95,23 +95,3 @@ def _secants(target: Target, point: np.ndarray, axes: np.ndarray, unknown: float
     inside = np.isfinite(heights).reshape(2, -1).all(axis=0)
     matrix = 0.5 * (behind - ahead) @ axes * np.outer(inside, inside) + np.diag(unknown * ~inside)
     return 0.5 * (matrix + matrix.T)
-
-
-def recentre(target: Target, gaussian: Affine) -> tuple[Target, np.ndarray] | None:
-    """A chart in which each dependent coordinate, given the earlier ones, is standard normal at the Gaussian's mean.
-
-    Returns the target under it and that mean's new scores, or None if the data say too little to recentre anything.
-    """
-    loc, scale = target.frame(gaussian.mean)
-    order = target.generative_order
-    conditional = np.diag(Affine.from_axes(gaussian.mean, gaussian.axes, order).lower)[np.argsort(order)]
-    precision, anchor = target.chart
-    with np.errstate(all="ignore"):
-        left = 1 / (1 + precision * scale**2)
-        offset = precision * scale * left * (anchor - loc) + np.sqrt(left) * gaussian.mean
-        left *= conditional**2
-        chart = np.stack([(1 / left - 1) / scale**2, loc + scale * offset / (1 - left)])
-    pulled = (scale != 0) & (left < 0.95) & np.isfinite(chart).all(axis=0)
-    if not pulled.any():
-        return None
-    return target.with_chart(np.where(pulled, chart, 0.0)), np.where(pulled, 0.0, np.nan_to_num(offset))

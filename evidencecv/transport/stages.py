@@ -7,10 +7,11 @@ import numpy as np
 from evidencecv.target.faults import explain_zero_likelihood, refuse_bad_data
 from evidencecv.target.target import Target, log_reference
 from evidencecv.transport.boxed import fit_boxed
+from evidencecv.transport.charts import recentre
 from evidencecv.transport.climb import choose_starts
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.mixture import Mixture, fit_mixture
-from evidencecv.transport.modes import Mode, add_modes, recentre
+from evidencecv.transport.modes import Mode, add_modes
 from evidencecv.transport.pilots import Witness, largest_power, normalised, run_pilot
 from evidencecv.transport.tempering import covariance_axes, temper
 from evidencecv.transport.trials import Candidate, Trials, best_of
@@ -185,11 +186,11 @@ def run_tempering(trials: Trials) -> Witness:
 
 
 def fit_to_draws(trials: Trials, draws: np.ndarray, source: str) -> None:
-    """A mixture for draws of the posterior, with a component at every known mode; and a flow, if there is one mode."""
+    """A mixture for draws of the posterior, with a component at every known mode; and a flow, if that is poor."""
     mixture = fit_mixture(draws, trials.rng)
     mixture = mixture.joined(mixture_of(trials.modes), 0.2) if trials.modes else mixture
     adapt_mixture(trials, mixture, (source, "mixture"))
-    if len(trials.major_modes) < 2 and trials.best().spread > 3 * trials.goal:
+    if trials.best().spread > (3 * trials.goal if len(trials.major_modes) < 2 else 10):  # a ridge can pass for modes
         add_layers(trials, trials.judge(flow_of(trials.target, draws), (source, "flow")))
 
 

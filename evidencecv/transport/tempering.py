@@ -10,6 +10,7 @@ from evidencecv.target.target import Target, log_reference
 from evidencecv.transport.pilots import Witness, largest_power, normalised
 
 _KEPT = 0.6  # of the effective sample size, at each rise of the power
+_REMEMBERED = 0.6  # the rank correlation of the ratios before and after moving
 _MOST_STEPS = 400
 
 
@@ -30,14 +31,30 @@ class Particles:
         chosen = np.minimum(np.searchsorted(np.cumsum(weights), levels), np.flatnonzero(weights)[-1])
         self.points, self.ratios = self.points[chosen], self.ratios[chosen]
 
-    def move(self, rounds: int = 1) -> None:
-        dim = self.target.dim
-        for _ in range(rounds):
+    def move(self, least: int, most: int) -> None:
+        """Rounds of moves, until the particles have mostly forgotten how high they stood."""
+        dim, before = self.target.dim, self._ranks()
+        for done in range(1, most + 1):
             if self.target.differentiable and dim > 2:
                 self.differential(3)
                 self.hamiltonian(int(np.clip(3 * dim**0.4, 5, 16)))
             else:
                 self.differential(int(np.clip(4 * dim, 8, 60)))
+            if done >= least and np.mean(before * self._ranks()) < _REMEMBERED / least:
+                break
+
+    def _ranks(self) -> np.ndarray:
+        """Of the ratios, with mean 0 and, if there are no ties, variance 1."""
+        ordered = np.sort(self.ratios)
+        middle = np.searchsorted(ordered, self.ratios, "left") + np.searchsorted(ordered, self.ratios, "right")
+        return np.sqrt(3) * (middle / len(ordered) - 1)
+
+    def scatter(self, times: int) -> None:
+        """Random steps of all sizes, which need no spread among the particles to begin with."""
+        for _ in range(times):
+            sizes = 10 ** self.rng.uniform(-2.5, 0, (len(self.points), 1))
+            trial = self.points + sizes * self.rng.standard_normal(self.points.shape)
+            self._accept(trial, self.target.log_ratio(trial), 0.0)
 
     def differential(self, times: int) -> None:
         """Step along the difference of two other particles: it has the shape of a mode, or leads to another."""
@@ -109,14 +126,16 @@ def temper(target: Target, start: np.ndarray, ratios: np.ndarray, count: int, rn
     alive = np.flatnonzero(ratios > -np.inf)
     chosen = np.resize(alive, count)
     particles = Particles(target, rng, start[chosen], ratios[chosen], power=1e-300)
-    if len(alive) < count:
-        particles.move(3)
+    if len(alive) < count / 2:
+        particles.scatter(20)
+        particles.differential(int(5 * np.log(count / len(alive)) * np.sqrt(target.dim)))
+    patience = int(np.clip(2e7 / (count * target.cost), 1, 6))
     for _ in range(_MOST_STEPS):
         rest = 1 - particles.power
         rise = largest_power(particles.ratios, _KEPT * count, rest)
         particles.resample(normalised(rise * (particles.ratios - particles.ratios.max())))
         particles.power = 1.0 if rise == rest else particles.power + rise
-        particles.move(3 if rise == rest else 1)
+        particles.move(*((3, 4 * patience) if rise == rest else (1, patience)))
         if rise == rest:
             break
     return particles

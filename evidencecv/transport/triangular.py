@@ -126,7 +126,7 @@ def fit_triangular(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarr
 
     with np.errstate(all="ignore"):
         value, state, own = assess(layer)
-        for _ in range(8):
+        for _ in range(8 if trust else 20):
             jacobian = state.jacobian()
             slope = jacobian @ (weights - trust * own) - ridge * layer.coefficients
             scaled = (jacobian * np.sqrt(weights + 0.5 * trust * (own - weights))).astype(np.float32)

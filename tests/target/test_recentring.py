@@ -21,6 +21,8 @@ EFFECTS = {
     "gamma": lambda scale: sample("x", dist.Gamma(scale, 1.0).expand([2])),
     "walk": lambda scale: sample("x", dist.GaussianRandomWalk(scale, 2)),
     "correlated": lambda scale: sample("x", dist.MultivariateNormal(0.0, scale + jnp.eye(2))),
+    "field": lambda scale: sample("x", dist.MultivariateNormal(0.0, scale + jnp.eye(8))),
+    "field by hand": lambda scale: jnp.linalg.cholesky(scale + jnp.eye(8)) @ sample("x", dist.Normal().expand([8])),
     "by hand": lambda scale: 0.5 + scale * offsets(),
     "by hand, correlated": lambda scale: jnp.array([[scale, 0.0], [0.4, 2 * scale]]) @ offsets(),
 }
@@ -34,12 +36,14 @@ def test_a_chart_keeps_the_values_and_the_density(name):
 
     plain = Target.of(CompiledModel(model, None))
     assert plain.hierarchical
-    recentred = plain.with_chart(np.array([[0.0, 3.0, 0.7], [0.0, 1.0, -0.5]]))
-    point, step = np.array([[0.3, -0.8, 1.1]]), 1e-5
+    rng, dim, step = np.random.default_rng(0), plain.dim, 1e-5
+    recentred, point = plain.with_chart(rng.uniform(0.5, 3, (2, dim))), rng.normal(size=(1, dim))
     moved = recentred.convert(point)
-    assert np.abs(moved - point)[0, 1:].min() > 0.01
+    assert np.abs(moved - point).max() > 0.1
     for site, value in plain.values(point, np.zeros(1)).items():
         np.testing.assert_allclose(recentred.values(moved, np.zeros(1))[site], value, rtol=1e-9)
-    jacobian = (recentred.convert(point + step * np.eye(3)) - recentred.convert(point - step * np.eye(3))) / (2 * step)
+    jacobian = (recentred.convert(point + step * np.eye(dim)) - recentred.convert(point - step * np.eye(dim))) / (
+        2 * step
+    )
     expected = plain.log_density(point) - np.linalg.slogdet(jacobian)[1]
     np.testing.assert_allclose(recentred.log_density(moved), expected, atol=1e-6)
