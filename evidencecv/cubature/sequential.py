@@ -36,10 +36,10 @@ class Rule:
 
 
 def default_basis(dim: int, surrogate: bool) -> Legendre:
-    """The richest of a ladder of bases that has at most a few hundred controls, or one coordinate at a time."""
-    ladder = [(8, 3, 8), (6, 3, 6), (4, 3, 4)] if surrogate else [(16, 1, 16)] * (dim == 1) + [(10, 3, 10), (6, 3, 6)]
+    """The richest of a ladder of bases that has about a thousand controls at most, or one coordinate at a time."""
+    ladder = [(8, 3, 8), (6, 3, 6), (6, 2, 6)] if surrogate else [(16, 1, 16)] * (dim == 1) + [(10, 3, 10), (6, 3, 6)]
     for caps in [*ladder, (4, 2, 4), (3, 2, 3), (2, 2, 2)]:
-        if Legendre(*caps).size(dim) <= 600:
+        if Legendre(*caps).size(dim) <= 1200:
             return Legendre(*caps)
     return Legendre(int(np.clip(600 // dim, 1, 4)), 1)
 

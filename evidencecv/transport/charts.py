@@ -32,7 +32,7 @@ def recentre(target: Target, gaussian: Affine) -> tuple[Target, np.ndarray] | No
 
 
 def _local_likelihood(target: Target, point: np.ndarray, block: slice) -> np.ndarray:
-    """Precisions and anchors from the likelihood's slope in each of a field's values, and its curvature in all at once."""
+    """A field's precisions and anchors, from the likelihood's slope in each value and its curvature in all at once."""
     steps = np.eye(target.dim)[block]
     values = target.compiled.part("field_values", target.chart).run(
         np.vstack([point, point + steps]), target.chart, size=2
