@@ -197,7 +197,7 @@ class Replicated:
         values, sizes = np.exp(log_values - self._log_unit) - corrected * self._corrections, [0.0]
         if self._rim is not None:
             rim = np.exp(np.minimum(self._rim[1] - self._log_unit, np.log(self.draws)))
-            sizes.append(rim_contrast(rim - self.fits[0].correction(self._rim[0]) if corrected else rim))
+            sizes.append(rim_contrast(rim - self.fits[0].correction(self._rim[0]) if corrected else rim, self.dim))
         if self.dim == 1:
             sizes.append(1.5 * largest_jump(points[replicates % 2 == 0, 0], values[replicates % 2 == 0]))
         return max(*sizes, float(np.ptp(values)) * (ties and self.dim > 1))
