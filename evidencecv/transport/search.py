@@ -54,6 +54,8 @@ def fit_transport(target: Target, rng: np.random.Generator, tol: float, draws: G
     stages.draw_from_the_prior(charts[0], 4096 if searching else 64, must_find=draws is None)
     undefined_share = target.undefined.count / target.budget.used
     if searching:
+        if (wanted := charts[0].wanted(*stages.EXPLORATION)) > target.budget.used:  # fewer would miss wider modes
+            stopped_by = "max_time" if target.budget.affordable < 3 * wanted else "max_evals"
         target.budget.fitting = True
         try:
             _escalate(charts, draws)

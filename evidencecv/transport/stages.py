@@ -18,13 +18,14 @@ from evidencecv.transport.trials import Candidate, Trials, best_of
 from evidencecv.transport.triangular import fit_triangular
 from evidencecv.transport.variational import match_gradients
 
+EXPLORATION = (4096, 1024, 5e7)  # the prior draws that modes are sought from: at most, at least, and their work
 _MOST_LAYERS = 12
 
 
 def draw_from_the_prior(trials: Trials, most: int, must_find: bool) -> None:
     """The first candidate. Raises ModelError if the likelihood is zero at every draw that is worth trying."""
     target, prior = trials.target, Flow(trials.target.dim)
-    count, tried = min(most, trials.affordable(4096, 1024, 5e7)), 0
+    count, tried = min(most, trials.affordable(*EXPLORATION, share=0.4)), 0
     limit = min(
         trials.affordable(2**20, 2048, 2e9) * 8,
         2**20,

@@ -59,11 +59,15 @@ class Trials:
         """The spread below which more fitting would cost more than the draws that it saves."""
         return float(np.clip(1e4 * self.tol**2, 0.02, 2.0))
 
-    def affordable(self, most: int, least: int, work: float) -> int:
-        """A power of two of evaluations: fewer for a costly model, or for a small budget."""
-        count = min(most, max(least, work / self.target.cost))
+    def wanted(self, most: int, least: int, work: float) -> int:
+        """A power of two of evaluations: fewer for a costly model."""
+        return 1 << int(np.log2(min(most, max(least, work / self.target.cost))))
+
+    def affordable(self, most: int, least: int, work: float, share: float = 0.125) -> int:
+        """As `wanted`, and within a `share` of the budget."""
         budget = self.target.budget
-        return 1 << int(np.log2(max(16, min(count, (budget.max_evals - budget.reserved) / 8, budget.affordable / 8))))
+        allowed = share * min(budget.max_evals - budget.reserved, budget.affordable)
+        return 1 << int(np.log2(max(16, min(self.wanted(most, least, work), allowed))))
 
     @property
     def major_modes(self) -> list[Mode]:
