@@ -25,4 +25,4 @@ lint: $(VENV)/installed
 NEWEST ?= python3.13
 test-newest:
 	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest \
-		TESTS="tests/results/test_arviz.py tests/target/test_programs.py tests/test_pipeline.py"
+		TESTS="tests/results/test_arviz.py tests/target/test_recentring.py"
