@@ -20,9 +20,10 @@ lint: $(VENV)/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # Python 3.12 and later get ArviZ 1.x and a newer JAX.
 NEWEST ?= python3.13
 test-newest:
 	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest \
-		TESTS="tests/results/test_arviz.py tests/target/test_recentring.py"
+		TESTS="tests/results/test_arviz.py tests/priors/test_recentring.py"

@@ -1,14 +1,18 @@
 """The Bayesian evidence of a NumPyro model, with an honest error bar."""
 
-from evidencecv.comparison import bayes_factor, compare
+import sys
+
 from evidencecv.cubature.bases import Fourier, Legendre
 from evidencecv.cubature.integrate import Integral, integrate
+from evidencecv.decisions import comparison
+from evidencecv.decisions.comparison import bayes_factor, compare
 from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.pipeline import estimate
 from evidencecv.results.diagnostics import Diagnostics
-from evidencecv.results.evidence import Evidence
+from evidencecv.results.evidence import Evidence, load
 from evidencecv.results.plots import plot_compare
-from evidencecv.results.storage import load
+
+sys.modules[f"{__name__}.comparison"] = comparison  # the name that stored pickles of a Bayes factor use
 
 __version__ = "0.1.0"
 

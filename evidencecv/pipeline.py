@@ -11,18 +11,18 @@ import numpy as np
 from tqdm import tqdm
 
 from evidencecv.cubature.bases import Basis
+from evidencecv.density.budget import Budget
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Target
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
-from evidencecv.integration import Weights, integrate_weights
 from evidencecv.options import Options
-from evidencecv.report import report
+from evidencecv.results.assembly import report
 from evidencecv.results.evidence import Evidence
-from evidencecv.target.budget import Budget
-from evidencecv.target.compiled import CompiledModel
-from evidencecv.target.posterior import read_posterior
-from evidencecv.target.target import Target
-from evidencecv.transport.search import fit_transport
+from evidencecv.results.sampling import Weights, integrate_weights
+from evidencecv.search.given_draws import read_posterior
+from evidencecv.search.ladder import fit_transport
 
 
 def estimate(

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Runner
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.journal import Journal, digest, refusal
-from evidencecv.target.compiled import CompiledModel
-from evidencecv.target.target import Runner
 
 _PIECE_SECONDS = 2.0  # about as much work as a kill may lose
 _SMALL_FILE = 2**25  # bytes; a larger file takes only gradients that are slow to compute
@@ -32,23 +32,23 @@ class Replay:
         self._writable = True
         self._program = compiled.program.fingerprint().encode()  # another release's points mean other values
 
-    def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
+    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
         batches = np.split(points, range(size, len(points), size))
-        context = digest(self._program + bytes([gradient]) + _bytes(chart))
+        context = digest(self._program + bytes([gradient]) + _bytes(centring))
         keys = [digest(context + len(batch).to_bytes(8, "little") + _bytes(batch)) for batch in batches]
         outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
         missing = [(key, batch) for key, batch in zip(keys, batches, strict=True) if key not in outputs]
         while missing:
             count = self._piece[gradient]
-            outputs |= self._evaluate(dict(missing[:count]), chart, gradient)
+            outputs |= self._evaluate(dict(missing[:count]), centring, gradient)
             missing = missing[count:]
         values = np.frombuffer(b"".join(outputs[key] for key in keys), "<f8").astype(float)
         return values.reshape(len(points), -1) if gradient else values
 
-    def _evaluate(self, batches: dict[bytes, np.ndarray], chart: np.ndarray, gradient: bool) -> dict[bytes, bytes]:
+    def _evaluate(self, batches: dict[bytes, np.ndarray], centring: np.ndarray, gradient: bool) -> dict[bytes, bytes]:
         started = time.perf_counter()
-        values = self.runner.run(np.concatenate(list(batches.values())), chart, gradient)
+        values = self.runner.run(np.concatenate(list(batches.values())), centring, gradient)
         seconds = time.perf_counter() - started
         if seconds > 2 * _PIECE_SECONDS:
             self._piece[gradient] = max(self.workers, self._piece[gradient] // 2)
@@ -87,7 +87,7 @@ def open_checkpoint(
     path = checkpoint_path(checkpoint)
     # The fingerprint cannot see into Python callbacks, so such a model is also known by a few of its values.
     opaque = compiled.program.calls_python
-    probes = compiled.run(compiled.probes(), compiled.plain_chart, False) if opaque else np.empty(0)
+    probes = compiled.run(compiled.probes(), compiled.plain_centring, False) if opaque else np.empty(0)
     header = {
         "fingerprint": compiled.fingerprint(),
         "options": json.loads(json.dumps(dict(options))),

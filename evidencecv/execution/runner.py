@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Runner
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.checkpoint import open_checkpoint
 from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
 from evidencecv.execution.threads import serial_blas
-from evidencecv.target.compiled import CompiledModel
-from evidencecv.target.target import Runner
 
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
 
@@ -57,24 +57,26 @@ class _Threads:
     def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
         self.compiled, self.executor = compiled, executor
 
-    def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
+    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
         if len(points) <= size:
-            return self.compiled.run(points, chart, gradient)
+            return self.compiled.run(points, centring, gradient)
         self.compiled.program.compile(gradient, size)  # once, rather than in every thread
         pieces = _split(points, size, count_workers(self.executor))
-        return np.concatenate(list(self.executor.map(lambda piece: self.compiled.run(piece, chart, gradient), pieces)))
+        return np.concatenate(
+            list(self.executor.map(lambda piece: self.compiled.run(piece, centring, gradient), pieces))
+        )
 
 
 class _Remote:
     def __init__(self, compiled: CompiledModel, pool: Pool) -> None:
         self.compiled, self.pool, self.broken = compiled, pool, False
 
-    def run(self, points: np.ndarray, chart: np.ndarray, gradient: bool) -> np.ndarray:
+    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
         if self.broken or len(points) <= size:
-            return self.compiled.run(points, chart, gradient)
-        jobs = [(piece, chart, gradient) for piece in _split(points, size, self.pool.workers)]
+            return self.compiled.run(points, centring, gradient)
+        jobs = [(piece, centring, gradient) for piece in _split(points, size, self.pool.workers)]
         outputs = self.pool.map(_evaluate, jobs)
         for index, output in enumerate(outputs):
             if isinstance(output, Lost):

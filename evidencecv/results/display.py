@@ -5,10 +5,8 @@ from __future__ import annotations
 import textwrap
 from html import escape
 from math import floor, isfinite, log10
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from evidencecv.results.evidence import Evidence
+from evidencecv.results.record import Record
 
 _LABEL_WIDTH, _WIDTH = 14, 100
 _MOST_DECIMALS = 10
@@ -21,20 +19,20 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} +/- {shown}"
 
 
-def as_text(result: Evidence) -> str:
+def as_text(result: Record) -> str:
     return "\n".join(
         textwrap.fill(text, _WIDTH, initial_indent=label.ljust(_LABEL_WIDTH), subsequent_indent=" " * _LABEL_WIDTH)
         for label, text in _rows(result)
     )
 
 
-def as_html(result: Evidence) -> str:
+def as_html(result: Record) -> str:
     left = 'style="text-align: left; vertical-align: top"'
     rows = (f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _rows(result))
     return f"<table>{''.join(rows)}</table>"
 
 
-def _rows(result: Evidence) -> list[tuple[str, str]]:
+def _rows(result: Record) -> list[tuple[str, str]]:
     found, decimals = result.diagnostics, _decimals(result.std_error)
     low, high = result.interval(0.95)
     tail = f"Pareto k {found.pareto_k:.2f}" if found.pareto_k != -float("inf") else "no heavy tail"

@@ -4,42 +4,30 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from math import inf, isfinite
-from numbers import Real
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 from warnings import warn
 
 import numpy as np
-from scipy.special import stdtrit
 
 from evidencecv.cubature.checks import check_count
 from evidencecv.errors import EvidenceWarning
-from evidencecv.results import display
+from evidencecv.results import display, storage
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws, Source
 from evidencecv.results.expectation import Expectation, expect
 from evidencecv.results.export import export
 from evidencecv.results.plots import plot_evidence
 from evidencecv.results.posterior import Posterior
+from evidencecv.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evidence:
+class Evidence(Record):
     """ln Z with its standard error, a verdict, and the posterior. Made by `estimate` and `load`."""
-
-    log_evidence: float
-    std_error: float
-    reliable: bool
-    warnings: list[str]
-    num_evals: int
-    diagnostics: Diagnostics
-    _posterior: Posterior = field(kw_only=True)
-    _observed: dict[str, str] = field(kw_only=True)  # a digest of each observed site's data
-    _replicates: int = field(kw_only=True)
 
     @classmethod
     def _from_run(
@@ -67,15 +55,6 @@ class Evidence:
             _observed=dict(observed),
             _replicates=int(replicates),
         )
-
-    def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval for ln Z, by Student's t on the run's independent replicates."""
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise ValueError(f"`level` is {level!r}. Pass a probability between 0 and 1, such as 0.95.")
-        if not isfinite(self.std_error):
-            return -inf, inf
-        reach = self._multiplier(level) * self.std_error
-        return self.log_evidence - reach, self.log_evidence + reach
 
     def posterior_samples(self, n: int, seed: Any = 0) -> dict[str, np.ndarray]:
         """`n` equally weighted draws of every latent and deterministic site, each of shape (n, *site shape).
@@ -111,9 +90,7 @@ class Evidence:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its posterior draws to exactly `path`, atomically. `evidencecv.load` reads it."""
-        from evidencecv.results.storage import save
-
-        save(self, path)
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -124,10 +101,12 @@ class Evidence:
     def __deepcopy__(self, memo: object) -> Evidence:
         return self  # it is immutable, and pandas copies the results in a table's `attrs` at every operation
 
-    def _multiplier(self, level: float) -> float:
-        return float(stdtrit(max(1, self._replicates - 1), (1 + level) / 2))
-
     def _caution(self) -> None:
         if not self.reliable:
             message = "This result is unreliable, and so is its posterior. Its `warnings` say why."
             warn(message, EvidenceWarning, stacklevel=3)
+
+
+def load(path: str | os.PathLike[str]) -> Evidence:
+    """Read a result written by `Evidence.save`. It compares, plots and gives posterior draws without the model."""
+    return Evidence(**vars(storage.read(path)))

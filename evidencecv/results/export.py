@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from evidencecv.cubature.checks import check_count
-
-if TYPE_CHECKING:
-    from evidencecv.results.evidence import Evidence
+from evidencecv.results.record import Record
 
 _CHAINS = 4  # the draws have no order, but ArviZ's diagnostics need several chains
 _FEWEST, _MOST = 400, 4000
 
 
-def export(result: Evidence, num_samples: int | None, seed: Any) -> Any:
+def export(result: Record, num_samples: int | None, seed: Any) -> Any:
     import arviz
 
     if num_samples is None:

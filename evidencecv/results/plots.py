@@ -9,12 +9,11 @@ import numpy as np
 
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.display import with_error
+from evidencecv.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
-
-    from evidencecv.results.evidence import Evidence
 
 _MOST_BARS = 10
 _LONGEST_LABEL = 40
@@ -22,7 +21,7 @@ _HEAVY_TAIL = 0.5  # the Pareto k from which the weights have no variance
 _COLUMNS = ("log_bayes_factor", "log_bayes_factor_error", "probability", "reliable")
 
 
-def plot_evidence(result: Evidence, ax: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
+def plot_evidence(result: Record, ax: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -74,7 +73,7 @@ def _standing(probability: float, reliable: bool) -> str:
     return f"P = {probability:{'.3f' if probability >= 1e-3 else '.1g'}}" + ("" if reliable else ", unreliable")
 
 
-def _convergence(ax: Axes, result: Evidence) -> None:
+def _convergence(ax: Axes, result: Record) -> None:
     verdict = "" if result.reliable else " (not reliable)"
     ax.set_title(f"ln Z = {with_error(result.log_evidence, result.std_error)}{verdict}".replace("+/-", "\u00b1"))
     history = np.reshape(result.diagnostics.history, (-1, 3))

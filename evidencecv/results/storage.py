@@ -16,8 +16,8 @@ import numpy as np
 
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws
-from evidencecv.results.evidence import Evidence
 from evidencecv.results.posterior import Posterior
+from evidencecv.results.record import Record
 
 VERSION = 1
 _FORMAT = "evidencecv result"
@@ -29,7 +29,7 @@ class _NewerVersion(ValueError):
     pass
 
 
-def save(result: Evidence, path: str | os.PathLike[str]) -> None:
+def save(result: Record, path: str | os.PathLike[str]) -> None:
     """Until the new file is whole and on the disk, `path` keeps what it held."""
     target = Path(os.path.realpath(_as_path(path)))
     manifest, arrays = _take_apart(result)
@@ -52,8 +52,7 @@ def save(result: Evidence, path: str | os.PathLike[str]) -> None:
             partial.unlink()
 
 
-def load(path: str | os.PathLike[str]) -> Evidence:
-    """Read a result written by `Evidence.save`. It compares, plots and gives posterior draws without the model."""
+def read(path: str | os.PathLike[str]) -> Record:
     with _as_path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -78,7 +77,7 @@ def _as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def _take_apart(result: Evidence) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     posterior = result._posterior.stored
     sites = posterior.sites or {}
     arrays = {f"draws/{name}": getattr(posterior.draws, name) for name in _DRAW_ARRAYS}
@@ -108,7 +107,7 @@ def _take_apart(result: Evidence) -> tuple[dict[str, Any], dict[str, np.ndarray]
     return manifest, arrays
 
 
-def _put_together(archive: zipfile.ZipFile) -> Evidence:
+def _put_together(archive: zipfile.ZipFile) -> Record:
     def array(name: str) -> np.ndarray:  # reading the whole member is what makes zipfile verify its checksum
         return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
 
@@ -130,7 +129,7 @@ def _put_together(archive: zipfile.ZipFile) -> Evidence:
     sites = {name: array(f"sites/{index}") for index, name in enumerate(manifest["sites"])}
     if any(len(values) != len(log_weights) for values in (points, replicates, *sites.values())):
         raise ValueError("its arrays differ in length")
-    return Evidence(
+    return Record(
         float(manifest["log_evidence"]),
         float(manifest["std_error"]),
         bool(manifest["reliable"]),

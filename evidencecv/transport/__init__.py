@@ -1,1 +1,1 @@
-"""Maps from the unit cube to the posterior's normal scores, and the search that fits them."""
+"""Maps from the unit cube, and how each is fitted to draws. Nothing here calls the model."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
-from evidencecv.target.target import log_reference
+from evidencecv.transport.reference import log_reference
 
 _TAIL_SPREAD = 0.02  # what the heavier tails add to the spread of an otherwise perfect map
 

@@ -1,16 +1,20 @@
+import re
 import signal
 import subprocess
 import sys
 
+import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
 from evidencecv import EvidenceWarning, estimate
+from evidencecv.density.compiled import CompiledModel
 from evidencecv.execution import checkpoint
 from evidencecv.execution.journal import Journal
 from evidencecv.execution.runner import open_runner
 from evidencecv.models import dipper
-from evidencecv.target.compiled import CompiledModel
 
 Y = np.array([1.0, -2.0])
 POINTS = np.random.default_rng(0).standard_normal((200, 2))
@@ -80,14 +84,14 @@ def test_a_checkpoint_changes_nothing_and_belongs_to_one_run(tmp_path):
 def test_only_changed_batches_are_evaluated_again(make_model, tmp_path):
     calls = []
     compiled = CompiledModel(make_model(lambda: calls.append(None)), Y)
-    chart, nudged = compiled.plain_chart, POINTS.copy()
+    centring, nudged = compiled.plain_centring, POINTS.copy()
     nudged[40, 0] = np.nextafter(nudged[40, 0], 9)
-    expected = compiled.run(nudged, chart, False)
+    expected = compiled.run(nudged, centring, False)
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
-        runner.run(POINTS, chart, False)
+        runner.run(POINTS, centring, False)
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
         calls.clear()
-        np.testing.assert_array_equal(runner.run(nudged, chart, False), expected)
+        np.testing.assert_array_equal(runner.run(nudged, centring, False), expected)
     assert len(calls) == compiled.batch_size(False)
 
 
@@ -104,8 +108,8 @@ def test_a_large_file_takes_no_cheap_gradients(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_SLOW_BYTES_PER_SECOND", 0)
     compiled = CompiledModel(dipper.constant_model, dipper.load_data())
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
-        size, chart = runner.journal.size, compiled.plain_chart
-        np.testing.assert_array_equal(runner.run(POINTS, chart, True), compiled.run(POINTS, chart, True))
+        size, centring = runner.journal.size, compiled.plain_centring
+        np.testing.assert_array_equal(runner.run(POINTS, centring, True), compiled.run(POINTS, centring, True))
         assert runner.journal.size == size
 
 
@@ -116,11 +120,29 @@ def test_a_full_disk_does_not_end_the_run(make_model, tmp_path, monkeypatch):
     monkeypatch.setattr(Journal, "append", append)
     compiled = CompiledModel(make_model(), Y)
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner, pytest.warns(EvidenceWarning, match="No space"):
-        values = runner.run(POINTS, compiled.plain_chart, False)
-    np.testing.assert_array_equal(values, compiled.run(POINTS, compiled.plain_chart, False))
+        values = runner.run(POINTS, compiled.plain_centring, False)
+    np.testing.assert_array_equal(values, compiled.run(POINTS, compiled.plain_centring, False))
 
 
 def test_bad_paths_are_named(make_model, tmp_path):
     for path, error in [(True, TypeError), (tmp_path, OSError), (tmp_path / "missing" / "run", FileNotFoundError)]:
         with pytest.raises(error, match="`checkpoint`"):
             estimate(make_model(), Y, checkpoint=path, progress_bar=False)
+
+
+def coin(heads):
+    bias = numpyro.sample("bias", dist.Beta(1.0, 1.0))
+    numpyro.deterministic("odds", bias / (1 - bias))
+    numpyro.sample("heads", dist.Binomial(10, bias), obs=heads)
+
+
+@pytest.mark.parametrize(("name", "proposal"), [("coin-v1", "auto"), ("coin-prior-v1", "prior")])
+def test_a_checkpoint_of_the_first_release_resumes(name, proposal, request, tmp_path, monkeypatch, recovers):
+    content = (request.path.parent / "fixtures" / f"{name}.checkpoint").read_bytes()
+    (path := tmp_path / "run").write_bytes(content)
+    # The fingerprint is of JAX's own trace, so it holds for one version of JAX and NumPyro, as the docs say.
+    if (jax.__version__, numpyro.__version__) != ("0.10.2", "0.22.0"):
+        written = re.search(rb'"fingerprint": "(\w+)"', content)[1].decode()
+        monkeypatch.setattr(CompiledModel, "fingerprint", lambda self: written)
+    recovers(coin, {"heads": 2}, -np.log(11), checkpoint=path, proposal=proposal)
+    assert path.read_bytes().startswith(content)

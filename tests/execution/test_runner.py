@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from evidencecv import EvidenceWarning, compare, estimate
+from evidencecv.density.compiled import CompiledModel
 from evidencecv.execution.runner import open_runner
 from evidencecv.models import dipper
-from evidencecv.target.compiled import CompiledModel
 
 Y = np.array([1.0, -2.0])
 
@@ -30,7 +30,7 @@ def compiled():
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(1, 3000), st.integers(1, 5), st.booleans())
 def test_any_split_gives_the_same_bits(compiled, tmp_path_factory, count, workers, gradient):
-    arguments = np.random.default_rng(count).standard_normal((count, 3)), compiled.plain_chart, gradient
+    arguments = np.random.default_rng(count).standard_normal((count, 3)), compiled.plain_centring, gradient
     path = tmp_path_factory.getbasetemp() / "splits"
     with ThreadPoolExecutor(workers) as threads, open_runner(compiled, executor=threads, checkpoint=path) as runner:
         np.testing.assert_array_equal(runner.run(*arguments), compiled.run(*arguments))

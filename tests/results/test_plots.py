@@ -7,7 +7,7 @@ import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from evidencecv.comparison import compare
+from evidencecv.decisions.comparison import compare
 from evidencecv.errors import EvidenceWarning
 from evidencecv.results.plots import plot_compare
 

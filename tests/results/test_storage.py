@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import zipfile
 from dataclasses import asdict, replace
 from math import inf
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 import evidencecv
 from evidencecv.models import dipper
 from evidencecv.results import storage
-from evidencecv.results.storage import load
+from evidencecv.results.evidence import load
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -122,3 +123,15 @@ def test_an_interrupted_save_keeps_the_old_file(result, make_result, tmp_path, m
         make_result(seed=1).save(tmp_path / "result")
     assert os.listdir(tmp_path) == ["result"]
     assert_same(load(tmp_path / "result"), result)
+
+
+def test_pickles_of_the_first_release_still_load():
+    """The same beta-binomial, and its Bayes factor against itself."""
+    stored = pickle.loads((FIXTURES / "pickled-v1.pkl").read_bytes())
+    result = stored["result"]
+    assert isinstance(result, evidencecv.Evidence)
+    assert abs(result.log_evidence + np.log(11)) < 4 * result.std_error
+    mean = result.expectation(lambda sites: sites["bias"])
+    assert abs(mean.value - 0.25) < 4 * mean.std_error < 0.01
+    assert "reliable" in repr(result)
+    assert stored["bayes_factor"] == evidencecv.bayes_factor(result, result)

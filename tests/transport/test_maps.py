@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from evidencecv.transport.autoregressive import Triangular, fit_triangular
 from evidencecv.transport.boxed import fit_boxed
 from evidencecv.transport.flow import Affine, Flow
-from evidencecv.transport.mixture import Mixture, fit_mixture
-from evidencecv.transport.triangular import Triangular, fit_triangular
+from evidencecv.transport.gaussians import Mixture, fit_mixture
 
 seeded = settings(derandomize=True, deadline=None, max_examples=25, database=None)
 

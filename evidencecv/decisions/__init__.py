@@ -1,0 +1,1 @@
+"""From evidences to conclusions."""

@@ -1,0 +1,190 @@
+"""From evidences to a decision: `compare` and `bayes_factor`."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import hypot, isnan
+from typing import TYPE_CHECKING, Any
+from warnings import warn
+
+import numpy as np
+
+# The package's first import of NumPyro. ArviZ 1.3 leaves it half loaded, and to import a submodule first would then
+# load that twice and break numpyro.factor. Asking the package for a name completes it.
+from numpyro import distributions  # noqa: F401
+
+from evidencecv.decisions.ranking import OPEN_WITHIN, rank
+from evidencecv.errors import EvidenceWarning
+from evidencecv.execution.estimates import estimate_each
+from evidencecv.pipeline import estimate
+from evidencecv.results.display import with_error
+from evidencecv.results.evidence import Evidence
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Kass and Raftery (1995), section 3.2: their thresholds of 2, 6 and 10 are on twice the log Bayes factor.
+_SCALE = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"), (0.0, "not worth more than a bare mention"))
+
+
+@dataclass(frozen=True)
+class BayesFactor:
+    """ln(Z of the first model / Z of the second). `strength` grades its size, whichever model it favours."""
+
+    log_bayes_factor: float
+    std_error: float
+    strength: str
+    reliable: bool
+
+    def __str__(self) -> str:
+        favoured = "the first model" if self.log_bayes_factor > 0 else "the second model"
+        if abs(self.log_bayes_factor) <= OPEN_WITHIN * self.std_error:
+            reading = "the Monte Carlo error leaves open which model is favoured"
+        else:
+            reading = f"the evidence for {favoured} is {self.strength}"
+        caution = "" if self.reliable else " (NOT RELIABLE)"
+        return f"ln Bayes factor {with_error(self.log_bayes_factor, self.std_error)}: {reading}{caution}"
+
+
+def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
+    """The Bayes factor of `first` against `second`, with its error and its strength on the Kass-Raftery scale."""
+    results: dict[Hashable, Evidence] = {"first": first, "second": second}
+    for name, result in results.items():
+        if not isinstance(result, Evidence):
+            raise TypeError(f"`{name}` is a {type(result).__name__}. Pass a result of evidencecv.estimate or load.")
+    difference = first.log_evidence - second.log_evidence
+    if isnan(difference):
+        raise ValueError("`first` and `second` both have zero evidence, so they have no ratio. See their `warnings`.")
+    _warn(_doubts(results))
+    strength = next(words for least, words in _SCALE if abs(difference) >= least)
+    error = hypot(first.std_error, second.std_error)
+    return BayesFactor(difference, error, strength, first.reliable and second.reliable)
+
+
+def compare(
+    models: Mapping[Any, Evidence | Callable[..., Any]],
+    data: Any = None,
+    *,
+    prior: Mapping[Any, float] | Sequence[float] | None = None,
+    **options: Any,
+) -> DataFrame:
+    """Rank named results, or named models on `data`, by posterior probability: a table with the best model first.
+
+    `prior` gives the models' prior probabilities, by name or in order; they are equal by default, and need not sum to
+    one. `options` go to `estimate`, but `executor` spreads whole models and `checkpoint` names a directory.
+
+    A model that fails gets a warning and a last row of NaN. `table.attrs["results"]` holds the results by name, and
+    `table.attrs["failures"]` the error messages.
+    """
+    _check_models(models)
+    priors = _priors(prior, list(models))
+    outcomes = dict(models) | _estimate_models(models, data, options)
+    results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Evidence)}
+    errors = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Exception)}
+    if not results:
+        name, error = next(iter(errors.items()))
+        error.add_note(f"Every model failed. This is the error of {name!r}.")
+        raise error
+    failures = {name: f"{type(error).__name__}: {error}" for name, error in errors.items()}
+    table = _table(results, priors, list(failures))
+    notices = [f"Model {name!r} failed, and the probabilities leave it out. {why}" for name, why in failures.items()]
+    if undecided := list(table.index[table["ranking_open"]]):
+        notices.append(
+            f"The Monte Carlo error leaves the ranking of {_listed(undecided)} open. "
+            "Estimate them with a smaller `tol`, or read them as tied."
+        )
+    _warn(notices + _doubts(results))
+    table.attrs.update(results=results, failures=failures)
+    return table
+
+
+def _check_models(models: object) -> None:
+    example = "such as {'constant': result_a, 'flood': result_b}"
+    if not isinstance(models, Mapping):
+        raise TypeError(f"`models` is a {type(models).__name__}. Pass a dict of results or models by name, {example}.")
+    if not models:
+        raise ValueError(f"`models` is empty. Pass results or models by name, {example}.")
+    for name, model in models.items():
+        if not isinstance(model, Evidence) and not callable(model):
+            raise TypeError(
+                f"`models[{name!r}]` is a {type(model).__name__}. "
+                "Pass a NumPyro model function, or a result of evidencecv.estimate or load."
+            )
+
+
+def _priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
+    if prior is None:
+        return dict.fromkeys(names, 1.0)
+    if hasattr(prior, "keys"):
+        if set(prior.keys()) != set(names):
+            raise ValueError(f"`prior` names {_listed(prior.keys())}. Give one probability each to {_listed(names)}.")
+        prior = [prior[name] for name in names]
+    problem = f"`prior` is {prior!r}. Give each of the {len(names)} models a probability: none negative, not all zero."
+    try:
+        values = np.asarray(prior, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(problem) from error
+    if values.shape != (len(names),) or not np.isfinite(values).all() or values.min() < 0 or not values.any():
+        raise ValueError(problem)
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[str, Any]) -> dict[Hashable, Any]:
+    known = [name for name in inspect.signature(estimate).parameters if name not in ("model", "data")]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(f"Unknown option {_listed(unknown)}. compare takes 'prior' and {_listed(known)}.")
+    pending = {name: model for name, model in models.items() if not isinstance(model, Evidence)}
+    if not pending and (data is not None or options):
+        raise ValueError(
+            f"{_listed(list(options) or ['data'])} would have no effect, since `models` holds only finished results. "
+            "Pass model functions to estimate them anew. Prior probabilities go in `prior=`."
+        )
+    if options.get("posterior") is not None and len(pending) > 1:
+        raise ValueError("`posterior` belongs to one model. Pass it to estimate, and compare the results.")
+    return estimate_each(estimate, pending, data, options)
+
+
+def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], failed: list[Hashable]) -> DataFrame:
+    import pandas
+
+    values, errors = np.array([(result.log_evidence, result.std_error) for result in results.values()]).T
+    with np.errstate(divide="ignore"):
+        log_prior = np.log([priors[name] for name in results])
+    columns = {"log_evidence": values, "std_error": errors, **rank(values, errors, log_prior)}
+    columns["reliable"] = np.array([result.reliable for result in results.values()])
+    order = np.argsort(-(values + log_prior), kind="stable")
+    names = list(results)
+    return pandas.DataFrame(
+        {
+            label: np.append(column[order], np.full(len(failed), False if column.dtype == bool else np.nan))
+            for label, column in columns.items()
+        },
+        index=pandas.Index([names[row] for row in order] + failed, tupleize_cols=False),
+    )
+
+
+def _doubts(results: dict[Hashable, Evidence]) -> list[str]:
+    doubts = [
+        f"The estimate for {name!r} is unreliable, and so is any comparison with it. {' '.join(result.warnings)}"
+        for name, result in results.items()
+        if not result.reliable
+    ]
+    known = {name: result._observed for name, result in results.items() if result._observed}
+    if len({frozenset(observed.values()) for observed in known.values()}) > 1:
+        seen = "; ".join(f"{name!r} observes {_listed(observed)}" for name, observed in known.items())
+        doubts.append(
+            f"The models saw different observations ({seen}), and evidences compare only on the same data. "
+            "Check for dropped rows, and for transformed data, which need their Jacobian."
+        )
+    return doubts
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warn(message, EvidenceWarning, stacklevel=3)
+
+
+def _listed(names: Iterable[Any]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,180 @@
+"""Compile a function of one point for batches, once for each structure.
+
+A model is traced afresh on every call, and all its numbers become arguments of the compiled program. So new data of the
+same shape compiles nothing, and data changed in place or in a closure is never stale.
+"""
+
+from __future__ import annotations
+
+import gc
+import hashlib
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from evidencecv.density.callbacks import with_safe_callbacks
+from evidencecv.density.jaxprs import all_equations, measure, structure_of, without_numbers
+
+_MOST_PROGRAMS = 64
+_BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
+_LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
+_CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
+
+_executables: OrderedDict[tuple[Any, ...], tuple[Any, Any]] = OrderedDict()
+_truly_narrow: set[bytes] = set()
+_lock = threading.Lock()
+
+
+class Program:
+    """A function of (point, centring), traced in float64 and compiled on first use."""
+
+    def __init__(self, function: Callable[..., Any], point: Any, centring: np.ndarray) -> None:
+        with jax.enable_x64(True):
+            closed, self._output = _trace(function, point, centring)
+            self._jaxpr, numbers = without_numbers(closed.jaxpr)
+            arrays = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
+            self._constants = jax.device_put((arrays, numbers))
+        equations = list(all_equations(self._jaxpr))
+        self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
+        # Under vmap a loop's test is compiled twice. If the two round differently, the loop never ends.
+        self._in_turn = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
+        self.cost, self._largest, self._factorising = measure(self._jaxpr)
+        self._structure = structure_of(self._jaxpr, equations)
+        self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
+        self._point, self._centring = point, centring
+
+    def fingerprint(self) -> str:
+        """Equal for the same computation on the same numbers, in any process."""
+        digest = hashlib.sha256(self._structure[0].encode())
+        for constant in jax.tree.leaves(self._constants):
+            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return digest.hexdigest()
+
+    def batch_size(self, gradient: bool = False) -> int:
+        """A power of two."""
+        size = min(max(_BATCH_NUMBERS // self._largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
+        size = min(size, max(1, 2**25 // self._largest))
+        return 32 if self.calls_python else _power_of_two(size)
+
+    def run(self, points: Any, centring: np.ndarray, gradient: bool = False, size: int | None = None) -> Any:
+        """Outputs for a stack of points. With `gradient`, rows hold the scalar output and then its gradient."""
+        size = size or self.batch_size(gradient)
+        executable = self.compile(gradient, size)
+        arrays = jax.tree.leaves(points)
+        total = len(arrays[0])
+        with jax.enable_x64(True):
+            outputs = [
+                executable(
+                    self._constants, [_padded(a[at : at + size], size) for a in arrays], centring, np.int64(total - at)
+                )
+                for at in range(0, total, size)
+            ]
+        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
+
+    def compile_aside(self, gradient: bool, size: int) -> None:
+        """Start compiling on another core. An error is left for `compile` to meet again."""
+        pool = ThreadPoolExecutor(1)
+        pool.submit(self.compile, gradient, size)
+        pool.shutdown(wait=False)
+
+    def compile(self, gradient: bool, size: int) -> Any:
+        with self._compiling[gradient]:
+            return self._compile(gradient, size)
+
+    def _compile(self, gradient: bool, size: int) -> Any:
+        key = (self._structure, jax.tree.structure(self._output), gradient, size)
+        with _lock:
+            if key in _executables:
+                _executables.move_to_end(key)
+                return _executables[key][0]
+        with jax.enable_x64(True):
+            points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
+            # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
+            together = 0 if self._in_turn else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
+            batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
+            batched = with_safe_callbacks(batched) if self.calls_python else batched
+            lowered = jax.jit(batched).lower(self._constants, points, self._centring, np.int64(0))
+            try:
+                executable = lowered.compile(self._shortcuts(gradient, size))
+            except jax.errors.JaxRuntimeError:  # another version of XLA may not know the options
+                executable = lowered.compile()
+        with _lock:
+            _executables[key] = executable, self._jaxpr  # the jaxpr keeps its callbacks, and so their ids, alive
+            if len(_executables) > _MOST_PROGRAMS:
+                _executables.popitem(last=False)
+        return executable
+
+    def _shortcuts(self, gradient: bool, size: int) -> dict[str, Any] | None:
+        """For a cheap model, compiling takes longer than running, above all for programs that run seldom."""
+        if (gradient or size <= 2 or self._length > max(1000, self.cost / 5)) and self.cost < 30_000:
+            return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+        return {"xla_cpu_use_fusion_emitters": False} if gradient or self.cost < 5000 else None
+
+
+def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """While a 32-bit program of the user's is cached, JAX hands out its 32-bit copies of closed-over NumPy arrays."""
+
+    def attempt() -> tuple[Any, Any, set[bytes]]:
+        closed, output = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
+        narrow = [const for const in closed.consts if isinstance(const, np.ndarray) and const.dtype == np.float32]
+        return closed, output, {hashlib.sha256(const.tobytes()).digest() for const in narrow}
+
+    closed, output, narrow = attempt()
+    if narrow - _truly_narrow:
+        del closed
+        forget_narrow_copies()
+        closed, output, narrow = attempt()
+        _truly_narrow.update(narrow)
+    return closed, output
+
+
+def forget_narrow_copies() -> None:
+    jax.clear_caches()
+    gc.collect()
+
+
+def _power_of_two(limit: int) -> int:
+    return 1 << (max(limit, 1).bit_length() - 1)
+
+
+def _padded(array: np.ndarray, size: int) -> np.ndarray:
+    return array if len(array) == size else np.concatenate([array, np.repeat(array[:1], size - len(array), axis=0)])
+
+
+def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable[..., Any]:
+    """Evaluate `together` points at a time, or with 0, one by one and only the first `count`."""
+
+    def evaluate(constants: tuple[list[Any], Any], points: Any, centring: Any, count: Any) -> Any:
+        arrays, numbers = constants
+        consts = [*arrays, *(numbers[index] for index in range(len(numbers)))]
+
+        def one(point: Any) -> Any:
+            return jax.tree.unflatten(output, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(point), centring))
+
+        def with_gradient(point: Any) -> Any:
+            value, (slope,) = jax.value_and_grad(one)(point)
+            return jnp.concatenate([value[None], slope])
+
+        function = with_gradient if gradient else one
+        size = len(jax.tree.leaves(points)[0])
+        if together:
+            return jax.vmap(function)(points) if together == size else lax.map(function, points, batch_size=together)
+
+        def fill(index: Any, outputs: Any) -> Any:  # a Python callback may be costly, so it never sees the padding
+            result = function(jax.tree.map(lambda array: array[index], points))
+            return jax.tree.map(lambda whole, row: whole.at[index].set(row), outputs, result)
+
+        shapes = jax.eval_shape(function, jax.tree.map(lambda array: array[0], points))
+        return lax.fori_loop(
+            0, jnp.minimum(count, size), fill, jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
+        )
+
+    return evaluate

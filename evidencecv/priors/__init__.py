@@ -1,0 +1,1 @@
+"""Each prior as a function of standard normal scores, and its recentring."""

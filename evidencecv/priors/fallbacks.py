@@ -1,0 +1,135 @@
+"""Charts for priors of no known family, from what they offer: quantiles, a CDF, moments, or only a support."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from math import pi
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, lax
+from numpyro.distributions import biject_to, constraints
+
+from evidencecv.priors.lines import Elementwise, Line, invert, is_family, known_line, log_normal, normal_cdf
+
+_LAST_QUANTILE = 5.5  # as a normal score; further out, a probability near one has too few digits
+
+
+def offered(compute: Callable[[], Any]) -> Any:
+    """The result of an optional method of a distribution, or None where NumPyro lacks it."""
+    try:
+        return compute()
+    except (NotImplementedError, ImportError, AttributeError):
+        return None
+
+
+def moments(fn: Any, transform: Any) -> tuple[Array, Array]:
+    """A rough centre and spread of `fn` in the unconstrained space of `transform`."""
+    mean = offered(lambda: jnp.broadcast_to(fn.mean, fn.shape()))
+    variance = offered(lambda: jnp.broadcast_to(fn.variance, fn.shape()))
+    if mean is None:
+        return jnp.zeros(transform.inverse_shape(fn.shape())), jnp.ones(())
+    loc = transform.inv(mean)
+    loc = jnp.where(jnp.isfinite(loc), loc, 0.0)
+    if variance is None or loc.shape != fn.shape():
+        return loc, jnp.ones(())
+    scale = jnp.sqrt(variance) / jnp.abs(jax.jvp(transform, (loc,), (jnp.ones_like(loc),))[1])
+    scale = scale if isinstance(transform, dist.transforms.IdentityTransform) else jnp.minimum(scale, 2.0)
+    return loc, jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
+
+
+def heavy(score: Array) -> Array:
+    """A warp for unknown tails: nearly linear at first, and in the end wider than any power law."""
+    return score * jnp.exp(jnp.minimum(score**2 / 12, 300.0))
+
+
+def general_line(fn: Any) -> Line:
+    """A chart for any scalar prior with a support that NumPyro can unconstrain."""
+    if is_family(fn, dist.VonMises):
+        return _around_the_circle(fn)
+    transform = biject_to(fn.support)
+    if hasattr(fn.support, "upper_bound") and not hasattr(fn.support, "lower_bound"):  # that bijection decreases
+        transform = dist.transforms.ComposeTransform([dist.transforms.AffineTransform(0.0, -1.0), transform])
+
+    def log_density(free: Array) -> Array:
+        value = transform(free)
+        return fn.log_prob(value) + transform.log_abs_det_jacobian(free, value)
+
+    quantile = _quantile_warp(fn, transform, log_density)
+    if quantile is not None:
+        return Line(0.0, 1.0, quantile, log_density, False, transform, transform.inv)
+    loc, scale = moments(fn, transform)
+    return Line(0.0, 1.0, lambda v: loc + scale * heavy(v), log_density, False, transform, transform.inv)
+
+
+def _around_the_circle(fn: Any) -> Line:
+    """A wrapped Cauchy, cut opposite the mode so that the cut does not split the mass."""
+    width = lax.rsqrt(1 + 2.0 * fn.concentration)
+    cauchy = known_line(dist.Cauchy())
+    assert cauchy is not None
+
+    def finish(tangent: Array) -> Array:
+        return jnp.remainder(fn.loc + 2 * jnp.arctan(tangent) + pi, 2 * pi) - pi
+
+    def log_density(t: Array) -> Array:
+        return fn.log_prob(finish(t)) + jnp.log(2 / (1 + t**2))
+
+    return Line(
+        0.0, 1.0, lambda v: width * cauchy.warp(v), log_density, False, finish, lambda x: jnp.tan((x - fn.loc) / 2)
+    )
+
+
+def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Elementwise | None:
+    half = jnp.full(fn.batch_shape, 0.5)
+    if isinstance(fn, dist.MixtureSameFamily | dist.MixtureGeneral):
+        usable = offered(lambda: fn.cdf(transform(half))) is not None
+        quantile = partial(_solved_quantile, fn, transform, log_density)
+    else:  # the truncated Gammas' quantiles leave the support
+        usable = "Gamma" not in type(fn).__name__ and offered(lambda: fn.icdf(half)) is not None
+        quantile = partial(lambda u: transform.inv(fn.icdf(u)))
+    if not usable:
+        return None
+
+    def warp(score: Array) -> Array:
+        inner = jnp.clip(score, -_LAST_QUANTILE, _LAST_QUANTILE)
+        free = quantile(normal_cdf(inner))
+        return free + (score - inner) * jnp.exp(log_normal(inner) - log_density(free))
+
+    return warp
+
+
+def _solved_quantile(fn: Any, transform: Any, log_density: Elementwise, level: Array) -> Array:
+    fixed, goal = lax.stop_gradient((fn, level))
+    root = lax.stop_gradient(jnp.sinh(invert(lambda s: fixed.cdf(transform(jnp.sinh(s))), goal, -60.0, 60.0)))
+    miss = level - fn.cdf(transform(root))
+    miss -= lax.stop_gradient(miss)  # a midpoint step of zero length gives the root its first two derivatives
+    return root + miss * jnp.exp(-log_density(root + 0.5 * miss * jnp.exp(-log_density(root))))
+
+
+def scipy_quantile(fn: Any, score: Array) -> Array | None:
+    """Exact quantiles from SciPy, for the families where JAX has none."""
+    from scipy import special
+
+    def call(function: Callable[..., Any], *arguments: Any) -> Array:
+        shaped = [jnp.broadcast_to(argument * 1.0, score.shape) for argument in (*arguments, normal_cdf(score))]
+        result = jax.ShapeDtypeStruct(score.shape, np.float64)
+        return jax.pure_callback(function, result, *shaped, vmap_method="broadcast_all")
+
+    if is_family(fn, dist.Gamma):
+        return jnp.maximum(call(special.gammaincinv, fn.concentration), 1e-150) / fn.rate
+    if is_family(fn, dist.Beta):
+        return jnp.clip(call(special.betaincinv, fn.concentration1, fn.concentration0), 1e-150, 1 - 2e-16)
+    if is_family(fn, dist.StudentT):
+        return fn.loc + fn.scale * call(special.stdtrit, fn.df)
+    if is_family(fn, dist.HalfNormal):
+        return -fn.scale * jax.scipy.special.ndtri(0.5 * normal_cdf(-score))
+    return None
+
+
+def is_bounded(fn: Any) -> bool:
+    """Whether a scalar prior has an edge, where a posterior may pile up."""
+    return fn.support is not constraints.real

@@ -1,0 +1,1 @@
+"""Pilots, modes, and the ladder that finds a proposal."""

@@ -1,0 +1,88 @@
+"""Posterior draws that the user already has."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.errors import ModelError
+
+_FEWEST, _MOST = 50, 8000
+_REMEDY = "Pass draws of this model and data, or leave out `posterior=`."
+
+
+@dataclass(frozen=True, eq=False)
+class GivenDraws:
+    """Draws of each continuous latent site, stacked along a first axis."""
+
+    compiled: CompiledModel
+    values: dict[str, np.ndarray]
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(value.tobytes() for value in self.values.values())).hexdigest()
+
+    def scores(self, centring: np.ndarray) -> np.ndarray:
+        """The draws under a centring. A few may be lost to rounding at the edge of a support."""
+        first = {name: value[0] for name, value in self.values.items()}
+        scores = self.compiled.part("locate", centring, first).run(self.values, centring)
+        inside = np.isfinite(scores)
+        if inside.all(axis=1).mean() < 0.9:
+            sites = self.compiled.per_coordinate(lambda site: [site.name] * site.size)
+            name = sites[inside.mean(axis=0).argmin()]
+            raise ModelError(f"`posterior` has draws of site '{name}' outside the support of its prior. {_REMEDY}")
+        return scores[inside.all(axis=1)]
+
+
+def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None:
+    """Check an MCMC object, a dict or ArviZ data against the model's sites. Chains may be apart or joined."""
+    if posterior is None:
+        return None
+    if compiled.density.exact:
+        raise ValueError(
+            '`posterior=` serves to fit a transport, and proposal="prior" fits none. Leave out one of them.'
+        )
+    arrays, values = _arrays(posterior), {}
+    for site in compiled.survey.continuous:
+        if site.name not in arrays:
+            raise ModelError(f"`posterior` has no draws of site '{site.name}', only of {sorted(arrays)}. {_REMEDY}")
+        array, shape = np.asarray(arrays[site.name], float), site.value_shape
+        leading = array.ndim - len(shape)
+        if leading not in (1, 2) or array.shape[leading:] != shape:
+            raise ModelError(
+                f"`posterior` has shape {array.shape} for site '{site.name}', where draws of shape {shape} are "
+                f"expected after an axis of draws, or of chains and draws. {_REMEDY}"
+            )
+        values[site.name] = array.reshape(-1, *shape)
+    counts = {len(value) for value in values.values()}
+    if not counts:
+        return None
+    if len(counts) > 1 or min(counts) < _FEWEST:
+        raise ModelError(
+            f"`posterior` needs one number of draws for every site, at least {_FEWEST}, not {sorted(counts)}."
+        )
+    stride = -(-min(counts) // _MOST)
+    return GivenDraws(compiled, {name: value[::stride].copy() for name, value in values.items()})
+
+
+def _arrays(posterior: Any) -> dict[str, Any]:
+    if hasattr(posterior, "get_samples"):
+        try:
+            posterior = posterior.get_samples()
+        except TypeError:
+            raise ModelError("`posterior` is an MCMC object that has not been run. Call its `run` first.") from None
+    posterior = getattr(posterior, "posterior", posterior)
+    if hasattr(posterior, "data_vars"):
+        return {
+            name: array.transpose("chain", "draw", ..., missing_dims="ignore")
+            for name, array in posterior.data_vars.items()
+        }
+    if not isinstance(posterior, Mapping):
+        raise ModelError(
+            f"`posterior` is a {type(posterior).__name__}. Pass a NumPyro MCMC, a dict of draws or ArviZ data."
+        )
+    return dict(posterior)

@@ -1,0 +1,38 @@
+"""A Gaussian fitted to the posterior's gradients at its own draws."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evidencecv.density.target import Target
+from evidencecv.search.climb import slope
+from evidencecv.transport.flow import Affine
+
+_MOST_STEPS = 10
+
+
+def match_gradients(target: Target, gaussian: Affine, count: int, rng: np.random.Generator) -> Affine:
+    """Damped natural-gradient steps on the reverse KL divergence, with the average Hessian found by regression.
+
+    Mirrored pairs of draws make each step exact for a Gaussian posterior, however many dimensions it has.
+    """
+    mean, axes, dim = gaussian.mean, gaussian.axes, target.dim
+    for step in range(_MOST_STEPS):
+        noise = rng.standard_normal((max(count // 2, dim + 8), dim))
+        heights, gradients = slope(target, mean + np.vstack([noise, -noise]) @ axes.T)
+        ahead, behind = np.split(np.clip(gradients, -1e50, 1e50) @ axes, 2)
+        sizes = np.linalg.norm(np.hstack([ahead, behind]), axis=1)
+        trust = np.minimum(1, 3 * np.median(sizes) / (sizes + 1e-300)) * np.isfinite(heights).reshape(2, -1).all(axis=0)
+        if trust.sum() <= dim:
+            break
+        weighted = noise.T * trust
+        precision = np.linalg.solve(weighted @ noise, weighted @ (behind - ahead) / 2)
+        values, vectors = np.linalg.eigh(0.5 * (precision + precision.T))
+        rate = 0.7 if step < 3 else 2 / (step + 1)
+        values = 1 + rate * (np.clip(values, 0.3, 1e4) - 1)
+        move = rate * vectors @ (vectors.T @ (trust @ (ahead + behind) / (2 * trust.sum())) / values)
+        mean = mean + axes @ move * min(1.0, (2 + np.sqrt(dim)) / (np.linalg.norm(move) + 1e-300))
+        axes = axes @ (vectors / np.sqrt(values))
+        if step >= 2 and move @ move + 0.5 * (np.log(values) ** 2).sum() < 0.05:
+            break
+    return Affine.from_axes(mean, axes, target.order)

@@ -1,0 +1,1 @@
+"""What a model and its data are, and what is refused."""

@@ -1,0 +1,190 @@
+"""A sparse autoregressive layer, and its fit to weighted draws.
+
+Each coordinate gets a shift and a log-scale that are quadratic in the earlier ones, and a sinh-arcsinh warp for skew
+and tail weight. Only terms that the draws clearly ask for are kept, so a layer suits two coordinates or a thousand.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from evidencecv.transport.reference import log_reference
+
+SHIFT, LOG_SCALE, SKEW, TAIL = range(4)
+_BEND = 2.0  # where the sinh-arcsinh warp leaves its linear part
+_REACH = 5.0  # features stay constant beyond it, so that nothing is extrapolated far
+_LIMITS = np.array([np.inf, 4.0, 1.5, 0.4])  # on the size of each kind of parameter
+_MOST_TERMS = 400
+_NUM_HUBS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Triangular:
+    """Term i adds `coefficients[i]` times the features `left[i]` and `right[i]` to a parameter of `coordinates[i]`.
+
+    Feature 0 is the constant, and feature k is the k-th output.
+    """
+
+    kinds: np.ndarray
+    coordinates: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+    coefficients: np.ndarray
+
+    def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        outputs = np.array(inputs.T, order="C")
+        features, log_volume = _features(outputs), np.zeros(len(inputs))
+        for j in np.unique(self.coordinates):
+            own = np.flatnonzero(self.coordinates == j)
+            table = (self.kinds[own] == np.arange(4)[:, None]) * self.coefficients[own]
+            shift, log_scale = table[:2] @ (features[self.left[own]] * features[self.right[own]])
+            log_scale = np.clip(log_scale, -_LIMITS[LOG_SCALE], _LIMITS[LOG_SCALE])
+            skew, tail = np.clip(table[2:].sum(axis=1), -_LIMITS[2:], _LIMITS[2:])
+            standard = noise = outputs[j]
+            if skew or tail:
+                standard = _BEND * np.sinh((np.arcsinh(noise / _BEND) + skew) * np.exp(-tail))
+                log_volume += 0.5 * np.log((_BEND**2 + standard**2) / (_BEND**2 + noise**2)) - tail
+            outputs[j] = shift + np.exp(log_scale) * standard
+            features[j + 1] = np.clip(outputs[j], -_REACH, _REACH)
+            log_volume += log_scale
+        return outputs.T, log_volume
+
+    def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = np.array(outputs.T, order="C")
+        moved = np.unique(self.coordinates)
+        state = _Pulled(self, inputs[moved], self.products(_features(inputs)))
+        inputs[moved] = state.noise
+        return inputs.T, state.log_volume
+
+    def products(self, features: np.ndarray) -> np.ndarray:
+        return features[self.left] * features[self.right]
+
+
+def _features(outputs: np.ndarray) -> np.ndarray:
+    return np.vstack([np.ones(outputs.shape[1]), np.clip(outputs, -_REACH, _REACH)])
+
+
+class _Pulled:
+    """The moved coordinates sent back through a layer, as (coordinates, draws) arrays."""
+
+    def __init__(self, layer: Triangular, outputs: np.ndarray, products: np.ndarray) -> None:
+        self.layer, self.products = layer, products
+        self.rows = np.unique(layer.coordinates, return_inverse=True)[1]
+        table = np.zeros((4, len(outputs), len(products)))
+        table[layer.kinds, self.rows, np.arange(len(products))] = layer.coefficients
+        log_scale = np.clip(table[LOG_SCALE] @ products, -_LIMITS[LOG_SCALE], _LIMITS[LOG_SCALE])
+        skew, tail = (np.clip(table[k].sum(axis=1), -_LIMITS[k], _LIMITS[k])[:, None] for k in (SKEW, TAIL))
+        self.inverse_scale, self.power = np.exp(-log_scale), np.exp(tail)
+        self.standard = (outputs - table[SHIFT] @ products) * self.inverse_scale
+        self.angle = self.power * np.arcsinh(self.standard / _BEND)
+        self.noise = _BEND * np.sinh(self.angle - skew)
+        self.outer, self.inner = _BEND**2 + self.standard**2, _BEND**2 + self.noise**2
+        self.log_volume = (log_scale + 0.5 * np.log(self.outer / self.inner) - tail).sum(axis=0)
+
+    def log_density(self) -> np.ndarray:
+        return log_reference(self.noise.T) - self.log_volume
+
+    def jacobian(self) -> np.ndarray:
+        """Of the log-density, (terms, draws)."""
+        root = np.sqrt(self.inner)
+        by_angle = self.noise * (1 / root - root)
+        by_standard = by_angle * self.power / np.sqrt(self.outer) - self.standard / self.outer
+        by_kind = [
+            -by_standard * self.inverse_scale,
+            -by_standard * self.standard - 1,
+            -by_angle,
+            by_angle * self.angle + 1,
+        ]
+        return np.stack(by_kind)[self.layer.kinds, self.rows] * self.products
+
+
+def fit_triangular(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray | None) -> Triangular | None:
+    """A layer that sends the standard normal towards the weighted (n, dim) draws, or None if they ask for none.
+
+    The fit is by maximum likelihood. `log_sampler` is the density that the draws came from, if known. The layer's own
+    importance weights then serve as a control variate, which takes out the noise as the fit nears the truth.
+    """
+    outputs = np.array(draws.T, order="C")
+    features, size = _features(outputs), 1 / (weights**2).sum()
+    residuals = weights if log_sampler is None else weights - _normalised(log_reference(draws) - log_sampler)
+    layer = _select(features, residuals, int(min(_MOST_TERMS, size / 3)))
+    if layer is None:
+        return None
+    moved = np.unique(layer.coordinates)
+    products, trust = layer.products(features), 0.0 if log_sampler is None else 0.9
+    offset = 0.0 if log_sampler is None else log_reference(np.delete(draws, moved, axis=1)) - log_sampler
+    ridge = np.where(layer.kinds >= SKEW, 4.0, 0.5) / size
+
+    def assess(layer: Triangular) -> tuple[float, _Pulled, np.ndarray]:
+        state = _Pulled(layer, outputs[moved], products)
+        log_own = np.maximum(state.log_density() + offset, -1e6)
+        penalty = 0.5 * ridge @ layer.coefficients**2
+        return weights @ log_own - trust * logsumexp(log_own) - penalty, state, _normalised(log_own)
+
+    with np.errstate(all="ignore"):
+        value, state, own = assess(layer)
+        for _ in range(8 if trust else 20):
+            jacobian = state.jacobian()
+            slope = jacobian @ (weights - trust * own) - ridge * layer.coefficients
+            scaled = (jacobian * np.sqrt(weights + 0.5 * trust * (own - weights))).astype(np.float32)
+            step = np.linalg.solve(scaled @ scaled.T + np.diag(ridge + 1e-4), slope)
+            for length in (1.0, 0.4, 0.1, 0.02):
+                trial = replace(layer, coefficients=layer.coefficients + length * step)
+                if (outcome := assess(trial))[0] > value:
+                    break
+            else:
+                break
+            gain, layer, (value, state, own) = outcome[0] - value, trial, outcome
+            if gain < 1e-3:
+                break
+    return layer
+
+
+def _normalised(log_weights: np.ndarray) -> np.ndarray:
+    return np.exp(log_weights - logsumexp(log_weights))
+
+
+def _select(features: np.ndarray, residuals: np.ndarray, most: int) -> Triangular | None:
+    """Keep the terms whose Hermite moment under the residual weights stands out from its noise."""
+    x = features[1:].astype(np.float32)
+    residuals, dim = residuals.astype(np.float32), len(x)
+    square = x * x - 1
+    every, none = np.arange(1, dim + 1), np.zeros(dim, int)
+
+    def evidence(statistics: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        with_constant = np.vstack([np.ones_like(x[:1]), x])
+        columns = with_constant[left] * with_constant[right] - ((left == right) & (left > 0))[:, None].astype(
+            np.float32
+        )
+        weighted = statistics * residuals
+        strength = (weighted @ columns.T) ** 2 / (weighted**2 @ (columns**2).T + 1e-30)
+        return np.where(np.maximum(left, right) < every[:, None], strength, 0.0)  # earlier coordinates only
+
+    near = every[:256]  # bounds the work; the coordinates that others depend on come first
+    left, right = np.r_[0, near, near], np.r_[0, none[:256], near]
+    blocks = [(LOG_SCALE, left, right, evidence(square, left, right))]
+    hubs = every if dim <= 20 else 1 + np.argsort(-(blocks[0][3][:, 1 : len(near) + 1] ** 2).sum(axis=0))[:_NUM_HUBS]
+    pairs = np.array(sorted({(max(h, k), min(h, k)) for h in hubs for k in near if h != k}), int).reshape(-1, 2)
+    left, right = np.r_[left, pairs[:, 0]], np.r_[right, pairs[:, 1]]
+    blocks.append((SHIFT, left, right, evidence(x, left, right)))
+    for kind, statistic in ((SKEW, x * (square - 2)), (TAIL, square * (square - 4) - 2)):
+        blocks.append((kind, none[:1], none[:1], evidence(statistic, none[:1], none[:1])))
+
+    found = []
+    for kind, left, right, strength in blocks:
+        threshold = np.where(left == 0, 4.0, max(5.0, 2 * np.log(strength.size / 40)))
+        for row, column in zip(*np.nonzero(strength > threshold), strict=True):
+            found.append((strength[row, column] / threshold[column], kind, row, left[column], right[column]))
+    terms = {term[1:] for term in sorted(found, reverse=True)[:most]}
+    for kind, row, left_feature, right_feature in list(terms):  # what keeps each term's mean and variance free
+        if kind >= SKEW or left_feature == right_feature:
+            terms.add((SHIFT if kind in (SHIFT, SKEW) else LOG_SCALE, row, 0, 0))
+        if kind == SKEW or left_feature:
+            terms.add((LOG_SCALE, row, 0, 0))
+    if not terms:
+        return None
+    kinds, coordinates, left, right = np.array(sorted(terms)).T
+    return Triangular(kinds, coordinates, left, right, np.zeros(len(terms)))

@@ -1,0 +1,141 @@
+"""Mixtures of heavy-tailed Gaussians, for posteriors with several modes or a shape that no smooth map follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from evidencecv.transport.weights import effective_size
+
+_WIDE_SHARE = 0.08  # of each component's draws
+_EVEN_SHARE = 0.1  # of the draws, spread evenly over the components whatever their mass
+_PRIOR_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """Gaussians with lower-triangular `factors`. The cube's last coordinate picks one, and whether to widen it."""
+
+    shares: np.ndarray
+    means: np.ndarray
+    factors: np.ndarray
+
+    @property
+    def cube_dim(self) -> int:
+        return self.means.shape[1] + 1
+
+    @property
+    def _width(self) -> float:
+        return 1 + 1.6 / np.sqrt(self.means.shape[1])
+
+    @cached_property
+    def _inverses(self) -> np.ndarray:
+        return np.linalg.inv(self.factors)
+
+    def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        edges = np.cumsum(np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], self.shares))[:-1]
+        wide, components = np.divmod(np.searchsorted(edges, cube[:, -1]), len(self.shares))
+        points = ndtri(cube[:, :-1]) * np.where(wide, self._width, 1.0)[:, None]
+        for component, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
+            own = np.flatnonzero(components == component)
+            points[own] = mean + points[own] @ factor.T
+        return points, self.log_density(points)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return _responsibilities(self.log_joint(points))[1]
+
+    def log_joint(self, points: np.ndarray, widened: bool = True) -> np.ndarray:
+        """(components, n): each component's share times its density."""
+        dim, columns = self.means.shape[1], np.ascontiguousarray(points.T)
+        squares = np.empty((len(self.shares), len(points)))
+        for row, mean, inverse in zip(squares, self.means, self._inverses, strict=True):
+            white = inverse @ (columns - mean[:, None])
+            np.einsum("ij,ij->j", white, white, out=row)
+        volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1) + 0.5 * dim * np.log(2 * np.pi)
+        constant = (np.log(self.shares) - volumes)[:, None]
+        if not widened:
+            return constant - 0.5 * squares
+        wide = np.log(_WIDE_SHARE) - dim * np.log(self._width) - 0.5 / self._width**2 * squares
+        return constant + wide + np.log1p(np.exp(np.clip(np.log(1 - _WIDE_SHARE) - 0.5 * squares - wide, -40, 700)))
+
+    def joined(self, other: Mixture, share: float) -> Mixture:
+        """Both mixtures, with `share` of the draws from `other`."""
+        shares = np.r_[(1 - share) * self.shares, share * other.shares]
+        return Mixture(shares, np.vstack([self.means, other.means]), np.vstack([self.factors, other.factors]))
+
+    def defended(self) -> Mixture:
+        """With some draws for every component, and some from the prior, which bounds the weights."""
+        dim = self.means.shape[1]
+        evened = Mixture((1 - _EVEN_SHARE) * self.shares + _EVEN_SHARE / len(self.shares), self.means, self.factors)
+        return evened.joined(Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None]), _PRIOR_SHARE)
+
+    def updated(self, points: np.ndarray, weights: np.ndarray, memory: float) -> Mixture:
+        """One step of EM on weighted points. Each component's present shape counts as `memory` of them."""
+        parts = _responsibilities(self.log_joint(points, widened=False))[0] * weights
+        means, factors = self.means.copy(), self.factors.copy()
+        for component, part in enumerate(parts):
+            own = np.flatnonzero(part > 1e-4 * part.max())
+            size = effective_size(part[own] / part.max()) if part.max() > 1e-200 else 0.0
+            if size < 2:
+                continue
+            part, trust = part[own] / part[own].sum(), size / (size + memory)
+            white = (points[own] - means[component]) @ self._inverses[component].T
+            step = trust * (part @ white)
+            white -= step
+            covariance = trust * (white.T * part) @ white + (1 - trust) * np.eye(len(step))
+            means[component] += factors[component] @ step
+            factors[component] = factors[component] @ np.linalg.cholesky(
+                covariance + 1e-10 * np.diag(np.diag(covariance))
+            )
+        shares = parts.sum(axis=1) + 1e-12
+        return Mixture(shares / shares.sum(), means, factors)
+
+
+def _responsibilities(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    top = log_joint.max(axis=0)
+    terms = np.exp(np.maximum(log_joint - top, -200.0))
+    total = terms.sum(axis=0)
+    return terms / total, top + np.log(total)
+
+
+def fit_mixture(draws: np.ndarray, rng: np.random.Generator) -> Mixture:
+    """Fit equally weighted draws, doubling the number of components while that helps on draws held out."""
+    count, dim = draws.shape
+    held_out, training = draws[: count // 4], draws[count // 4 :]  # by blocks, as neighbours may be copies
+    best, best_score, components, misses = None, -np.inf, 1, 0
+    while misses < 2 and (components == 1 or components <= min(64, count / (3 * dim + 15))):
+        mixture = _expectation_maximisation(_seeded(training, components, rng), training, 10 if components > 1 else 3)
+        score = np.sort(mixture.log_density(held_out))[len(held_out) // 200 :].mean()
+        misses = 0 if score > best_score + 0.03 else misses + 1
+        if not misses:
+            best, best_score = mixture, score
+        components *= 2
+    return _expectation_maximisation(best or mixture, draws, 3)
+
+
+def _expectation_maximisation(mixture: Mixture, draws: np.ndarray, steps: int) -> Mixture:
+    count, dim = draws.shape
+    for _ in range(steps):
+        mixture = mixture.updated(draws, np.full(count, 1 / count), memory=dim)
+        kept = mixture.shares >= min(mixture.shares.max(), (1.5 * dim + 4) / count)  # a smaller one would collapse
+        mixture = Mixture(mixture.shares[kept] / mixture.shares[kept].sum(), mixture.means[kept], mixture.factors[kept])
+    return mixture
+
+
+def _seeded(draws: np.ndarray, components: int, rng: np.random.Generator) -> Mixture:
+    """Centres spread as in k-means++, each with the deviations of the draws nearest to it."""
+    scales = draws.std(axis=0) + 1e-12
+    scaled = draws / scales
+    distances, labels = np.full(len(draws), 1e300), np.zeros(len(draws), int)
+    for component in range(components):
+        chances = distances / distances.max() if distances.max() > 0 else np.ones(len(draws))
+        own = ((scaled - scaled[rng.choice(len(draws), p=chances / chances.sum())]) ** 2).sum(axis=1)
+        labels[own < distances] = component
+        distances = np.minimum(distances, own)
+    groups = [draws[labels == label] for label in np.unique(labels)]
+    factors = [np.diag(group.std(axis=0) + scales / len(group) ** 2) for group in groups]
+    shares = np.array([len(group) for group in groups]) / len(draws)
+    return Mixture(shares, np.array([group.mean(axis=0) for group in groups]), np.array(factors))

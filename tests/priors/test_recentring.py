@@ -1,0 +1,49 @@
+"""A centring is a change of variables: whatever its parameters, it must carry the same density."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Target
+
+GROUPS = np.array([0, 1, 1, 0, 1])
+
+
+def offsets():
+    return sample("offsets", dist.Normal().expand([2]))
+
+
+EFFECTS = {
+    "normal": lambda scale: sample("x", dist.Normal(0.5, scale).expand([2])),
+    "gamma": lambda scale: sample("x", dist.Gamma(scale, 1.0).expand([2])),
+    "walk": lambda scale: sample("x", dist.GaussianRandomWalk(scale, 2)),
+    "correlated": lambda scale: sample("x", dist.MultivariateNormal(0.0, scale + jnp.eye(2))),
+    "field": lambda scale: sample("x", dist.MultivariateNormal(0.0, scale + jnp.eye(8))),
+    "field by hand": lambda scale: jnp.linalg.cholesky(scale + jnp.eye(8)) @ sample("x", dist.Normal().expand([8])),
+    "by hand": lambda scale: 0.5 + scale * offsets(),
+    "by hand, correlated": lambda scale: jnp.array([[scale, 0.0], [0.4, 2 * scale]]) @ offsets(),
+}
+
+
+@pytest.mark.parametrize("name", EFFECTS)
+def test_a_centring_keeps_the_values_and_the_density(name):
+    def model():
+        effects = EFFECTS[name](sample("scale", dist.LogNormal(0.0, 0.5)))
+        sample("y", dist.Normal(effects[GROUPS]), obs=np.linspace(0, 2, 5))
+
+    plain = Target.of(CompiledModel(model, None))
+    assert plain.hierarchical
+    rng, dim, step = np.random.default_rng(0), plain.dim, 1e-5
+    recentred, point = plain.with_centring(rng.uniform(0.5, 3, (2, dim))), rng.normal(size=(1, dim))
+    moved = recentred.convert(point)
+    assert np.abs(moved - point).max() > 0.1
+    for site, value in plain.values(point, np.zeros(1)).items():
+        np.testing.assert_allclose(recentred.values(moved, np.zeros(1))[site], value, rtol=1e-9)
+    jacobian = (recentred.convert(point + step * np.eye(dim)) - recentred.convert(point - step * np.eye(dim))) / (
+        2 * step
+    )
+    expected = plain.log_density(point) - np.linalg.slogdet(jacobian)[1]
+    np.testing.assert_allclose(recentred.log_density(moved), expected, atol=1e-6)
