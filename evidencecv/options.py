@@ -32,6 +32,7 @@ class Options:
     proposal: str
     points: str
     controls: Basis | None
+    default_limit: bool = False  # the caller set no `max_evals`
 
     @classmethod
     def checked(cls, seed: Any, tol: Any, num_samples: Any, max_evals: Any, max_time: Any, **rest: Any) -> Options:
@@ -42,6 +43,7 @@ class Options:
             raise ValueError(f"controls={rest['controls']!r} is no basis. Pass None, or evidencecv.Legendre(degree=4).")
         if num_samples is not None:
             num_samples = check_count("num_samples", _whole(num_samples), least=4)
+        rest["default_limit"] = max_evals is None
         if max_evals is None:
             max_evals = DEFAULT_MAX_EVALS + (num_samples or 0)
         elif max_evals != inf:
@@ -56,7 +58,8 @@ class Options:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with the run that resumes it. Time only decides where a run stops."""
-        return {field.name: repr(getattr(self, field.name)) for field in fields(self) if field.name != "max_time"}
+        names = [field.name for field in fields(self) if field.name not in ("max_time", "default_limit")]
+        return {name: repr(getattr(self, name)) for name in names}
 
 
 def _whole(value: Any) -> Any:

@@ -11,18 +11,18 @@ import numpy as np
 from tqdm import tqdm
 
 from evidencecv.cubature.bases import Basis
-from evidencecv.density.budget import Budget
+from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.target import Target
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
 from evidencecv.options import Options
-from evidencecv.results.assembly import report
+from evidencecv.results.assembly import assemble
 from evidencecv.results.evidence import Evidence
-from evidencecv.results.sampling import Weights, integrate_weights
+from evidencecv.results.sampling import draw_until_content
+from evidencecv.search.fitted import fit_proposal
 from evidencecv.search.given_draws import read_posterior
-from evidencecv.search.ladder import fit_transport
 
 
 def estimate(
@@ -48,7 +48,7 @@ def estimate(
     Args:
         model: A NumPyro model with proper priors. Finite discrete latents are summed out.
         data: A mapping or DataFrame of keyword arguments, a tuple of positional ones, or the model's one argument.
-        seed: An integer or a JAX key. The same seed gives the same result.
+        seed: An integer or a JAX key. The same seed gives the same result, unless `max_time` binds.
         tol: Draw until the standard error of ln Z is below this.
         num_samples: Or take exactly this many draws for the integral, fitting aside.
         max_evals: The most likelihood evaluations, fitting included. None means 20 million, beside `num_samples`.
@@ -71,15 +71,16 @@ def estimate(
     options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
     fit_seed, draw_seed = np.random.SeedSequence(options.seed).spawn(2)
     with tqdm(desc="fitting", unit=" evals", unit_scale=True, delay=2, leave=False, disable=not progress_bar) as bar:
-        budget = Budget(options.max_evals, options.max_time, bar.update, reserved=options.num_samples or 0)
+        limit = default_limit(options.max_evals) if options.default_limit else MAX_EVALS
+        budget = Budget(options.max_evals, options.max_time, bar.update, options.num_samples or 0, limit)
         compiled = CompiledModel(model, data, exact=proposal == "prior")
         draws = read_posterior(compiled, posterior)
         identity = options.identity() | {"posterior": draws and draws.digest()}
         with serial_blas(), open_runner(compiled, executor=executor, checkpoint=checkpoint, options=identity) as runner:
             target = Target.of(compiled, runner, budget)
-            fitted = fit_transport(target, np.random.default_rng(fit_seed), options.tol, draws)
+            fitted = fit_proposal(target, np.random.default_rng(fit_seed), options.tol, draws)
             bar.set_description_str("integrating", refresh=False)
-            result = report(fitted, *integrate_weights(fitted, options, draw_seed), options)
+            result = assemble(draw_until_content(fitted, options, draw_seed), options)
     if result.warnings:
         verdict = "" if result.reliable else "The estimate is unreliable. "
         warnings.warn(verdict + " ".join(result.warnings), EvidenceWarning, stacklevel=2)
@@ -92,6 +93,6 @@ def cube_integrand(
     """The log-weight on the unit cube, whose exponential integrates to Z, and the cube's dimension. Not public."""
     target = Target.of(CompiledModel(model, data, exact=proposal == "prior"))
     with serial_blas():
-        fitted = fit_transport(target, np.random.default_rng(seed), tol=0.01)
-    weights = Weights(fitted.target, fitted.transport)
+        fitted = fit_proposal(target, np.random.default_rng(seed), tol=0.01)
+    weights = fitted.candidate.integrand
     return lambda cube: weights(cube)[0], weights.dim

@@ -12,13 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.cubature.bases import Basis, Legendre
-from evidencecv.cubature.blind_spots import largest_jump, rim_contrast, rim_points
+from evidencecv.cubature.blind_spots import discord, largest_jump, rim_contrast, rim_points
 from evidencecv.cubature.estimators import ControlFit, fit_controls
 from evidencecv.cubature.points import PointStream
 from evidencecv.cubature.surrogate import SquaredFit, fit_surrogate
 from evidencecv.cubature.tails import MOST_IN_TAIL, pareto_shape, tail_length
 
 NUM_REPLICATES = 32
+_NUM_HEAVIEST = 64
 _WORTH_KEEPING = 1.25  # the gain below which controls cost more, on further draws, than they save
 
 LogIntegrand = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # points -> log-values, and a row to keep for each
@@ -33,6 +34,7 @@ class Rule:
     points: str
     basis: Basis
     surrogate: bool
+    thoroughness: int = 4  # of the probes of the cube's rim
 
 
 def default_basis(dim: int, surrogate: bool) -> Legendre:
@@ -84,18 +86,21 @@ class Replicated:
     """The running integral. The first draws are kept whole, and the controls are fitted on them."""
 
     def __init__(
-        self, integrand: LogIntegrand, dim: int, rule: Rule, seed: np.random.SeedSequence, most: float
+        self, integrand: LogIntegrand, dim: int, rule: Rule, seed: np.random.SeedSequence, most: float, width: int = 0
     ) -> None:
+        """There will be at `most` so many draws, and the rows that the integrand returns hold `width` numbers."""
         self.integrand, self.dim, self.rule = integrand, dim, rule
         self.num_replicates = int(np.clip(most // 2, 2, NUM_REPLICATES))
         self.streams = [PointStream(rule.points, dim, child) for child in seed.spawn(self.num_replicates)]
         self.controls = rule.basis.bind(dim)
-        self.draws, self.capacity = 0, 1 << int(np.log2(np.clip(2**21 / dim, 2048, 32768)))
+        self.draws, self.capacity = 0, 1 << int(np.log2(np.clip(2**21 / max(dim, width), 2048, 32768)))
         self.kept: list[np.ndarray] = []  # points, rows, log-values and replicates
         self.fits: list[ControlFit | SquaredFit] = []  # for the even replicates, and for the odd
         self._log_unit, self._corrections, self._correct_more = 0.0, np.empty(0), False
+        self._discord = 0.0
         self._blocks: list[_Block] = []
         self._largest = np.empty(0)
+        self.heaviest: list[np.ndarray] = []  # the rows and log-values of the few largest values
         self._rng = np.random.default_rng(seed)
         self._rim: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -106,11 +111,13 @@ class Replicated:
             if pieces:
                 self.kept = [np.concatenate(parts) for parts in zip(*filter(None, [self.kept]), *pieces, strict=True)]
                 self._largest = _top(self.kept[2])
+                self.heaviest = _heaviest(self.kept[1], self.kept[2])
                 self._fit(mapper)
         if self.draws >= self.capacity:
-            for block, largest in mapper(self._reduce, self._chunks(total, chunk, stop)):
+            for block, largest, heaviest in mapper(self._reduce, self._chunks(total, chunk, stop)):
                 self._blocks.append(block)
                 self._largest = _top(np.r_[self._largest, largest])
+                self.heaviest = _heaviest(*map(np.concatenate, zip(self.heaviest, heaviest, strict=True)))
 
     def _chunks(self, total: int, chunk: int, stop: Callable[[], bool]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         while self.draws < total and not (self.draws and stop()):
@@ -124,10 +131,10 @@ class Replicated:
         log_values, rows = self.integrand(chunk[0])
         return chunk[0], rows, log_values, chunk[1]
 
-    def _reduce(self, chunk: tuple[np.ndarray, np.ndarray]) -> tuple[_Block, np.ndarray]:
-        points, _, log_values, replicates = self._evaluate(chunk)
+    def _reduce(self, chunk: tuple[np.ndarray, np.ndarray]) -> tuple[_Block, np.ndarray, list[np.ndarray]]:
+        points, rows, log_values, replicates = self._evaluate(chunk)
         corrections = self._correction(points, replicates) if self._correct_more else np.zeros(len(points))
-        return self._block(log_values, corrections, replicates), _top(log_values)
+        return self._block(log_values, corrections, replicates), _top(log_values), _heaviest(rows, log_values)
 
     def _fit(self, mapper: Mapper) -> None:
         points, _, log_values, replicates = self.kept
@@ -145,6 +152,8 @@ class Replicated:
         if self.rule.method != "mc" and len(points) >= 16 and np.ptp(values) > 0:
             self.fits = list(mapper(fit, range(2)))
             self._corrections = self._correction(points, replicates)
+            even, odd = self.fits
+            self._discord = discord(lambda at: even.correction(at) - odd.correction(at), points, replicates, self._rng)
         self._correct_more = self.summary().gain > _WORTH_KEEPING
 
     def _correction(self, points: np.ndarray, replicates: np.ndarray) -> np.ndarray:
@@ -167,6 +176,7 @@ class Replicated:
         if plain == 0:
             return Summary(-np.inf, np.inf, draws, 0.0, np.inf, np.zeros(1), 1.0, False)
         value, error = _mean(total.sums - total.corrections, total.counts)
+        error = max(error, self._discord * np.exp(self._log_unit - total.log_unit) / draws) if self.fits else error
         negative = value <= 0
         # Controls whose own mean strays from zero have their mass where the draws do not go.
         astray = abs(value - plain) > 5 * plain_error + 1e-12 * plain
@@ -186,7 +196,7 @@ class Replicated:
 
     def probe(self) -> None:
         """Evaluate the integrand at the rim of the cube, where the draws so far may well have no point."""
-        points = rim_points(self.dim, self.draws, self._rng)
+        points = rim_points(self.dim, self.draws, self.rule.thoroughness, self._rng)
         self._rim = points, self.integrand(points)[0]
 
     def _blind_spot(self, corrected: bool, ties: bool) -> float:
@@ -197,7 +207,8 @@ class Replicated:
         values, sizes = np.exp(log_values - self._log_unit) - corrected * self._corrections, [0.0]
         if self._rim is not None:
             rim = np.exp(np.minimum(self._rim[1] - self._log_unit, np.log(self.draws)))
-            sizes.append(rim_contrast(rim - self.fits[0].correction(self._rim[0]) if corrected else rim, self.dim))
+            rim = rim - self.fits[0].correction(self._rim[0]) if corrected else rim
+            sizes.append(rim_contrast(rim, self.dim, self.rule.thoroughness))
         if self.dim == 1:
             sizes.append(1.5 * largest_jump(points[replicates % 2 == 0, 0], values[replicates % 2 == 0]))
         return max(*sizes, float(np.ptp(values)) * (ties and self.dim > 1))
@@ -238,6 +249,11 @@ def _top(log_values: np.ndarray) -> np.ndarray:
     if len(log_values) > MOST_IN_TAIL:
         log_values = np.partition(log_values, -MOST_IN_TAIL)[-MOST_IN_TAIL:]
     return np.sort(log_values)[::-1]
+
+
+def _heaviest(rows: np.ndarray, log_values: np.ndarray) -> list[np.ndarray]:
+    chosen = np.argpartition(-log_values, min(_NUM_HEAVIEST, len(rows) - 1))[:_NUM_HEAVIEST]
+    return [rows[chosen], log_values[chosen]]
 
 
 def _merged(blocks: list[_Block]) -> _Block:

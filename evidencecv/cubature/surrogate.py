@@ -17,20 +17,24 @@ from evidencecv.cubature.bases import legendre_table
 from evidencecv.cubature.controls import Indices, TensorControls, Term, row_blocks
 from evidencecv.cubature.estimators import ControlFit, fit_controls
 
-_REACH = 4.2  # in normal scores; the surrogate is constant beyond it, where few draws could check it
 _STRETCH = 3.0
 
 
-def _stretched(cube: np.ndarray) -> np.ndarray:
-    return 0.5 + np.tanh(np.clip(ndtri(cube), -_REACH, _REACH) / _STRETCH) * (0.5 / np.tanh(_REACH / _STRETCH))
+def _reach(count: int) -> float:
+    """In normal scores. The surrogate is constant beyond it, where none of `count` draws could hold it down."""
+    return float(-ndtri(0.5 / max(count, 8)))
 
 
-def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+def _stretched(cube: np.ndarray, reach: float) -> np.ndarray:
+    return 0.5 + np.tanh(np.clip(ndtri(cube), -reach, reach) / _STRETCH) * (0.5 / np.tanh(reach / _STRETCH))
+
+
+def _quadrature(reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for the distribution of the stretched coordinate."""
     scores, weights = np.polynomial.legendre.leggauss(160)
-    scores, beyond = _REACH * scores, ndtr(-_REACH)
-    weights = _REACH * weights * np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)
-    return np.r_[0.0, _stretched(ndtr(scores)), 1.0], np.r_[beyond, weights, beyond]
+    scores, beyond = reach * scores, ndtr(-reach)
+    weights = reach * weights * np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)
+    return np.r_[0.0, _stretched(ndtr(scores), reach), 1.0], np.r_[beyond, weights, beyond]
 
 
 def _orthonormalising(table: np.ndarray, measures: np.ndarray) -> np.ndarray:
@@ -44,9 +48,9 @@ class RootBasis:
 
     def __init__(self, products: TensorControls, cube: np.ndarray, weights: np.ndarray) -> None:
         self.codes = np.vstack([np.zeros_like(products.codes[:1]), products.codes])
-        self.products, self.degree = products, products.stride - 1
-        nodes, masses = _quadrature()
-        self.exponents = _fit_envelope(_stretched(cube), weights, nodes, masses)
+        self.products, self.degree, self.reach = products, products.stride - 1, _reach(len(cube))
+        nodes, masses = _quadrature(self.reach)
+        self.exponents = _fit_envelope(_stretched(cube, self.reach), weights, nodes, masses)
         envelope = np.exp(self.exponents @ legendre_table(nodes, self.exponents.shape[1] - 1))
         self.exponents[:, 0] -= np.log(envelope @ masses)
         envelope /= (envelope @ masses)[:, None]
@@ -79,7 +83,7 @@ class RootBasis:
 
     def _factors(self, cube: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         top = self.exponents.shape[1]
-        table = legendre_table(_stretched(cube.T), max(self.degree, top - 1))
+        table = legendre_table(_stretched(cube.T, self.reach), max(self.degree, top - 1))
         root = np.exp(0.5 * self.exponents.T.ravel() @ table[:top].reshape(-1, len(cube)))
         lines = (self.rotations @ table[: self.degree + 1].transpose(1, 0, 2)).reshape(-1, len(cube))
         products = lines[codes[:, 0]]

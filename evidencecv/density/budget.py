@@ -3,15 +3,35 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import inf
 
 _FIT_SHARE = 0.75
 
 
+@dataclass(frozen=True)
+class Limit:
+    """A limit as a warning speaks of it."""
+
+    name: str
+    remedy: str
+
+
+MAX_EVALS, MAX_TIME = Limit("max_evals", "Raise max_evals"), Limit("max_time", "Raise max_time")
+
+
+def default_limit(evals: float) -> Limit:
+    return Limit(f"The default limit of {evals:,.0f} evaluations", "Pass a larger max_evals")
+
+
 class BudgetSpent(Exception):
-    """The next evaluations would pass a limit. The message names the argument that sets it."""
+    """The next evaluations would pass `limit`."""
+
+    def __init__(self, limit: Limit) -> None:
+        super().__init__(limit.name)
+        self.limit = limit
 
 
 @dataclass
@@ -22,8 +42,9 @@ class Budget:
     max_time: float = inf
     report: Callable[[int], object] = lambda count: None
     reserved: int = 0  # evaluations that fitting must leave for the integral
+    evals_limit: Limit = MAX_EVALS
     fitting: bool = False  # and so held to a share of the limits
-    seconds_each: float = 0.0  # measured only under a limit on time
+    seconds_each: float = 0.0  # measured, and so consulted only under a limit on time
     used: int = 0
     started: float = field(default_factory=time.perf_counter)
 
@@ -33,20 +54,47 @@ class Budget:
 
     @property
     def left(self) -> float:
+        """The evaluations that `max_evals` still allows."""
         limit = min(_FIT_SHARE * self.max_evals, self.max_evals - self.reserved) if self.fitting else self.max_evals
         return limit - self.used
 
     @property
-    def affordable(self) -> float:
-        """The evaluations that the limit on time allows in all."""
-        return self.max_time / self.seconds_each if self.seconds_each else inf
+    def left_in_time(self) -> float:
+        """Those that `max_time` still allows."""
+        return ((_FIT_SHARE if self.fitting else 1.0) * self.max_time - self.seconds) / (self.seconds_each or 1e-9)
+
+    @property
+    def room(self) -> float:
+        """Those that both still allow."""
+        return min(self.left, self.left_in_time)
+
+    @property
+    def in_time(self) -> float:
+        """The evaluations that `max_time` allows in all."""
+        return self.max_time / (self.seconds_each or 1e-9)
+
+    @property
+    def tightest(self) -> Limit:
+        """The limit that will be met first."""
+        return MAX_TIME if self.left_in_time < self.left else self.evals_limit
 
     @property
     def out_of_time(self) -> bool:
-        return self.seconds > (_FIT_SHARE if self.fitting else 1.0) * self.max_time
+        return self.left_in_time <= 0
+
+    @contextmanager
+    def for_fitting(self) -> Iterator[None]:
+        self.fitting = True
+        try:
+            yield
+        finally:
+            self.fitting = False
 
     def charge(self, count: int) -> None:
+        """The integral watches the clock itself, for it must end with an answer."""
         if count > self.left:
-            raise BudgetSpent("max_evals")
+            raise BudgetSpent(self.evals_limit)
+        if self.fitting and count > self.left_in_time:
+            raise BudgetSpent(MAX_TIME)
         self.used += count
         self.report(count)

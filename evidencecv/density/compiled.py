@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from math import log
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -25,8 +25,20 @@ _FEW_STATES, _MOST_STATES = 256, 2**16  # joint discrete states that are always,
 _NUM_PROBES = 8
 
 
+class Task(Protocol):
+    """A run of evaluations that depend on each other, such as Markov chains, to be done wherever the model is."""
+
+    def key(self) -> bytes:
+        """Equal only for tasks that give the same output."""
+
+    def __call__(self, compiled: CompiledModel) -> np.ndarray:
+        """A vector of floats."""
+
+
 class CompiledModel:
     """A model's log-ratio on batches of normal scores. `CompiledModel(*compiled.recipe)` rebuilds it elsewhere."""
+
+    workers, local = 1, True  # as a `Runner`
 
     def __init__(self, model: Callable[..., Any], data: Any, exact: bool = False) -> None:
         self.recipe = (model, data, exact)
@@ -65,8 +77,13 @@ class CompiledModel:
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         """The log-ratio at (n, dim) points: (n,), or with its gradient after it, (n, 1 + dim)."""
-        program = self._recentred_program if centring.any() else self.program
-        return program.run(points, centring, gradient, self.batch_size(gradient))
+        return self.program_for(centring).run(points, centring, gradient, self.batch_size(gradient))
+
+    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
+        return [task(self) for task in tasks]
+
+    def program_for(self, centring: np.ndarray) -> Program:
+        return self._recentred_program if centring.any() else self.program
 
     @cached_property
     def recentrable(self) -> Density:

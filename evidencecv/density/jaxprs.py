@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,8 @@ def measure(jaxpr: Any) -> tuple[int, int, int]:
         size = max((getattr(var.aval, "size", 1) for var in equation.outvars), default=1)
         cost, largest = cost + repeats * size, max(largest, size)
         if equation.primitive.name == "dot_general":
-            cost += repeats * max(atom.aval.size for atom in equation.invars) // 8
+            summed = prod(equation.invars[0].aval.shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+            cost += repeats * max(max(atom.aval.size for atom in equation.invars), size * summed // 2) // 8
         if equation.primitive.name in _LAPACK:
             matrices = equation.invars[0].aval
             cost += repeats * max(atom.aval.size for atom in equation.invars) * matrices.shape[-1] // 16

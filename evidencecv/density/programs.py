@@ -24,6 +24,7 @@ from evidencecv.density.jaxprs import all_equations, measure, structure_of, with
 
 _MOST_PROGRAMS = 64
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
+_BATCH_COST = 2**27  # a fraction of a second: a batch is padded to its size, and cannot be interrupted
 _LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 
@@ -43,8 +44,9 @@ class Program:
             self._constants = jax.device_put((arrays, numbers))
         equations = list(all_equations(self._jaxpr))
         self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
-        # Under vmap a loop's test is compiled twice. If the two round differently, the loop never ends.
-        self._in_turn = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
+        # Such a program's cost cannot be counted, and it runs point by point: under vmap a loop's test is compiled
+        # twice, and if the two round differently, the loop never ends.
+        self.opaque = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
         self.cost, self._largest, self._factorising = measure(self._jaxpr)
         self._structure = structure_of(self._jaxpr, equations)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
@@ -61,13 +63,18 @@ class Program:
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
         size = min(max(_BATCH_NUMBERS // self._largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
-        size = min(size, max(1, 2**25 // self._largest))
+        size = min(size, max(1, 2**25 // self._largest), max(1, _BATCH_COST // self.cost))
         return 32 if self.calls_python else _power_of_two(size)
 
-    def run(self, points: Any, centring: np.ndarray, gradient: bool = False, size: int | None = None) -> Any:
-        """Outputs for a stack of points. With `gradient`, rows hold the scalar output and then its gradient."""
+    def run(
+        self, points: Any, centring: np.ndarray, gradient: bool = False, size: int | None = None, hot: bool = False
+    ) -> Any:
+        """Outputs for a stack of points. With `gradient`, rows hold the scalar output and then its gradient.
+
+        A `hot` program will run so often that it is worth optimising in full.
+        """
         size = size or self.batch_size(gradient)
-        executable = self.compile(gradient, size)
+        executable = self.compile(gradient, size, hot)
         arrays = jax.tree.leaves(points)
         total = len(arrays[0])
         with jax.enable_x64(True):
@@ -85,12 +92,12 @@ class Program:
         pool.submit(self.compile, gradient, size)
         pool.shutdown(wait=False)
 
-    def compile(self, gradient: bool, size: int) -> Any:
+    def compile(self, gradient: bool, size: int, hot: bool = False) -> Any:
         with self._compiling[gradient]:
-            return self._compile(gradient, size)
+            return self._compile(gradient, size, self._shortcuts(gradient, size, hot))
 
-    def _compile(self, gradient: bool, size: int) -> Any:
-        key = (self._structure, jax.tree.structure(self._output), gradient, size)
+    def _compile(self, gradient: bool, size: int, shortcuts: dict[str, Any] | None) -> Any:
+        key = (self._structure, jax.tree.structure(self._output), gradient, size, repr(shortcuts))
         with _lock:
             if key in _executables:
                 _executables.move_to_end(key)
@@ -98,12 +105,12 @@ class Program:
         with jax.enable_x64(True):
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
-            together = 0 if self._in_turn else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
+            together = 0 if self.opaque else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
             batched = with_safe_callbacks(batched) if self.calls_python else batched
             lowered = jax.jit(batched).lower(self._constants, points, self._centring, np.int64(0))
             try:
-                executable = lowered.compile(self._shortcuts(gradient, size))
+                executable = lowered.compile(shortcuts)
             except jax.errors.JaxRuntimeError:  # another version of XLA may not know the options
                 executable = lowered.compile()
         with _lock:
@@ -112,9 +119,10 @@ class Program:
                 _executables.popitem(last=False)
         return executable
 
-    def _shortcuts(self, gradient: bool, size: int) -> dict[str, Any] | None:
+    def _shortcuts(self, gradient: bool, size: int, hot: bool) -> dict[str, Any] | None:
         """For a cheap model, compiling takes longer than running, above all for programs that run seldom."""
-        if (gradient or size <= 2 or self._length > max(1000, self.cost / 5)) and self.cost < 30_000:
+        cheap = (gradient or self._length > max(1000, self.cost / 5)) and self.cost < 30_000
+        if not hot and (cheap or (size <= 2 and self.cost < 1_000_000)):
             return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
         return {"xla_cpu_use_fusion_emitters": False} if gradient or self.cost < 5000 else None
 

@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from evidencecv.density.budget import Budget, BudgetSpent
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.budget import Budget
+from evidencecv.density.compiled import CompiledModel, Task
+from evidencecv.density.effort import TIMED_EVALS, Effort, Timing, cost_of, power_of_two
 from evidencecv.transport.reference import log_reference
 
-_STEP = 2e-5  # of a finite difference, in prior standard deviations
-_CALLBACK_COST = 20_000  # assumed for a Python callback, in the units of Program.cost
+_STEP = 1e-5  # of a forward difference, in prior standard deviations
+_FEWEST = 8  # evaluations in a step, whatever the limits
 
 
 class Runner(Protocol):
     """Whatever evaluates the model: itself, workers, or a checkpoint's record."""
 
+    workers: int
+    local: bool  # it only evaluates here, so several threads may call it at once
+
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray: ...
+
+    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]: ...
 
 
 @dataclass
@@ -40,25 +47,41 @@ class Target:
     runner: Runner
     budget: Budget
     centring: np.ndarray
+    cost: int  # roughly the numbers computed for one point
     undefined: Undefined = field(default_factory=Undefined)
     lock: Any = field(default_factory=threading.Lock)
 
     @classmethod
     def of(cls, compiled: CompiledModel, runner: Runner | None = None, budget: Budget | None = None) -> Target:
-        return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_centring)
+        return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_centring, cost_of(compiled))
+
+    def timed(self) -> Target:
+        """The same target, once its budget knows how long an evaluation takes and its cost reflects that."""
+        seconds = float(self.perform([Timing()], TIMED_EVALS)[0][0])
+        self.budget.seconds_each = seconds / self.runner.workers
+        return replace(self, cost=cost_of(self.compiled, seconds))
+
+    def afford(self, effort: Effort, share: float = 0.125) -> int:
+        """The evaluations that a step gets at this cost, within a `share` of the limits."""
+        allowed = share * min(self.budget.max_evals - self.budget.reserved, self.budget.in_time)
+        return power_of_two(min(effort.at(self.cost), max(allowed, _FEWEST)))
 
     @property
     def dim(self) -> int:
         return self.compiled.dim
 
     @property
-    def cost(self) -> int:
-        """Roughly the numbers computed for one point. Unlike a timing, it is the same in every run."""
-        return self.compiled.program.cost + _CALLBACK_COST * self.compiled.program.calls_python
-
-    @property
     def differentiable(self) -> bool:
         return self.compiled.differentiable
+
+    @property
+    def searchable(self) -> bool:
+        """Whether a proposal is to be fitted: not with nothing continuous, nor if compiled for prior draws."""
+        return self.dim > 0 and not self.compiled.density.exact
+
+    @property
+    def evals_per_gradient(self) -> int:
+        return 1 if self.differentiable else 1 + self.dim
 
     @cached_property
     def bounded(self) -> np.ndarray:
@@ -79,10 +102,10 @@ class Target:
     @property
     def generative_order(self) -> np.ndarray:
         """The coordinates in an order in which each one's recentring depends on earlier ones only."""
-        stage = np.zeros(self.dim)
+        late = np.zeros(self.dim)
         for offsets in self.compiled.recentrable.offsets:
-            stage[offsets.block] = 1
-        return np.argsort(stage, kind="stable")
+            late[offsets.block] = 1
+        return np.argsort(late, kind="stable")
 
     @cached_property
     def labels(self) -> list[str]:
@@ -92,7 +115,8 @@ class Target:
         ).tolist()
 
     def with_centring(self, centring: np.ndarray) -> Target:
-        return replace(self, centring=centring)
+        extra = self.compiled.program_for(centring).cost - self.compiled.program_for(self.centring).cost
+        return replace(self, centring=centring, cost=self.cost + extra)
 
     def detached(self) -> Target:
         """The same integrand for use after the run: local, and free of its limits."""
@@ -100,7 +124,10 @@ class Target:
 
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
         """(n,), with -inf where the likelihood is undefined; `undefined` counts those points."""
-        values = self._run(points, gradient=False)
+        return self.defined(self._run(points, gradient=False), points)
+
+    def defined(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """`values`, with -inf for each NaN or +inf, which is counted."""
         failed = ~(values < np.inf)
         if failed.any():
             with self.lock:
@@ -128,15 +155,11 @@ class Target:
             slopes[broken] = self._differences(points[broken], values[broken])
         return values, slopes
 
-    def measure_speed(self) -> None:
-        """Under a limit on time, learn how many evaluations it allows."""
-        if self.budget.max_time < np.inf:
-            points = self.compiled.probes()
-            self.log_ratio(points[:1])
-            before = self.budget.seconds
-            self.log_ratio(points)
-            computed = len(points) if self.compiled.program.calls_python else self.compiled.batch_size(False)
-            self.budget.seconds_each = (self.budget.seconds - before) / max(computed, len(points))
+    def perform(self, tasks: Sequence[Task], evals: int) -> list[np.ndarray]:
+        """The outputs of tasks that take `evals` evaluations in all."""
+        with self.lock:
+            self.budget.charge(evals)
+        return self.runner.perform(tasks)
 
     def frame(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loc and scale of each coordinate's prior at one point; the scale is 0 where it cannot be recentred."""
@@ -156,15 +179,11 @@ class Target:
         if not len(points):
             return np.empty((0, 1 + self.dim) if gradient else 0)
         with self.lock:
-            if self.budget.fitting and self.budget.out_of_time:
-                raise BudgetSpent("max_time")
             self.budget.charge(len(points))
         return np.array(self.runner.run(np.ascontiguousarray(points, dtype=float), self.centring, gradient))
 
     def _differences(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        steps = _STEP * np.eye(self.dim)
-        shifted = self.log_ratio((points[:, None] + np.vstack([steps, -steps])).reshape(-1, self.dim))
-        ahead, behind = np.moveaxis(shifted.reshape(len(points), 2, self.dim), 1, 0)
+        shifted = self.log_ratio((points[:, None] + _STEP * np.eye(self.dim)).reshape(-1, self.dim))
         with np.errstate(invalid="ignore"):
-            slopes = (ahead - behind) / (2 * _STEP)
-        return np.where(np.isfinite(slopes) & np.isfinite(values)[:, None], slopes, 0.0)
+            slopes = (shifted.reshape(points.shape) - values[:, None]) / _STEP
+        return np.where(np.isfinite(slopes), slopes, 0.0)

@@ -6,17 +6,18 @@ import json
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.compiled import CompiledModel, Task
 from evidencecv.density.target import Runner
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.journal import Journal, digest, refusal
+from evidencecv.execution.threads import count_cores
 
 _PIECE_SECONDS = 2.0  # about as much work as a kill may lose
 _SMALL_FILE = 2**25  # bytes; a larger file takes only gradients that are slow to compute
@@ -26,9 +27,11 @@ _SLOW_BYTES_PER_SECOND = 2**20
 class Replay:
     """Looks each batch up by its inputs. Inputs that differ, even in the last bit, are simply evaluated."""
 
-    def __init__(self, journal: Journal, compiled: CompiledModel, runner: Runner, workers: int) -> None:
-        self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, workers
-        self._piece = {False: workers, True: workers}  # batches to evaluate between writes, by `gradient`
+    local = False
+
+    def __init__(self, journal: Journal, compiled: CompiledModel, runner: Runner) -> None:
+        self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, runner.workers
+        self._piece = dict.fromkeys((False, True), self.workers)  # batches to evaluate between writes, by `gradient`
         self._writable = True
         self._program = compiled.program.fingerprint().encode()  # another release's points mean other values
 
@@ -45,6 +48,19 @@ class Replay:
             missing = missing[count:]
         values = np.frombuffer(b"".join(outputs[key] for key in keys), "<f8").astype(float)
         return values.reshape(len(points), -1) if gradient else values
+
+    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
+        """Only a task's output is recorded, so a chain takes no more room than its last point."""
+        keys = [digest(self._program + b"task" + task.key()) for task in tasks]
+        outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
+        missing = [(key, task) for key, task in zip(keys, tasks, strict=True) if key not in outputs]
+        count = count_cores() if self.runner.local else self.workers
+        for start in range(0, len(missing), count):
+            piece = dict(missing[start : start + count])
+            records = dict(zip(piece, map(_bytes, self.runner.perform(list(piece.values()))), strict=True))
+            self._record(records)
+            outputs |= records
+        return [np.frombuffer(outputs[key], "<f8").astype(float) for key in keys]
 
     def _evaluate(self, batches: dict[bytes, np.ndarray], centring: np.ndarray, gradient: bool) -> dict[bytes, bytes]:
         started = time.perf_counter()
@@ -81,7 +97,6 @@ def open_checkpoint(
     compiled: CompiledModel,
     options: Mapping[str, Any],
     runner: Runner,
-    workers: int,
 ) -> Iterator[Replay]:
     """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
     path = checkpoint_path(checkpoint)
@@ -99,7 +114,7 @@ def open_checkpoint(
         message = f"`checkpoint` file '{path}' cannot be opened: {error.strerror}. Name a file in a writable directory."
         raise type(error)(message) from error
     try:
-        yield Replay(journal, compiled, runner, workers)
+        yield Replay(journal, compiled, runner)
     finally:
         with suppress(OSError):  # a full disk must not cost the finished result
             journal.close()

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.compiled import CompiledModel, Task
 from evidencecv.density.target import Runner
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.checkpoint import open_checkpoint
 from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
-from evidencecv.execution.threads import serial_blas
+from evidencecv.execution.threads import count_cores, serial_blas
 
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
 
@@ -34,14 +34,15 @@ def open_runner(
     """A stand-in for `compiled`, to be called from one thread. `options` is all else that determines the run."""
     with ExitStack() as stack:
         runner: Runner = compiled
-        workers = 1
-        if isinstance(executor, ThreadPoolExecutor):
-            runner, workers = _Threads(compiled, executor), count_workers(executor)
+        if executor is None and not compiled.program.calls_python:
+            runner = _Cores(compiled, cores := ThreadPoolExecutor(count_cores()))
+            stack.callback(cores.shutdown, wait=False, cancel_futures=True)
+        elif isinstance(executor, ThreadPoolExecutor):
+            runner = _Threads(compiled, executor)
         elif executor is not None:
-            pool = stack.enter_context(open_pool(executor, _rebuild, compiled.recipe))
-            runner, workers = _Remote(compiled, pool), pool.workers
+            runner = _Remote(compiled, stack.enter_context(open_pool(executor, _rebuild, compiled.recipe)))
         if checkpoint is not None:
-            runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner, workers))
+            runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner))
         try:
             yield runner
         except Exception as error:
@@ -56,6 +57,7 @@ class _Threads:
 
     def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
         self.compiled, self.executor = compiled, executor
+        self.workers, self.local = count_workers(executor), False
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
@@ -67,22 +69,45 @@ class _Threads:
             list(self.executor.map(lambda piece: self.compiled.run(piece, centring, gradient), pieces))
         )
 
+    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
+        if len(tasks) == 1:
+            return self.compiled.perform(tasks)
+        return list(self.executor.map(lambda task: task(self.compiled), tasks))
+
+
+class _Cores(_Threads):
+    """With no executor, gradients and tasks are spread over the cores. The integral spreads its own draws."""
+
+    def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
+        super().__init__(compiled, executor)
+        self.workers, self.local = 1, True
+
+    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
+        return super().run(points, centring, True) if gradient else self.compiled.run(points, centring, False)
+
 
 class _Remote:
     def __init__(self, compiled: CompiledModel, pool: Pool) -> None:
         self.compiled, self.pool, self.broken = compiled, pool, False
+        self.workers, self.local = pool.workers, False
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
         if self.broken or len(points) <= size:
             return self.compiled.run(points, centring, gradient)
         jobs = [(piece, centring, gradient) for piece in _split(points, size, self.pool.workers)]
-        outputs = self.pool.map(_evaluate, jobs)
+        return np.concatenate(self._map(_evaluate, jobs))
+
+    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
+        return self.compiled.perform(tasks) if self.broken or len(tasks) == 1 else self._map(_perform, tasks)
+
+    def _map(self, function: Callable[[CompiledModel, Any], np.ndarray], jobs: Sequence[Any]) -> list[np.ndarray]:
+        outputs = self.pool.map(function, jobs)
         for index, output in enumerate(outputs):
             if isinstance(output, Lost):
                 self._give_up(output.reason)
-                outputs[index] = _evaluate(self.compiled, jobs[index])
-        return np.concatenate(outputs)
+                outputs[index] = function(self.compiled, jobs[index])
+        return outputs
 
     def _give_up(self, reason: str) -> None:
         if not self.broken:
@@ -108,3 +133,8 @@ def _rebuild(recipe: tuple[Any, ...]) -> CompiledModel:
 def _evaluate(compiled: CompiledModel, job: Job) -> np.ndarray:
     with serial_blas():  # as in the run's own process, or a callback's sums could differ in their last bits
         return compiled.run(*job)
+
+
+def _perform(compiled: CompiledModel, task: Task) -> np.ndarray:
+    with serial_blas():
+        return task(compiled)

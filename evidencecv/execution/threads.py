@@ -36,10 +36,14 @@ def serial_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+def count_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)
+
+
 def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """Like `map`, on all cores, and never reading far ahead of its results."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, _MOST_THREADS)
+    workers = count_cores()
     with ThreadPoolExecutor(workers) as pool:
         running: deque[Future[Any]] = deque()
         for item in items:

@@ -23,7 +23,7 @@ from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, r
 _SCALING = {"mul", "div"}
 _AFFINE = _SCALING | {"add", "sub", "neg", "gather", "reshape", "broadcast_in_dim", "squeeze", "transpose", "copy"}
 _AFFINE |= {"convert_element_type"}
-_MOST_MIXED = 128  # offsets; their whole factor is built for every point
+_MOST_MIXED = 128  # offsets in one group; their factor is built for every point
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,10 @@ class Offsets:
 
     block: slice
     effects: Callable[[Array, Array], Array]
-    mixed: bool  # the effects are a triangular factor times the offsets
-    is_field: bool  # and one long vector
+    # If the effects are a triangular factor times each of some groups of offsets: (groups, members) arrays that index
+    # the offsets, and the effect of each.
+    groups: tuple[np.ndarray, np.ndarray] | None
+    is_field: bool  # they are one long group
 
     def recentre(self, others: Array, scores: Array, centring: Array, back: bool) -> tuple[Array, Array, Array, Array]:
         """As `recentre_in_turn`, for this site's `scores`, with the rest of the model at `others`."""
@@ -41,11 +43,20 @@ class Offsets:
         at_zero, spread = jax.linearize(
             lambda own: self.effects(others.at[self.block].set(own), centring).ravel(), zero
         )
-        if self.mixed:
-            factor = jax.vmap(spread)(jnp.eye(len(zero))).T
-            return (recentre_field if self.is_field else recentre_in_turn)(
-                at_zero, factor, scores, precision, anchor, back
-            )
+        if self.groups is not None:
+            members, effects = self.groups
+            # Groups do not mix, so one derivative gives a column of every group's factor.
+            directions = np.zeros((members.shape[1], members.size))
+            directions[np.arange(members.shape[1]), members] = 1.0
+            factors = jnp.moveaxis(jax.vmap(spread)(directions)[:, effects], 0, -1)
+            inputs = at_zero[effects], factors, scores[members], precision[members], anchor[members]
+            if self.is_field:
+                mean, factor, own, own_precision, own_anchor = (part[0] for part in inputs)
+                moved, ratio, loc, scale = recentre_field(mean, factor, own, own_precision, own_anchor, back)
+            else:
+                moved, ratio, loc, scale = recentre_in_turn(*inputs, back=back)
+            order = np.argsort(members, axis=None)
+            return moved.ravel()[order], jnp.sum(ratio), loc.ravel()[order], scale.ravel()[order]
         # Each offset's loc and scale are averages over the effects that it feeds.
         rows = jnp.stack([jnp.ones_like(at_zero), at_zero, spread(zero + 1)])
         total, loc, scale = jax.vmap(jax.linear_transpose(spread, zero))(rows)[0]
@@ -82,22 +93,41 @@ def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
             latent.update(equation.outvars)
     found = []
     for block, var in zip(blocks, jaxpr.outvars[1:], strict=True):
-        scaled, mixed, size = False, False, var.aval.size
+        scaled, members = False, None
+        layout: np.ndarray | None = np.arange(var.aval.size).reshape(var.aval.shape)  # the offset behind each element
         while len(users[var]) == 1:
             equation = users[var][0]
-            name, output = equation.primitive.name, equation.outvars[0]
-            mixing = name == "dot_general" and output.aval.size == size <= _MOST_MIXED
-            if not (mixing or name in _AFFINE) or (name == "div" and equation.invars[1] is var):
+            name, (moved, mixed) = equation.primitive.name, _followed(equation, var, layout)
+            if (name not in _AFFINE and mixed is None) or (name == "div" and equation.invars[1] is var):
                 break
-            if mixed and (name == "transpose" or output.aval.size != size):  # the factor would not stay triangular
-                break
+            if members is not None and (moved is None or not (mixed is None or np.array_equal(mixed, members))):
+                break  # the factor would not stay triangular
             others = set(_variables(equation.invars)) - {var}
-            scaled |= (mixing or name in _SCALING) and bool(others & latent)
-            var, mixed = output, mixed or mixing
+            scaled |= (mixed is not None or name in _SCALING) and bool(others & latent)
+            var, layout, members = equation.outvars[0], moved, members if mixed is None else mixed
         if scaled and var.aval.dtype == np.float64:
-            is_field = mixed and var.aval.ndim == 1 and size >= SMALLEST_FIELD
-            found.append(Offsets(block, _as_function(jaxpr, consts, var), mixed, is_field))
+            groups = None if members is None or layout is None else (members, np.argsort(layout, axis=None)[members])
+            is_field = members is not None and len(members) == 1 and members.size >= SMALLEST_FIELD
+            found.append(Offsets(block, _as_function(jaxpr, consts, var), groups, is_field))
     return tuple(found)
+
+
+def _followed(equation: Any, var: Any, layout: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The layout after an equation, or None if it is lost; and for a product with a square matrix, the groups mixed."""
+    name, shape = equation.primitive.name, equation.outvars[0].aval.shape
+    if layout is None or name == "gather" or layout.size != np.prod(shape):
+        return None, None
+    if name == "transpose":
+        return layout.transpose(equation.params["permutation"]), None
+    if name != "dot_general":
+        return layout.reshape(shape), None
+    side = int(equation.invars[1] is var)
+    summed, batch = (axes[side] for axes in equation.params["dimension_numbers"])
+    if len(summed) != 1 or len(shape) != layout.ndim or layout.shape[summed[0]] > _MOST_MIXED:
+        return None, None
+    free = [axis for axis in range(layout.ndim) if axis not in (*summed, *batch)]
+    rows = layout.transpose(*batch, *free, *summed)
+    return np.moveaxis(rows, -1, len(batch)) if side else rows, rows.reshape(-1, rows.shape[-1])
 
 
 def _as_function(jaxpr: Any, consts: list[Any], output: Any) -> Callable[[Array, Array], Array]:

@@ -11,7 +11,7 @@ import numpy as np
 class Diagnostics:
     """How an estimate was reached. The weights are likelihood x prior / proposal at the draws of the integral."""
 
-    route: str  # the stages of the transport, such as "prior" or "laplace > triangular"
+    route: str  # the rungs that led to the proposal, such as "prior" or "laplace > triangular"
     dim: int  # continuous latent dimensions
     method: str
     points: str
@@ -29,3 +29,9 @@ class Diagnostics:
     tail: np.ndarray = field(repr=False)  # the largest weights over the mean weight, in descending order
     # The variance removed by the selected controls, as shares that sum to one, by the coordinates that they involve.
     control_shares: dict[tuple[str, ...], float] = field(repr=False)
+    # Stored results may lack the fields from here on, so each has a default.
+    evals_per_draw: int = 1  # the length of a chain, after annealing
+    num_starts: int = 0  # climbs from prior draws
+    num_modes: int = 0  # that were found
+    # The share of the prior that must lead to a mode for it to be found with 95% confidence. NaN with no climbs.
+    smallest_basin: float = float("nan")

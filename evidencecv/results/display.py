@@ -6,6 +6,7 @@ import textwrap
 from html import escape
 from math import floor, isfinite, log10
 
+from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.record import Record
 
 _LABEL_WIDTH, _WIDTH = 14, 100
@@ -43,10 +44,16 @@ def _rows(result: Record) -> list[tuple[str, str]]:
         ("verdict", "reliable" if result.reliable else "NOT RELIABLE: do not trust the value or its error"),
         *(("warning", warning) for warning in result.warnings),
         ("proposal", f"{found.route}, in {found.dim:,} dimension{'s' * (found.dim != 1)}"),
+        *([("search", _search(found))] if found.num_starts else []),
         ("draws", f"{found.num_draws:,}, worth {found.effective_sample_size:,.0f} from the posterior; {tail}"),
         ("controls", controls if found.num_active else "none used"),
         ("cost", f"{result.num_evals:,} likelihood evaluations, {found.seconds:.1f} s"),
     ]
+
+
+def _search(found: Diagnostics) -> str:
+    modes = f"{found.num_modes:,} mode{'s' * (found.num_modes != 1)} from {found.num_starts:,} starts"
+    return f"{modes}; one that under {100 * found.smallest_basin:.2g}% of the prior leads to may be missed"
 
 
 def _decimals(error: float) -> int:

@@ -22,7 +22,7 @@ class Source(Protocol):
     """The live model and transport behind a result."""
 
     def draw(self, count: int, seed: int) -> Draws:
-        """Fresh draws, independent of the run's own. Each costs a likelihood evaluation."""
+        """Up to `count` fresh draws, independent of the run's own. They cost likelihood evaluations."""
 
     def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
         """Latent and deterministic sites in the model's shapes, stacked along a first axis."""

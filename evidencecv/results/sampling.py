@@ -1,94 +1,108 @@
-"""Integrate the weights of a frozen transport until they are enough, and draw more of them on request."""
+"""Draw from a frozen proposal until the verdict is content, or a limit is met."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, NUM_PROBES
-from evidencecv.cubature.sequential import NUM_REPLICATES, Replicated, Rule, default_basis
-from evidencecv.density.target import Target
+from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, num_probes
+from evidencecv.cubature.sequential import Replicated, Rule, default_basis
+from evidencecv.density.budget import MAX_TIME, Limit
 from evidencecv.execution.threads import threaded_map
 from evidencecv.options import Options
-from evidencecv.results.draws import Draws
 from evidencecv.results.verdict import FEWEST_EFFECTIVE, Assessment
-from evidencecv.search.ladder import Fitted
-from evidencecv.transport.flow import Flow, Transport
+from evidencecv.search.fitted import Fitted
+from evidencecv.search.integrand import FIRST_DRAWS, Integrand, Weights
+from evidencecv.search.witnesses import Witness
 
-_FIRST_DRAWS = 4096
-_HOPELESS_AFTER = 2**16  # draws
+_HOPELESS_AFTER = 2**16  # evaluations
+_MOST_SURROGATE_DIM = 500
+# The search is resumed when the draws still needed exceed its forecast, and all the work so far, by these factors.
+_SURPRISE, _WORTH_RESUMING, _MOST_RESUMPTIONS = 3.0, 2.0, 2
+_OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
-    """The integrand on the unit cube: likelihood x prior / proposal."""
+class Run:
+    """An integral that has ended. `stopped_by` is the limit that ended it, if one did."""
 
-    target: Target
-    transport: Transport
-
-    @property
-    def dim(self) -> int:
-        return max(self.transport.cube_dim, 1)
-
-    @property
-    def chunk(self) -> int:
-        """Draws at a time: enough to hide the overhead, and few enough to stay in the cache and to stop in time."""
-        most = min(8192, 2**18 / self.dim, 2e9 / self.target.cost, self.target.budget.affordable / 16)
-        return 1 << int(np.log2(max(most, 2 * NUM_REPLICATES)))
-
-    def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-weights at (n, dim) points, and the scores that they map to."""
-        scores, log_proposal = self.transport.draw(cube[:, : self.transport.cube_dim])
-        if isinstance(self.transport, Flow) and not self.transport.stages:
-            return self.target.log_ratio(scores), scores
-        return self.target.log_density(scores) - log_proposal, scores
-
-    def draw(self, count: int, seed: int) -> Draws:
-        cube = np.random.default_rng(seed).uniform(1e-16, 1.0, (count, self.dim))
-        log_weights, scores = self(cube)
-        return Draws(cube, scores, log_weights, np.arange(count) % NUM_REPLICATES)
-
-    def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-        return self.target.values(scores, np.random.default_rng(seed).random(len(scores)))
-
-    def detached(self) -> Weights:
-        return replace(self, target=self.target.detached())
+    fitted: Fitted
+    integral: Replicated
+    assessment: Assessment
+    stopped_by: Limit | None
 
 
-def integrate_weights(
-    fitted: Fitted, options: Options, seed: np.random.SeedSequence
-) -> tuple[Replicated, Assessment, str]:
-    """The integral, its assessment, and the name of the limit that stopped it, if one did."""
-    target, budget = fitted.target, fitted.target.budget
-    weights = Weights(target, fitted.transport)
-    smooth = isinstance(fitted.transport, Flow) and bool(fitted.transport.stages)
-    surrogate = smooth and options.controls is None and weights.dim <= 500
-    rule = Rule(options.method, options.points, options.controls or default_basis(weights.dim, surrogate), surrogate)
-    integral = Replicated(weights, weights.dim, rule, seed, options.num_samples or budget.left)
-    in_parallel = target.runner is target.compiled and not target.compiled.program.calls_python
-    total = options.num_samples or (_FIRST_DRAWS if target.dim else 4 * NUM_REPLICATES)
+def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSequence) -> Run:
+    """If the draws prove the proposal far worse than predicted, and the ladder finds a better, they start afresh."""
+    budget, resumptions = fitted.search.budget, _MOST_RESUMPTIONS
+    integral, total = _start(fitted.candidate.integrand, options, seed)
     while True:
-        total = int(min(total, integral.draws + budget.left))
-        integral.extend(total, weights.chunk, lambda: budget.out_of_time, threaded_map if in_parallel else map)
-        if 0 < target.dim <= MOST_PROBED_DIM and budget.left >= NUM_PROBES and not budget.out_of_time:
-            integral.probe()
+        integrand = fitted.candidate.integrand
+        total = int(min(total, integral.draws + budget.left // integrand.evals_per_draw))
+        _extend(integral, integrand, total)
         summary = integral.summary()
-        missed = fitted.missed(summary.log_value, summary.draws)
+        missed = fitted.candidate.missed(summary.log_value, summary.draws, summary.tail[0])
         assessment = Assessment(summary, missed, fitted.floor, options.tol, options.num_samples is None)
         if integral.draws < total:
-            return integral, assessment, "max_time"
+            return Run(fitted, integral, assessment, MAX_TIME)
         if options.num_samples or assessment.shortfall <= 1:
-            return integral, assessment, ""
-        needed = summary.draws * assessment.shortfall
-        hopeless = summary.draws >= _HOPELESS_AFTER and summary.effective_size < FEWEST_EFFECTIVE
-        if budget.left < 1 or (hopeless and needed > 2 * budget.left):
-            return integral, assessment, "max_evals"
-        total = _next_total(summary.draws, needed)
+            return Run(fitted, integral, assessment, None)
+        remaining = summary.draws * (assessment.shortfall - 1) * integrand.evals_per_draw
+        feared = max(remaining, _OVERDUE * summary.draws * assessment.awaits_missed_mass)
+        if resumptions and _surprised(fitted, summary.draws, feared):
+            resumed = fitted.reconsidered(_heaviest(integral, integrand), feared)
+            resumptions = 0 if resumed.candidate is fitted.candidate else resumptions - 1
+            if resumed.candidate is not fitted.candidate:
+                fitted, (integral, total) = resumed, _start(resumed.candidate.integrand, options, seed.spawn(1)[0])
+                continue
+        collapsed = summary.effective_size < FEWEST_EFFECTIVE
+        if collapsed and summary.draws * integrand.evals_per_draw >= _HOPELESS_AFTER and remaining > 2 * budget.room:
+            return Run(fitted, integral, assessment, budget.tightest)
+        if budget.left < integrand.evals_per_draw:
+            return Run(fitted, integral, assessment, budget.evals_limit)
+        total = _next_total(summary.draws, summary.draws * assessment.shortfall, isinstance(integrand, Weights))
 
 
-def _next_total(draws: int, needed: float) -> int:
-    """Powers of two suit Sobol points best. Steps of a quarter of one still keep most of their balance."""
-    wanted = np.clip(1.1 * needed, 1.25 * draws, 4 * draws)
-    step = 1 << (int(np.log2(wanted)) - (0 if wanted <= 16384 else 2))
+def _surprised(fitted: Fitted, draws: int, remaining: float) -> bool:
+    """Whether the draws that were predicted have been taken, and so many remain that a better proposal would pay."""
+    if not (isinstance(fitted.candidate.integrand, Weights) and fitted.view.target.searchable):
+        return False
+    worth_it = max(_SURPRISE * fitted.cost, _WORTH_RESUMING * fitted.search.budget.used)
+    return draws >= fitted.cost and worth_it < remaining < np.inf
+
+
+def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence) -> tuple[Replicated, int]:
+    """An empty integral, and its first number of draws."""
+    target, rule = integrand.target, Rule("mc", "iid", default_basis(1, False), False)
+    if isinstance(integrand, Weights):  # a chain's weight is no smooth function of the cube, and has no controls
+        surrogate = integrand.smooth and options.controls is None and integrand.dim <= _MOST_SURROGATE_DIM
+        basis = options.controls or default_basis(integrand.dim, surrogate)
+        rule = Rule(options.method, options.points, basis, surrogate, max(1, integrand.first_draws // 1024))
+    most = min(options.num_samples or np.inf, target.budget.room / integrand.evals_per_draw, 2**62)
+    integral = Replicated(integrand, integrand.dim, rule, seed, most, width=target.dim)
+    return integral, options.num_samples or integrand.first_draws
+
+
+def _extend(integral: Replicated, integrand: Integrand, total: int) -> None:
+    target, budget, direct = integrand.target, integrand.target.budget, isinstance(integrand, Weights)
+    in_parallel = direct and target.runner.local and not target.compiled.program.calls_python
+    integral.extend(total, integrand.chunk, lambda: budget.out_of_time, threaded_map if in_parallel else map)
+    probes = num_probes(integrand.dim, integral.rule.thoroughness)
+    if direct and 0 < target.dim <= MOST_PROBED_DIM and budget.room >= probes:
+        integral.probe()
+
+
+def _heaviest(integral: Replicated, weights: Integrand) -> Witness:
+    assert isinstance(weights, Weights)
+    points, log_weights = integral.heaviest
+    log_posterior = log_weights + weights.transport.log_density(points)
+    return Witness(points, log_posterior, log_weights + np.log(len(points) / integral.draws))
+
+
+def _next_total(draws: int, needed: float, balanced: bool) -> int:
+    """Powers of two suit `balanced` points best. Steps of a quarter of one still keep most of their balance."""
+    growth = 2 if balanced and draws < FIRST_DRAWS.most else 4  # at first, the controls improve fast with the draws
+    wanted = np.clip(1.1 * needed, 1.25 * draws, growth * draws)
+    step = 1 << (int(np.log2(wanted)) - (0 if wanted <= 16384 else 2)) if balanced else 128
     return int(np.ceil(wanted / step)) * step

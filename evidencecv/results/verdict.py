@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.cubature.sequential import Summary
+from evidencecv.density.budget import Limit
 
 FEWEST_EFFECTIVE = 100
 _HEAVY = 0.7  # Pareto k
+_FOR_MISSED = 2.0  # the error allowed for mass that is known to be missed, over that mass
 
 
 @dataclass(frozen=True)
@@ -25,29 +27,37 @@ class Assessment:
     @property
     def std_error(self) -> float:
         """The replicates' error, widened for the mass that is known to be missed and for the tail beyond the draws."""
-        return float(np.linalg.norm([self.summary.std_error, 2 * self.missed, self._unseen]))
+        return float(np.hypot(self.summary.std_error, self._beyond))
 
     @property
-    def _unseen(self) -> float:
-        """What weights beyond the largest may add: for a Pareto tail, k / (1 - k) times the largest one's part."""
+    def _beyond(self) -> float:
+        """What weights beyond the largest may add, by the witnesses or by the shape of the tail.
+
+        For a Pareto tail that is k / (1 - k) times the largest weight's part.
+        """
         shape = float(np.clip(self.summary.pareto_k, 0, 0.9))
-        return self.summary.leverage * shape / (1 - shape)
+        return max(_FOR_MISSED * self.missed, self.summary.leverage * shape / (1 - shape))
+
+    @property
+    def awaits_missed_mass(self) -> bool:
+        """Whether that mass alone keeps the error above `tol`."""
+        return _FOR_MISSED * self.missed > self.tol
 
     @property
     def shortfall(self) -> float:
         """By about what factor the draws must grow before they are enough."""
-        summary = self.summary
-        return max(
-            (self.std_error / self.tol) ** 2, FEWEST_EFFECTIVE / max(summary.effective_size, 1), self._tail_excess
-        )
+        # The allowances for single weights and for mass beyond them fall about as 1 / draws, not as its root.
+        scatter, allowances = self.summary.std_error / self.tol, self._beyond / self.tol
+        for_tol = scatter**2 / 2 + np.hypot(scatter**2 / 2, allowances)
+        return float(max(for_tol, FEWEST_EFFECTIVE / max(self.summary.effective_size, 1), self._tail_excess))
 
     @property
     def _tail_excess(self) -> float:
         allowed = min(self.tol if self.must_reach_tol else max(self.tol, self.summary.std_error), 0.05) / 3
         return self.summary.leverage / allowed if self.summary.pareto_k > _HEAVY else 0.0
 
-    def objections(self, stopped_by: str, remedy: str) -> list[str]:
-        """The reasons to distrust the result. `stopped_by` names the limit that ended the drawing."""
+    def objections(self, stopped_by: Limit | None, remedy: str) -> list[str]:
+        """The reasons to distrust the result. `stopped_by` is the limit that ended the drawing."""
         summary, reasons = self.summary, []
         if summary.effective_size < FEWEST_EFFECTIVE:
             reasons.append(
@@ -68,7 +78,7 @@ class Assessment:
             reasons.append(f"Pilot draws put ln Z above {self.floor:.2f}, so the draws miss mass. {remedy}")
         if self.must_reach_tol and self.std_error > self.tol and stopped_by:
             reasons.append(
-                f"{stopped_by} allows no standard error as small as tol={self.tol:g}; it is {self.std_error:.2g}. "
-                f"Raise {stopped_by} or tol."
+                f"{stopped_by.name} allows no standard error as small as tol={self.tol:g}; it is {self.std_error:.2g}. "
+                f"{stopped_by.remedy} or tol."
             )
         return reasons

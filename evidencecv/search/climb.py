@@ -1,4 +1,8 @@
-"""Climb the posterior from many starts at once, and choose those starts."""
+"""Climb the posterior from many starts at once, and choose those starts.
+
+optax's L-BFGS would have to be compiled around each model, which takes longer than a whole default call
+(`python -m benchmarks.libraries`). This one reuses the compiled gradient, or finite differences, on any executor.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,9 @@ from evidencecv.density.target import Target
 from evidencecv.transport.reference import log_reference
 
 _MEMORY = 12
+_FIRST_RADIUS, _GROWTH = 0.05, 1.5  # a long step before the curvature is known would leap out of a small basin
+# A climber has joined the highest one if it expects to gain little, stands not far below, and sees no dip between them.
+_SETTLED, _NEAR, _CHECK_EVERY = 0.2, 6.0, 3  # in nats, nats and steps
 
 
 def slope(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -17,7 +24,7 @@ def slope(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
-    """Indices of draws likely to lie in different basins: those furthest from any higher draw, and some at random."""
+    """Draws likely to lie in different basins, best first: those furthest from any higher draw, and the highest."""
     alive = np.flatnonzero(heights > -np.inf)
     ranked = alive[np.argsort(-heights[alive], kind="stable")]
     centred = points[ranked].astype(np.float32)
@@ -30,24 +37,23 @@ def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.nda
         # Measured against the spacing expected of that many higher draws, at this distance from the centre.
         crowding = (rows * np.exp(-0.5 * (norms[rows] - norms.mean()))) ** (2 / points.shape[1])
         isolation[rows] = (distances.min(axis=1) + norms[rows]) * np.minimum(crowding, rows ** (2 / points.shape[1]))
-    apart = ranked[np.argsort(-isolation, kind="stable")[: count // 2]]
-    chosen = dict.fromkeys([*apart, *ranked[: count // 8], *alive[:count]])
-    return np.array(list(chosen)[:count], int)
+    apart = ranked[np.argsort(-isolation, kind="stable")[:count]]
+    mixed = np.column_stack([apart, ranked[np.arange(len(apart)) // 4]]).ravel()
+    return np.array(list(dict.fromkeys(mixed))[:count], int)
 
 
 def climb(target: Target, starts: np.ndarray, most_steps: int = 400) -> tuple[np.ndarray, np.ndarray]:
     """Local maxima of the posterior and their log-densities, by L-BFGS with one evaluation a step for each start."""
     points = starts.copy()
     heights, gradients = slope(target, points)
-    count, dim = points.shape
-    moves, changes = np.zeros((2, _MEMORY, count, dim))
-    radius, length = np.full(count, 0.5), np.ones(count)
-    active = np.flatnonzero(heights > -np.inf)
-    for _ in range(most_steps):
+    active, guides = np.flatnonzero(heights > -np.inf), np.arange(len(points))
+    moves, changes = np.zeros((2, _MEMORY, len(active), points.shape[1]))
+    radius, length, settled = np.full(len(points), _FIRST_RADIUS), np.ones(len(points)), np.zeros(len(points), bool)
+    for done in range(1, most_steps + 1):
         if not len(active):
             break
         with np.errstate(all="ignore"):
-            step = np.nan_to_num(_direction(gradients[active], moves[:, active], changes[:, active]))
+            step = np.nan_to_num(_direction(gradients[active], moves[: done - 1], changes[: done - 1]))
             promise = np.einsum("ij,ij->i", step, gradients[active])
             factor = length[active] * np.minimum(1, radius[active] / (np.abs(step).max(axis=1) + 1e-300))
             step *= factor[:, None]
@@ -57,19 +63,42 @@ def climb(target: Target, starts: np.ndarray, most_steps: int = 400) -> tuple[np
             change = gradients[active] - new_gradients
             curved = (new_heights > -np.inf) & better & (np.einsum("ij,ij->i", step, change) > 1e-9 * expected)
             shrink = np.clip(np.nan_to_num(0.5 * expected / (expected - gain)), 0.1, 0.5)
-        learn, moved = active[curved], active[better]
+        moved = active[better]
         for memory, newest in ((moves, step), (changes, change)):
-            memory[:, learn] = np.concatenate([newest[None, curved], memory[:-1, learn]])
+            kept = memory[:, ~curved]
+            memory[1:], memory[0] = memory[:-1], newest
+            memory[:, ~curved] = kept
         points[moved] += step[better]
         heights[moved], gradients[moved] = new_heights[better], new_gradients[better]
-        radius[moved] *= np.where(factor[better] < length[moved], 1.5, 1.0)
+        radius[moved] *= np.where(factor[better] < length[moved], _GROWTH, 1.0)
         length[active] = np.where(better, np.where(curved, 1.0, 2 * length[active]), length[active] * shrink)
-        active = active[expected > 1e-5 + 1e-14 * np.abs(heights[active])]
-    return points, heights
+        settled[active] = promise < 2 * _SETTLED
+        going = expected > 1e-5 + 1e-14 * np.abs(heights[active])
+        if done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
+            joined = _joining(target, points, heights, gradients, top, active[going & settled[active]])
+            guides[np.isin(guides, joined)] = top
+            going &= ~np.isin(active, joined)
+        if not going.all():
+            active, moves, changes = active[going], moves[:, going], changes[:, going]
+    return points[guides], heights[guides]
+
+
+def _joining(
+    target: Target, points: np.ndarray, heights: np.ndarray, gradients: np.ndarray, top: int, others: np.ndarray
+) -> np.ndarray:
+    """Those of `others` from which the way to climber `top` is concave: they would only repeat its last steps."""
+    way, rise = points[top] - points[others], heights[top] - heights[others]
+    near = (others != top) & (rise < _NEAR) & (np.einsum("ij,ij->i", gradients[others], way) >= rise)
+    if not near.any():
+        return others[near]
+    halfway = target.log_density(points[others[near]] + way[near] / 2)
+    return others[near][halfway >= heights[top] - rise[near] / 2]
 
 
 def _direction(gradients: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """The two-loop recursion, newest pair first; pairs of zeros drop out."""
+    if not len(moves):
+        return gradients
     curvature = np.einsum("mij,mij->mi", moves, changes)
     inverse = np.where(curvature > 0, 1 / curvature, 0.0)
     direction, shares = gradients.copy(), np.empty_like(curvature)

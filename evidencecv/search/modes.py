@@ -8,11 +8,16 @@ import numpy as np
 
 from evidencecv.density.target import Target
 from evidencecv.search.climb import climb, slope
-from evidencecv.transport.flow import Affine
+from evidencecv.transport.boxed import fit_boxed
+from evidencecv.transport.flow import Affine, Flow
+from evidencecv.transport.gaussians import Mixture
+from evidencecv.transport.weights import normalised
 
 _WIDEST = 2.0  # standard deviation of an approximation, in those of the prior
 _SAME_MODE = 1.5  # in standard deviations
-_NEGLIGIBLE = np.log(1e-8)
+_FAR_OUT, _NARROW = 4.0, 0.05  # scores at which quantiles lose their precision, and a width that no edge cuts
+_MOST_BOXED = 1000  # dimensions: a truncated map draws them one by one
+_MINOR, _NEGLIGIBLE = np.log(1e-3), np.log(1e-8)  # shares of the largest mode's mass
 
 
 @dataclass(eq=False)
@@ -33,8 +38,11 @@ class Mode:
         return np.linalg.norm(self.gaussian.pull(points)[0], axis=1) < _SAME_MODE
 
 
-def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) -> None:
-    """Climb from `starts`, and add up to `most` new modes to the list, which stays sorted by mass."""
+def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) -> int:
+    """Climb from `starts`, and add up to `most` new modes to the list, which stays sorted by mass.
+
+    Returns the number of climbs that ended at yet other summits, which may matter.
+    """
     points, heights = climb(target, starts)
     ranked = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
     points, heights = points[ranked], heights[ranked]
@@ -48,18 +56,35 @@ def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) 
     for mode in modes:
         absorb(mode)
     widest = 0.5 * target.dim * np.log(2 * np.pi * _WIDEST**2)
+    unexamined = 0
     for index in range(len(points)):
-        if most <= 0 or (modes and heights[index] + widest < modes[0].log_mass + _NEGLIGIBLE):
+        if modes and heights[index] + widest < modes[0].log_mass + _NEGLIGIBLE:
             break
         if not waiting[index]:
             continue
         waiting[index] = False
-        if not any(_same_hill(target, points[index], heights[index], mode) for mode in modes[:2]):
+        if hill := next((mode for mode in modes[:2] if _same_hill(target, points[index], heights[index], mode)), None):
+            hill.visits += 1
+        elif most > 0:
             modes.append(approximate(target, points[index], heights[index]))
             absorb(modes[-1])
             modes.sort(key=lambda mode: -mode.log_mass)
             most -= 1
+        else:  # without its Hessian, take it to be as wide as the widest mode
+            log_mass = heights[index] + max(mode.log_mass - mode.height for mode in modes)
+            unexamined += log_mass > modes[0].log_mass + _MINOR
     modes[:] = [mode for mode in modes if mode.log_mass > modes[0].log_mass + _NEGLIGIBLE]
+    return int(unexamined)
+
+
+def major_modes(modes: list[Mode]) -> list[Mode]:
+    """Lesser modes are only watched."""
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _MINOR]
+
+
+def mixture_of(modes: list[Mode]) -> Mixture:
+    shares = normalised(np.array([mode.log_mass for mode in modes]))
+    return Mixture.of([mode.gaussian for mode in modes], shares)
 
 
 def _same_hill(target: Target, point: np.ndarray, height: float, mode: Mode) -> bool:
@@ -95,3 +120,18 @@ def _secants(target: Target, point: np.ndarray, axes: np.ndarray, unknown: float
     inside = np.isfinite(heights).reshape(2, -1).all(axis=0)
     matrix = 0.5 * (behind - ahead) @ axes * np.outer(inside, inside) + np.diag(unknown * ~inside)
     return 0.5 * (matrix + matrix.T)
+
+
+def laplace_maps(target: Target, mode: Mode) -> dict[str, Flow]:
+    """The mode's Gaussian by name, after its truncated form if the prior has edges near enough to matter."""
+    maps = {"laplace": Flow(target.dim, (mode.gaussian,))}
+    point, deviations = mode.gaussian.mean, np.linalg.norm(mode.gaussian.axes, axis=1)
+    bounded = target.bounded & (np.abs(point) < _FAR_OUT) & (deviations > _NARROW)
+    if not bounded.any() or mode.curvature is None or target.dim > _MOST_BOXED:
+        return maps
+    try:
+        with np.errstate(all="ignore"):
+            boxed = fit_boxed(point, mode.curvature, bounded, target.order)
+    except np.linalg.LinAlgError:
+        return maps
+    return {"truncated laplace": Flow(target.dim, (boxed,))} | maps if np.isfinite(boxed.shift).all() else maps

@@ -1,4 +1,8 @@
-"""Tempered sequential Monte Carlo: particles led from the prior to the posterior."""
+"""Tempered sequential Monte Carlo: particles led from the prior to the posterior.
+
+The moves call the compiled gradient, on any executor. BlackJAX's HMC would be compiled around each model again, which
+takes longer than the moves do (`python -m benchmarks.libraries`).
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.density.target import Target
-from evidencecv.search.pilots import Witness
+from evidencecv.search.witnesses import Witness
+from evidencecv.transport.flow import covariance_axes
 from evidencecv.transport.reference import log_reference
-from evidencecv.transport.weights import largest_power, normalised
+from evidencecv.transport.weights import largest_power, normalised, resampled
 
 _KEPT = 0.6  # of the effective sample size, at each rise of the power
 _REMEMBERED = 0.6  # the rank correlation of the ratios before and after moving
@@ -29,19 +34,16 @@ class Particles:
     step: float = 0.5
 
     def resample(self, weights: np.ndarray) -> None:
-        levels = (self.rng.random() + np.arange(len(weights))) / len(weights)
-        chosen = np.minimum(np.searchsorted(np.cumsum(weights), levels), np.flatnonzero(weights)[-1])
+        chosen = resampled(weights, len(weights), self.rng)
         self.points, self.ratios = self.points[chosen], self.ratios[chosen]
 
     def move(self, least: int, most: int) -> None:
         """Rounds of moves, until the particles have mostly forgotten how high they stood."""
-        dim, before = self.target.dim, self._ranks()
+        before, (jumps, leaps) = self._ranks(), _round_of_moves(self.target)
         for done in range(1, most + 1):
-            if self.target.differentiable and dim > 2:
-                self.differential(3)
-                self.hamiltonian(int(np.clip(3 * dim**0.4, 5, 16)))
-            else:
-                self.differential(int(np.clip(4 * dim, 8, 60)))
+            self.differential(jumps)
+            if leaps:
+                self.hamiltonian(leaps)
             if done >= least and np.mean(before * self._ranks()) < _REMEMBERED / least:
                 break
 
@@ -99,15 +101,6 @@ class Particles:
         return Witness(self.points.copy(), self.ratios + log_reference(self.points))
 
 
-def covariance_axes(draws: np.ndarray) -> np.ndarray:
-    """A square root of the draws' covariance, drawn towards its diagonal when they are few."""
-    count, dim = draws.shape
-    blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
-    rows = np.sqrt((1 - blend) / count) * (draws - draws.mean(axis=0))
-    rows = np.vstack([rows, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)])
-    return np.asarray(np.linalg.qr(rows, mode="r")).T
-
-
 def _axes(points: np.ndarray, forces: np.ndarray) -> np.ndarray:
     """A square root of the matrix M with M F M = C, for the covariances F of the forces and C of the points."""
     count, dim = points.shape
@@ -121,6 +114,18 @@ def _axes(points: np.ndarray, forces: np.ndarray) -> np.ndarray:
     root = np.linalg.cholesky(covariance + 1e-12 * np.eye(dim))
     values, vectors = np.linalg.eigh(root.T @ pull @ root)
     return scales[:, None] * root @ vectors * np.maximum(values, 1.0) ** -0.25
+
+
+def _round_of_moves(target: Target) -> tuple[int, int]:
+    """Differential jumps, and leaps of one Hamiltonian trajectory."""
+    if target.differentiable and target.dim > 2:
+        return 3, int(np.clip(3 * target.dim**0.4, 5, 16))
+    return int(np.clip(4 * target.dim, 8, 60)), 0
+
+
+def predicted_evals(target: Target, count: int) -> float:
+    """Of `temper`. Its rounds of moves grow with the square root of the dimension."""
+    return count * sum(_round_of_moves(target)) * (4 + 4 * np.sqrt(target.dim))
 
 
 def temper(target: Target, start: np.ndarray, ratios: np.ndarray, count: int, rng: np.random.Generator) -> Particles:

@@ -1,4 +1,4 @@
-"""Judge a transport on trial draws, and against every draw of the posterior seen so far."""
+"""Trial draws, on which a proposal is judged and the next one is fitted."""
 
 from __future__ import annotations
 
@@ -9,73 +9,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from evidencecv.cubature.tails import pareto_shape, tail_length
+from evidencecv.density.effort import Effort
 from evidencecv.density.target import Target
+from evidencecv.search.witnesses import Witness
 from evidencecv.transport.flow import Flow, Transport
 from evidencecv.transport.reference import log_reference
 from evidencecv.transport.weights import effective_size, normalised
 
+PILOT = Effort(least=256, most=2048, work=2**28)
+_WITNESSES = 512
 _SCOUTS = 0.125  # the share of a flow's pilot that is drawn far wider than the flow
-
-
-@dataclass(frozen=True, eq=False)
-class Witness:
-    """Points that testify to posterior mass. Without `log_weights`, they are draws of the posterior itself."""
-
-    points: np.ndarray
-    log_posterior: np.ndarray  # unnormalised
-    log_weights: np.ndarray | None = None
-
-    def heaviest(self, count: int) -> Witness:
-        """The `count` points of most mass, each with the mass that it had."""
-        if self.log_weights is None:
-            chosen = slice(None, None, -(-len(self.points) // count))
-            return Witness(self.points[chosen], self.log_posterior[chosen])
-        best = np.argsort(-self.log_weights)[:count]
-        return Witness(
-            self.points[best], self.log_posterior[best], self.log_weights[best] + np.log(len(best) / len(self.points))
-        )
-
-    def masses(self, log_evidence: float) -> np.ndarray:
-        if self.log_weights is None:
-            return np.full(len(self.points), 1 / len(self.points))
-        return np.exp(np.minimum(self.log_weights - log_evidence - np.log(len(self.points)), 0.0))
-
-
-@dataclass(frozen=True, eq=False)
-class Coverage:
-    """How a transport weighs the points of several witnesses."""
-
-    witnesses: list[Witness]
-    log_weights: list[np.ndarray]
-
-    @classmethod
-    def of(cls, transport: Transport, witnesses: list[Witness], log_evidence: float) -> Coverage:
-        log_weights = []
-        for witness in witnesses:
-            counts = witness.masses(log_evidence) > 1e-12
-            log_weights.append(np.full(len(counts), -np.inf))
-            if counts.any():
-                log_weights[-1][counts] = witness.log_posterior[counts] - transport.log_density(witness.points[counts])
-        return cls(list(witnesses), log_weights)
-
-    def _each(self, log_evidence: float) -> list[tuple[np.ndarray, np.ndarray]]:
-        pairs = zip(self.witnesses, self.log_weights, strict=True)
-        return [(w.masses(log_evidence), np.exp(np.clip(own - log_evidence, -300, 300))) for w, own in pairs]
-
-    def missed(self, log_evidence: float, draws: float) -> float:
-        """The share of the posterior that so many draws are expected not to reach."""
-        return max((float(mass @ np.exp(-draws / weight)) for mass, weight in self._each(log_evidence)), default=0.0)
-
-    def spread(self, log_evidence: float, draws: float, cap: float) -> float:
-        """The variance hidden in weights that `draws` are too few to meet, counting none for more than `cap`."""
-        hidden = (mass @ (np.minimum(w, cap) * np.exp(-draws / w)) for mass, w in self._each(log_evidence))
-        return float(max(hidden, default=0.0))
-
-    def worst(self, log_evidence: float, count: int) -> np.ndarray:
-        """The points that add most to the spread."""
-        harm = np.concatenate([mass * np.minimum(w, 1e6) * (w > 30) for mass, w in self._each(log_evidence)])
-        chosen = np.argsort(-harm)[: min(count, np.count_nonzero(harm > 0.01))]
-        return np.concatenate([witness.points for witness in self.witnesses])[chosen]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +46,7 @@ class Pilot:
         """They sum to one, or to zero."""
         return normalised(self.log_weights)
 
-    @property
+    @cached_property
     def size(self) -> float:
         """The effective sample size."""
         return effective_size(self.weights)
@@ -119,18 +62,27 @@ class Pilot:
         mass = np.exp(self.log_transport - self.log_sampler).mean()
         return max(float(self.weights @ np.exp(np.minimum(own, np.log(len(own)))) * mass) - 1, 0.0)
 
-    @property
+    @cached_property
     def typical(self) -> float:
-        """A high quantile of the log-weights, which still ranks transports when one weight swamps the rest."""
-        return float(np.sort(self.log_weights)[len(self.points) * 3 // 4])
+        """A high quantile of the log-weights, which still tells proposals apart when one weight swamps the rest."""
+        alive = self.log_weights[self.log_weights > -np.inf]
+        return float(np.quantile(alive, 0.75) + np.log(len(alive) / len(self.points))) if len(alive) else -np.inf
 
-    @property
-    def heavy_tailed(self) -> bool:
-        """Whether the weights' variance is probably far larger than it looks."""
-        return pareto_shape(np.sort(self.weights)[: -tail_length(len(self.points)) - 2 : -1]) > 0.7
+    @cached_property
+    def pareto_k(self) -> float:
+        return pareto_shape(np.sort(self.weights)[: -tail_length(len(self.points)) - 2 : -1])
 
+    @cached_property
     def witness(self) -> Witness:
-        return Witness(self.points, self.log_posterior, self.log_weights)
+        """Every candidate weighs every witness, so a large pilot sends its heaviest draws and a sample of the rest."""
+        count = len(self.points)
+        if count <= 2 * _WITNESSES:
+            return Witness(self.points, self.log_posterior, self.log_weights)
+        heaviest = np.argsort(-np.fmax(self.log_posterior - self.log_transport, -np.inf))[:_WITNESSES]
+        others = np.delete(np.arange(count), heaviest)
+        rows = np.r_[heaviest, others[np.linspace(0, len(others) - 1, _WITNESSES).astype(int)]]
+        stands_for = np.repeat([1, len(others) / _WITNESSES], _WITNESSES) * len(rows) / count
+        return Witness(self.points[rows], self.log_posterior[rows], self.log_weights[rows] + np.log(stands_for))
 
 
 def run_pilot(target: Target, transport: Transport, count: int, rng: np.random.Generator) -> Pilot:

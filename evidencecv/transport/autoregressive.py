@@ -9,13 +9,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
+from evidencecv.transport.flow import Flow
 from evidencecv.transport.reference import log_reference
 
 SHIFT, LOG_SCALE, SKEW, TAIL = range(4)
 _BEND = 2.0  # where the sinh-arcsinh warp leaves its linear part
-_REACH = 5.0  # features stay constant beyond it, so that nothing is extrapolated far
+# Features stay constant beyond a layer's reach. A trend that goes on past the draws can leave a corner of the posterior
+# with huge weights, so the long reach, which a funnel or a banana needs, must be clearly likelier, in nats a draw.
+_SHORT_REACH, _LONG_REACH, _CLEARLY = 2.0, 5.0, 0.01
 _LIMITS = np.array([np.inf, 4.0, 1.5, 0.4])  # on the size of each kind of parameter
 _MOST_TERMS = 400
 _NUM_HUBS = 4
@@ -33,10 +37,11 @@ class Triangular:
     left: np.ndarray
     right: np.ndarray
     coefficients: np.ndarray
+    reach: float = _LONG_REACH
 
     def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         outputs = np.array(inputs.T, order="C")
-        features, log_volume = _features(outputs), np.zeros(len(inputs))
+        features, log_volume = _features(outputs, self.reach), np.zeros(len(inputs))
         for j in np.unique(self.coordinates):
             own = np.flatnonzero(self.coordinates == j)
             table = (self.kinds[own] == np.arange(4)[:, None]) * self.coefficients[own]
@@ -48,14 +53,14 @@ class Triangular:
                 standard = _BEND * np.sinh((np.arcsinh(noise / _BEND) + skew) * np.exp(-tail))
                 log_volume += 0.5 * np.log((_BEND**2 + standard**2) / (_BEND**2 + noise**2)) - tail
             outputs[j] = shift + np.exp(log_scale) * standard
-            features[j + 1] = np.clip(outputs[j], -_REACH, _REACH)
+            features[j + 1] = np.clip(outputs[j], -self.reach, self.reach)
             log_volume += log_scale
         return outputs.T, log_volume
 
     def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inputs = np.array(outputs.T, order="C")
         moved = np.unique(self.coordinates)
-        state = _Pulled(self, inputs[moved], self.products(_features(inputs)))
+        state = _Pulled(self, inputs[moved], self.products(_features(inputs, self.reach)))
         inputs[moved] = state.noise
         return inputs.T, state.log_volume
 
@@ -63,8 +68,8 @@ class Triangular:
         return features[self.left] * features[self.right]
 
 
-def _features(outputs: np.ndarray) -> np.ndarray:
-    return np.vstack([np.ones(outputs.shape[1]), np.clip(outputs, -_REACH, _REACH)])
+def _features(outputs: np.ndarray, reach: float) -> np.ndarray:
+    return np.vstack([np.ones(outputs.shape[1]), np.clip(outputs, -reach, reach)])
 
 
 class _Pulled:
@@ -73,12 +78,16 @@ class _Pulled:
     def __init__(self, layer: Triangular, outputs: np.ndarray, products: np.ndarray) -> None:
         self.layer, self.products = layer, products
         self.rows = np.unique(layer.coordinates, return_inverse=True)[1]
-        table = np.zeros((4, len(outputs), len(products)))
-        table[layer.kinds, self.rows, np.arange(len(products))] = layer.coefficients
-        log_scale = np.clip(table[LOG_SCALE] @ products, -_LIMITS[LOG_SCALE], _LIMITS[LOG_SCALE])
-        skew, tail = (np.clip(table[k].sum(axis=1), -_LIMITS[k], _LIMITS[k])[:, None] for k in (SKEW, TAIL))
+        count = len(outputs)
+        places = layer.kinds * count + self.rows, np.arange(len(products))
+        table = csr_array((layer.coefficients, places), shape=(4 * count, len(products)))
+        shift, log_scale = np.split(table[: SKEW * count] @ products, 2)
+        log_scale = np.clip(log_scale, -_LIMITS[LOG_SCALE], _LIMITS[LOG_SCALE])
+        skew, tail = np.clip(table[SKEW * count :].sum(axis=1).reshape(2, -1).T, -_LIMITS[SKEW:], _LIMITS[SKEW:]).T[
+            ..., None
+        ]
         self.inverse_scale, self.power = np.exp(-log_scale), np.exp(tail)
-        self.standard = (outputs - table[SHIFT] @ products) * self.inverse_scale
+        self.standard = (outputs - shift) * self.inverse_scale
         self.angle = self.power * np.arcsinh(self.standard / _BEND)
         self.noise = _BEND * np.sinh(self.angle - skew)
         self.outer, self.inner = _BEND**2 + self.standard**2, _BEND**2 + self.noise**2
@@ -108,13 +117,21 @@ def fit_triangular(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarr
     importance weights then serve as a control variate, which takes out the noise as the fit nears the truth.
     """
     outputs = np.array(draws.T, order="C")
-    features, size = _features(outputs), 1 / (weights**2).sum()
+    features, size = _features(outputs, _LONG_REACH), 1 / (weights**2).sum()
     residuals = weights if log_sampler is None else weights - _normalised(log_reference(draws) - log_sampler)
     layer = _select(features, residuals, int(min(_MOST_TERMS, size / 3)))
     if layer is None:
         return None
-    moved = np.unique(layer.coordinates)
-    products, trust = layer.products(features), 0.0 if log_sampler is None else 0.9
+    short, long = (_fitted(replace(layer, reach=r), draws, weights, log_sampler) for r in (_SHORT_REACH, _LONG_REACH))
+    return long[1] if long[0] > short[0] + _CLEARLY else short[1]
+
+
+def _fitted(
+    layer: Triangular, draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray | None
+) -> tuple[float, Triangular]:
+    """The penalised likelihood and the layer at its maximum, by Fisher scoring."""
+    outputs, size, moved = np.array(draws.T, order="C"), 1 / (weights**2).sum(), np.unique(layer.coordinates)
+    products, trust = layer.products(_features(outputs, layer.reach)), 0.0 if log_sampler is None else 0.9
     offset = 0.0 if log_sampler is None else log_reference(np.delete(draws, moved, axis=1)) - log_sampler
     ridge = np.where(layer.kinds >= SKEW, 4.0, 0.5) / size
 
@@ -140,7 +157,17 @@ def fit_triangular(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarr
             gain, layer, (value, state, own) = outcome[0] - value, trial, outcome
             if gain < 1e-3:
                 break
-    return layer
+    return value, layer
+
+
+def with_layers(flow: Flow, draws: np.ndarray) -> Flow:
+    """Refine a flow on equally weighted draws, by maximum likelihood."""
+    inputs = flow.pull(draws)[0]
+    for _ in range(3):
+        if (layer := fit_triangular(np.clip(inputs, -8, 8), np.full(len(draws), 1 / len(draws)), None)) is None:
+            break
+        inputs, flow = layer.pull(inputs)[0], flow.refined(layer)
+    return flow
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

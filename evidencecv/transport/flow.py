@@ -11,7 +11,10 @@ from scipy.special import ndtri
 
 from evidencecv.transport.reference import log_reference
 
-_TAIL_SPREAD = 0.02  # what the heavier tails add to the spread of an otherwise perfect map
+TAIL_SPREAD = 0.02  # what the heavier tails add to the spread of an otherwise perfect map
+# In a few dimensions cubature removes a smooth spread for nothing, so the tails are far heavier, and are so in every
+# direction at once, as those of a regression with unknown noise are.
+_FEW_DIM, _HEAVIEST_DIM, _HEAVIEST_SPREAD = 8, 3, 1.5
 
 
 class Transport(Protocol):
@@ -48,6 +51,10 @@ class Affine:
         upper = np.asarray(np.linalg.qr(axes[order].T, mode="r"))
         return cls(mean, upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0), order)
 
+    @classmethod
+    def from_draws(cls, draws: np.ndarray, order: np.ndarray) -> Affine:
+        return cls.from_axes(draws.mean(axis=0), covariance_axes(draws), order)
+
     @property
     def axes(self) -> np.ndarray:
         return self.lower[np.argsort(self.order)]
@@ -75,9 +82,19 @@ class Flow:
         return replace(self, stages=(*self.stages, stage))
 
     @property
+    def _width(self) -> int:
+        """The tails are thickened along the radius of so many coordinates: all, or each alone."""
+        return self.cube_dim if self.cube_dim <= _FEW_DIM else 1
+
+    @property
     def _cubic(self) -> float:
-        # The map x + c x^3 has a spread of about 42 c^2 against the normal, in each coordinate.
-        return float(np.sqrt(_TAIL_SPREAD / (42 * self.cube_dim))) if self.stages else 0.0
+        """c in the map r + c r^3 of a radius, whose spread against the normal follows from its first order."""
+        dim, width = self.cube_dim, self._width
+        spread = max(TAIL_SPREAD, _HEAVIEST_SPREAD * min(1, _HEAVIEST_DIM / dim) ** 4)
+        return float(np.sqrt(spread / (2 * dim * (width + 2) * (width + 6)))) if self.stages else 0.0
+
+    def _squared_radii(self, noise: np.ndarray) -> np.ndarray:
+        return noise * noise if self._width == 1 else np.einsum("ij,ij->i", noise, noise)[:, None]
 
     def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         noise = ndtri(cube)
@@ -92,17 +109,19 @@ class Flow:
             return np.nan_to_num(self.log_base(inputs) - log_volume, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def thicken(self, noise: np.ndarray) -> np.ndarray:
-        return noise * (1 + self._cubic * noise * noise)
+        return noise * (1 + self._cubic * self._squared_radii(noise))
 
     def log_base(self, inputs: np.ndarray) -> np.ndarray:
         """The log-density of the thickened noise."""
         if not self.stages:
             return log_reference(inputs)
-        root = np.sqrt(3 * self._cubic)
-        return self._log_thickened(2 / root * np.sinh(np.arcsinh(1.5 * root * inputs) / 3))
+        scaled = np.sqrt(6.75 * self._cubic * self._squared_radii(inputs)) + 1e-100
+        return self._log_thickened(inputs * 3 * np.sinh(np.arcsinh(scaled) / 3) / scaled)
 
     def _log_thickened(self, noise: np.ndarray) -> np.ndarray:
-        return log_reference(noise) - np.log(1 + 3 * self._cubic * noise * noise).sum(axis=1)
+        growth = self._cubic * self._squared_radii(noise)
+        across = (self._width - 1) * np.log1p(growth[:, 0])
+        return log_reference(noise) - np.log(1 + 3 * growth).sum(axis=1) - across
 
     def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = np.zeros(len(inputs))
@@ -117,3 +136,12 @@ class Flow:
             outputs, log_volume = stage.pull(outputs)
             total += log_volume
         return outputs, total
+
+
+def covariance_axes(draws: np.ndarray) -> np.ndarray:
+    """A square root of the draws' covariance, drawn towards its diagonal when they are few."""
+    count, dim = draws.shape
+    blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
+    rows = np.sqrt((1 - blend) / count) * (draws - draws.mean(axis=0))
+    rows = np.vstack([rows, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)])
+    return np.asarray(np.linalg.qr(rows, mode="r")).T

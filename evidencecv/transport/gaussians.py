@@ -8,11 +8,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
+from evidencecv.transport.flow import Affine
 from evidencecv.transport.weights import effective_size
 
 _WIDE_SHARE = 0.08  # of each component's draws
 _EVEN_SHARE = 0.1  # of the draws, spread evenly over the components whatever their mass
 _PRIOR_SHARE = 0.02
+_MOVES_APART = 3  # draws of a chain that are worth one independent draw
+_MOST_COMPONENTS = 64
+_WORTH_DOUBLING = 0.03  # nats a draw held out
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +27,12 @@ class Mixture:
     means: np.ndarray
     factors: np.ndarray
 
+    @classmethod
+    def of(cls, gaussians: list[Affine], shares: np.ndarray) -> Mixture:
+        order = np.arange(len(gaussians[0].mean))
+        factors = [Affine.from_axes(gaussian.mean, gaussian.axes, order).lower for gaussian in gaussians]
+        return cls(shares, np.array([gaussian.mean for gaussian in gaussians]), np.array(factors))
+
     @property
     def cube_dim(self) -> int:
         return self.means.shape[1] + 1
@@ -32,7 +42,7 @@ class Mixture:
         return 1 + 1.6 / np.sqrt(self.means.shape[1])
 
     @cached_property
-    def _inverses(self) -> np.ndarray:
+    def inverses(self) -> np.ndarray:
         return np.linalg.inv(self.factors)
 
     def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,13 +55,13 @@ class Mixture:
         return points, self.log_density(points)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return _responsibilities(self.log_joint(points))[1]
+        return responsibilities(self.log_joint(points))[1]
 
     def log_joint(self, points: np.ndarray, widened: bool = True) -> np.ndarray:
         """(components, n): each component's share times its density."""
         dim, columns = self.means.shape[1], np.ascontiguousarray(points.T)
         squares = np.empty((len(self.shares), len(points)))
-        for row, mean, inverse in zip(squares, self.means, self._inverses, strict=True):
+        for row, mean, inverse in zip(squares, self.means, self.inverses, strict=True):
             white = inverse @ (columns - mean[:, None])
             np.einsum("ij,ij->j", white, white, out=row)
         volumes = np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1) + 0.5 * dim * np.log(2 * np.pi)
@@ -66,6 +76,19 @@ class Mixture:
         shares = np.r_[(1 - share) * self.shares, share * other.shares]
         return Mixture(shares, np.vstack([self.means, other.means]), np.vstack([self.factors, other.factors]))
 
+    def stretched_to(self, draws: np.ndarray) -> Mixture:
+        """A single Gaussian, stretched where the draws of Markov chains are wider than it beyond chance."""
+        if len(self.shares) > 1:
+            return self
+        white = (draws - self.means[0]) @ self.inverses[0].T
+        count, dim = white.shape
+        _, lengths, directions = np.linalg.svd((white - white.mean(axis=0)) / np.sqrt(count), full_matrices=False)
+        wide = lengths > 1 + np.sqrt(dim * _MOVES_APART / count)  # the edge of the Marchenko-Pastur law
+        axes = self.factors[0] @ directions[wide].T
+        mean = self.means[0] + axes @ directions[wide] @ white.mean(axis=0)
+        stretched = self.factors[0] + (axes * (lengths[wide] - 1)) @ directions[wide]
+        return Mixture.of([Affine.from_axes(mean, stretched, np.arange(dim))], self.shares)
+
     def defended(self) -> Mixture:
         """With some draws for every component, and some from the prior, which bounds the weights."""
         dim = self.means.shape[1]
@@ -73,8 +96,11 @@ class Mixture:
         return evened.joined(Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None]), _PRIOR_SHARE)
 
     def updated(self, points: np.ndarray, weights: np.ndarray, memory: float) -> Mixture:
-        """One step of EM on weighted points. Each component's present shape counts as `memory` of them."""
-        parts = _responsibilities(self.log_joint(points, widened=False))[0] * weights
+        """One step of EM on weighted points. Each component's present shape counts as `memory` of them.
+
+        scikit-learn's mixtures take no weights.
+        """
+        parts = responsibilities(self.log_joint(points, widened=False))[0] * weights
         means, factors = self.means.copy(), self.factors.copy()
         for component, part in enumerate(parts):
             own = np.flatnonzero(part > 1e-4 * part.max())
@@ -82,7 +108,7 @@ class Mixture:
             if size < 2:
                 continue
             part, trust = part[own] / part[own].sum(), size / (size + memory)
-            white = (points[own] - means[component]) @ self._inverses[component].T
+            white = (points[own] - means[component]) @ self.inverses[component].T
             step = trust * (part @ white)
             white -= step
             covariance = trust * (white.T * part) @ white + (1 - trust) * np.eye(len(step))
@@ -94,7 +120,8 @@ class Mixture:
         return Mixture(shares / shares.sum(), means, factors)
 
 
-def _responsibilities(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def responsibilities(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From `Mixture.log_joint`: each component's part of the density, and the log of the whole."""
     top = log_joint.max(axis=0)
     terms = np.exp(np.maximum(log_joint - top, -200.0))
     total = terms.sum(axis=0)
@@ -106,17 +133,18 @@ def fit_mixture(draws: np.ndarray, rng: np.random.Generator) -> Mixture:
     count, dim = draws.shape
     held_out, training = draws[: count // 4], draws[count // 4 :]  # by blocks, as neighbours may be copies
     best, best_score, components, misses = None, -np.inf, 1, 0
-    while misses < 2 and (components == 1 or components <= min(64, count / (3 * dim + 15))):
-        mixture = _expectation_maximisation(_seeded(training, components, rng), training, 10 if components > 1 else 3)
+    while misses < 2 and (components == 1 or components <= min(_MOST_COMPONENTS, count / (3 * dim + 15))):
+        mixture = _polished(_clustered(training, components, rng), training)
         score = np.sort(mixture.log_density(held_out))[len(held_out) // 200 :].mean()
-        misses = 0 if score > best_score + 0.03 else misses + 1
+        misses = 0 if score > best_score + _WORTH_DOUBLING else misses + 1
         if not misses:
             best, best_score = mixture, score
         components *= 2
-    return _expectation_maximisation(best or mixture, draws, 3)
+    return _polished(best or mixture, draws)
 
 
-def _expectation_maximisation(mixture: Mixture, draws: np.ndarray, steps: int) -> Mixture:
+def _polished(mixture: Mixture, draws: np.ndarray, steps: int = 3) -> Mixture:
+    """Undo the floor on the variances, and drop the components that hold too few draws."""
     count, dim = draws.shape
     for _ in range(steps):
         mixture = mixture.updated(draws, np.full(count, 1 / count), memory=dim)
@@ -125,17 +153,10 @@ def _expectation_maximisation(mixture: Mixture, draws: np.ndarray, steps: int) -
     return mixture
 
 
-def _seeded(draws: np.ndarray, components: int, rng: np.random.Generator) -> Mixture:
-    """Centres spread as in k-means++, each with the deviations of the draws nearest to it."""
-    scales = draws.std(axis=0) + 1e-12
-    scaled = draws / scales
-    distances, labels = np.full(len(draws), 1e300), np.zeros(len(draws), int)
-    for component in range(components):
-        chances = distances / distances.max() if distances.max() > 0 else np.ones(len(draws))
-        own = ((scaled - scaled[rng.choice(len(draws), p=chances / chances.sum())]) ** 2).sum(axis=1)
-        labels[own < distances] = component
-        distances = np.minimum(distances, own)
-    groups = [draws[labels == label] for label in np.unique(labels)]
-    factors = [np.diag(group.std(axis=0) + scales / len(group) ** 2) for group in groups]
-    shares = np.array([len(group) for group in groups]) / len(draws)
-    return Mixture(shares, np.array([group.mean(axis=0) for group in groups]), np.array(factors))
+def _clustered(draws: np.ndarray, components: int, rng: np.random.Generator) -> Mixture:
+    from sklearn.mixture import GaussianMixture
+
+    centre, scales = draws.mean(axis=0), draws.std(axis=0) + 1e-12
+    options = {"init_params": "k-means++", "tol": 0.02, "max_iter": 1000, "random_state": rng.integers(2**31)}
+    fit = GaussianMixture(components, **options).fit((draws - centre) / scales)
+    return Mixture(fit.weights_, centre + scales * fit.means_, scales[:, None] * np.linalg.cholesky(fit.covariances_))

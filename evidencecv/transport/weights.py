@@ -28,3 +28,9 @@ def largest_power(log_weights: np.ndarray, size: float, most: float = 1.0) -> fl
         middle = 0.5 * (low + high)
         low, high = (middle, high) if effective_size(np.exp(most * np.exp(middle) * finite)) >= size else (low, middle)
     return most * float(np.exp(low))
+
+
+def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Indices drawn systematically by weights that sum to one."""
+    levels = (rng.random() + np.arange(count)) / count
+    return np.minimum(np.searchsorted(np.cumsum(weights), levels), np.flatnonzero(weights)[-1])

@@ -13,8 +13,8 @@ def log_bumps(points):
     return stats.beta(2, 3).logpdf(points).sum(axis=1)
 
 
-def integral_of(log_integrand, dim, draws, seed=0, surrogate=True):
-    rule = Rule("lslasso", "sobol", Legendre(4, 2, 4), surrogate)
+def integral_of(log_integrand, dim, draws, seed=0, surrogate=True, basis=None):
+    rule = Rule("lslasso", "sobol", basis or Legendre(4, 2, 4), surrogate)
     integral = Replicated(lambda u: (log_integrand(u), u), dim, rule, np.random.SeedSequence(seed), draws)
     integral.extend(draws, 4096)
     integral.probe()
@@ -36,6 +36,20 @@ def test_errors_match_the_stated_ones(surrogate):
     scores = np.array([summary.log_value / summary.std_error for summary in summaries])
     assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.3
     assert abs(scores.mean()) < 4 / 60**0.5
+
+
+def log_thin_rim(points):
+    """A correlated normal over a wider one. Its weights vanish at the rim, where a fit to them is free to rise."""
+    scores = stats.norm.ppf(points)
+    return stats.multivariate_normal(cov=0.3 * np.eye(3) + 0.15).logpdf(scores) - stats.norm.logpdf(scores).sum(axis=1)
+
+
+def test_controls_fitted_to_few_draws_hide_no_mass_between_them():
+    summaries = [integral_of(log_thin_rim, 3, 512, seed, basis=Legendre(8, 3, 8)) for seed in range(120)]
+    scores = np.array([summary.log_value / summary.std_error for summary in summaries])
+    assert np.median([summary.gain for summary in summaries]) > 2
+    assert np.sqrt(np.mean(scores**2)) < 1.2
+    assert np.abs(scores).max() < 4
 
 
 def test_the_surrogate_control_integrates_to_zero():

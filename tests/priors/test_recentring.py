@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import sample
+from numpyro import deterministic, sample
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.target import Target
@@ -47,3 +47,25 @@ def test_a_centring_keeps_the_values_and_the_density(name):
     )
     expected = plain.log_density(point) - np.linalg.slogdet(jacobian)[1]
     np.testing.assert_allclose(recentred.log_density(moved), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["factor @ offsets", "offsets @ factor.T", "(factor @ offsets).T", "einsum"])
+def test_correlated_effects_are_recentred_group_by_group(form):
+    """Anchors of great precision pin each effect, which they do only if its group's factor was read rightly."""
+
+    def model():
+        scale = sample("scale", dist.LogNormal(0.0, 0.5))
+        factor = jnp.array([[scale, 0.0], [0.4, 2 * scale]])
+        offsets = sample("x", dist.Normal().expand([2, 100] if "factor @" in form else [100, 2]))
+        if form == "einsum":
+            effects = jnp.einsum("ij,gj->gi", factor, offsets)
+        else:
+            effects = offsets @ factor.T if form.startswith("offsets") else factor @ offsets
+        shown = deterministic("effects", effects.T if form.endswith(").T") else effects)
+        sample("y", dist.Poisson(jnp.exp(shown)), obs=np.zeros(shown.shape, int))
+
+    plain = Target.of(CompiledModel(model, None))
+    anchors = np.random.default_rng(0).normal(size=plain.dim)
+    pinned = plain.with_centring(np.stack([np.full(plain.dim, 1e12), anchors]))
+    effects = pinned.values(np.ones((1, plain.dim)), np.zeros(1))["effects"][0]
+    np.testing.assert_allclose((effects.T if form.endswith(").T") else effects).ravel(), anchors[1:], atol=1e-4)

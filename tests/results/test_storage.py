@@ -66,6 +66,7 @@ def test_every_version_still_loads(version):
     samples = result.posterior_samples(100)
     np.testing.assert_allclose(samples["odds"], samples["bias"] / (1 - samples["bias"]))
     assert "reliable" in repr(result)
+    assert np.isnan(result.diagnostics.smallest_basin)  # the first release did not record it
 
 
 @settings(max_examples=150, derandomize=True, deadline=None)
@@ -134,4 +135,5 @@ def test_pickles_of_the_first_release_still_load():
     mean = result.expectation(lambda sites: sites["bias"])
     assert abs(mean.value - 0.25) < 4 * mean.std_error < 0.01
     assert "reliable" in repr(result)
+    assert np.isnan(result.diagnostics.smallest_basin)  # the first release did not record it
     assert stored["bayes_factor"] == evidencecv.bayes_factor(result, result)

@@ -27,7 +27,7 @@ def random_flow(rng, dim):
 
 
 @seeded
-@given(st.integers(0, 10**6), st.integers(1, 5))
+@given(st.integers(0, 10**6), st.integers(1, 11))
 def test_a_flows_density_is_the_inverse_jacobian_of_its_map(seed, dim):
     rng = np.random.default_rng(seed)
     flow, cube, step = random_flow(rng, dim), rng.uniform(0.05, 0.95, (1, dim)), 1e-6

@@ -1,14 +1,30 @@
-"""A Gaussian fitted to the posterior's gradients at its own draws."""
+"""A Gaussian fitted to the posterior's gradients at its own draws, for a mode that is not typical of the mass."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from evidencecv.density.effort import Effort
 from evidencecv.density.target import Target
 from evidencecv.search.climb import slope
-from evidencecv.transport.flow import Affine
+from evidencecv.search.state import Forecast, Search
+from evidencecv.transport.flow import Affine, Flow
 
 _MOST_STEPS = 10
+_FEWEST_DIM, _MOST_DIM = 4, 1000  # below, layers do as well; above, a step's eigenvectors take too long
+_HOPE = 2.0  # the spread of a Gaussian on a posterior that the Laplace map does not fit
+
+
+def steps(search: Search) -> Iterator[Forecast]:
+    for view, start in search.best_of_each_view(lambda candidate: isinstance(candidate.gaussians, Affine)):
+        target = view.target
+        if target.differentiable and _FEWEST_DIM <= target.dim <= _MOST_DIM and isinstance(start.gaussians, Affine):
+            count = min(max(512, 8 * target.dim), target.afford(Effort(2 * target.dim, 8192, work=4e8)))
+            yield Forecast(_MOST_STEPS / 2 * count + view.pilot_size, _HOPE)
+            gaussian = match_gradients(target, start.gaussians, count, search.rng)
+            search.judge(view, Flow(target.dim, (gaussian,)), ("variational",), gaussian)
 
 
 def match_gradients(target: Target, gaussian: Affine, count: int, rng: np.random.Generator) -> Affine:

@@ -1,0 +1,56 @@
+"""What an evaluation costs, and how many of them each step of a run therefore gets.
+
+The cost is counted in the compiled program, in numbers computed, so that a seed fixes the result on a busy machine too.
+The clock has one say: whether the likelihood is slow, which no count can tell of a callback or a `while_loop`.
+"""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.density.compiled import CompiledModel
+
+_OPAQUE_COST = 100_000  # about the overhead of calling Python
+_SLOW_SECONDS, _SLOW_COST = 0.004, 10_000_000  # every step gets its least at this cost
+TIMED_EVALS = 3
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A step gets as many evaluations as add up to `work`, but from `least` to `most`."""
+
+    least: int
+    most: int
+    work: float
+
+    def at(self, cost: float) -> int:
+        return power_of_two(min(self.most, max(self.least, self.work / cost)))
+
+
+def power_of_two(limit: float) -> int:
+    """The largest that is at most `limit`, or 1."""
+    return 1 << int(np.log2(max(limit, 1)))
+
+
+def cost_of(compiled: CompiledModel, seconds_each: float = 0.0) -> int:
+    counted = compiled.program.cost + _OPAQUE_COST * compiled.program.opaque
+    return max(counted, _SLOW_COST) if seconds_each > _SLOW_SECONDS else counted
+
+
+class Timing:
+    """A task that times one evaluation. A checkpoint records it, so that a resumed run makes the same choices."""
+
+    def key(self) -> bytes:
+        return b"timing"
+
+    def __call__(self, compiled: CompiledModel) -> np.ndarray:
+        size, seconds = compiled.batch_size(False), []
+        compiled.program.compile(False, size)
+        for point in compiled.probes()[:TIMED_EVALS]:
+            started = time.perf_counter()
+            compiled.run(point[None], compiled.plain_centring, False)
+            seconds.append(time.perf_counter() - started)
+        return np.array([min(seconds) / (1 if compiled.program.opaque else size)])  # a batch is padded to its size

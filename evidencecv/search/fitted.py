@@ -1,0 +1,65 @@
+"""What the search hands to the integral: a frozen proposal, and all that its draws must answer for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.density.budget import Limit
+from evidencecv.density.target import Target
+from evidencecv.search.candidates import Candidate
+from evidencecv.search.exploration import explore
+from evidencecv.search.given_draws import GivenDraws
+from evidencecv.search.ladder import LADDER, UPPER, ascend
+from evidencecv.search.rungs import prior
+from evidencecv.search.state import Search, View
+from evidencecv.search.witnesses import Witness
+
+_OPTIMISM = 2.0  # of a new candidate's pilot, which has yet to meet its own surprises
+_SURE = 50  # effective draws, from which a pilot's ln Z has a standard error
+_LUCKIEST = 10.0  # nats: by Markov's inequality, an unbiased estimate is that much too high once in 22,000 times
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """The leader of a search, when the ladder ended."""
+
+    search: Search
+    view: View
+    candidate: Candidate
+    cost: float  # the evaluations that it is predicted to need
+    floor: float  # a value that pilots show ln Z to exceed
+    stopped_by: Limit | None  # the limit that left the search incomplete
+    undefined_before: int  # the count of undefined likelihoods so far
+
+    @classmethod
+    def of(cls, search: Search) -> Fitted:
+        view, leader = search.leader()
+        cost, undefined = search.cost_to_finish(), view.target.undefined
+        pilots = [each.pilot for view in search.views for each in view.candidates if not each.pilot.from_posterior]
+        floors = [pilot.log_evidence - (6 / pilot.size**0.5 if pilot.size > _SURE else _LUCKIEST) for pilot in pilots]
+        wanting = view.in_doubt or cost > search.budget.room
+        stopped_by = search.thinned_by or (search.held_back_by if wanting else None)
+        if not search.undefined_share:  # the search visits places that have no bearing on the answer
+            undefined.example = None
+        return cls(search, view, leader, cost, max(floors, default=-np.inf), stopped_by, undefined.count)
+
+    @property
+    def route(self) -> str:
+        return " > ".join(("recentred",) * bool(self.view.target.centring.any()) + self.candidate.route)
+
+    def reconsidered(self, heaviest: Witness, remaining: float) -> Fitted:
+        """Go on up the ladder, now that the final draws show a need of `remaining` evaluations."""
+        self.search.commit_to(self.view)
+        self.view.witnesses.append(heaviest)
+        self.candidate.known_cost = remaining / _OPTIMISM
+        ascend(self.search, UPPER)
+        return Fitted.of(self.search)
+
+
+def fit_proposal(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Fitted:
+    """Explore the posterior and ascend the ladder. `given` are the user's draws."""
+    search = explore(target, rng, tol, given)
+    ascend(search, LADDER if target.searchable else [prior])
+    return Fitted.of(search)

@@ -1,0 +1,1 @@
+"""The rungs of the ladder. Each module has the one function of `ladder.Rung`."""

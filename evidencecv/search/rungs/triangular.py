@@ -1,0 +1,65 @@
+"""Autoregressive layers on the best flow, for curvature, changing scale, skew and tails."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from evidencecv.search.candidates import Candidate
+from evidencecv.search.pilots import Pilot
+from evidencecv.search.state import Forecast, Search, View
+from evidencecv.transport.autoregressive import Triangular, fit_triangular
+from evidencecv.transport.flow import TAIL_SPREAD
+from evidencecv.transport.reference import log_reference
+from evidencecv.transport.weights import largest_power, normalised
+
+_MOST_LAYERS = 12
+_PROGRESS = 0.75  # a layer should leave at most this share of the cost
+_PILOTS = (1, 4, 12)  # each stall is met with a larger pilot, which shows finer terms
+_LEARNABLE = 100  # effective draws: with fewer in a large pilot, a larger one will not help
+_LEAST_EFFECTIVE = 1 / 12  # of a pilot: where its weights are worth less, aim only part of the way to the posterior
+_ASTRAY = 1.0  # nats below the leader's ln Z: such a flow sits on a minor mode
+
+
+def steps(search: Search) -> Iterator[Forecast]:
+    for view, start in search.best_of_each_view(lambda candidate: candidate.pilot.inputs is not None):
+        leader = search.leader()[1].pilot
+        if leader.size < _LEARNABLE or start.pilot.log_evidence > leader.log_evidence - _ASTRAY:
+            yield from layered(search, view, start)
+
+
+def layered(search: Search, view: View, candidate: Candidate) -> Iterator[Forecast]:
+    """Add one layer after another, each fitted to the pilot of the flow before."""
+    route, sizes = tuple(dict.fromkeys((*candidate.route, "triangular"))), [n * view.pilot_size for n in _PILOTS]
+    for _ in range(_MOST_LAYERS):
+        assert candidate.flow is not None
+        yield Forecast(sizes[0], _hope(search))
+        if layer := _fit_layer(candidate.pilot):
+            trial = search.judge(view, candidate.flow.refined(layer), route, candidate.gaussians, sizes[0])
+            change = search.log_cost(view, trial) - search.log_cost(view, candidate)
+            candidate = trial if change < 0 else candidate
+            if change < np.log(_PROGRESS):
+                continue
+        if len(sizes) == 1 or (len(sizes) < len(_PILOTS) and candidate.pilot.size < _LEARNABLE):
+            return
+        sizes.pop(0)
+        yield Forecast(2 * sizes[0], _hope(search, layers=3))
+        assert candidate.flow is not None
+        stale, candidate = candidate, search.judge(view, candidate.flow, candidate.route, candidate.gaussians, sizes[0])
+        if stale.known_cost is None:  # its pilot was picked for its luck
+            view.candidates.remove(stale)
+
+
+def _hope(search: Search, layers: int = 1) -> float:
+    return TAIL_SPREAD + _PROGRESS**layers * max(search.spread - TAIL_SPREAD, 0)
+
+
+def _fit_layer(pilot: Pilot) -> Triangular | None:
+    if not pilot.size:
+        return None
+    assert pilot.inputs is not None and pilot.log_input_sampler is not None
+    own = log_reference(pilot.inputs) - pilot.log_input_sampler
+    way, least = pilot.log_weights - own, _LEAST_EFFECTIVE * len(own)
+    power = largest_power(way, least) if pilot.size < least else 1.0
+    return fit_triangular(pilot.inputs, normalised(own + power * way), pilot.log_input_sampler)

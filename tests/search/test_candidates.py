@@ -1,0 +1,102 @@
+"""The rule that ranks, on maps whose weights are known exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpyro import sample
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Target
+from evidencecv.search.pilots import run_pilot
+from evidencecv.search.state import Forecast, Search, View
+from evidencecv.search.witnesses import Coverage, Witness
+from evidencecv.transport.flow import Affine, Flow
+
+DIM, WIDTH = 30, 101**-0.5  # of the posterior, which is centred on zero
+
+
+@pytest.fixture(scope="module")
+def target():
+    return Target.of(
+        CompiledModel(lambda y: sample("y", dist.Normal(sample("x", standard()), 0.1), obs=y), np.zeros(DIM))
+    )
+
+
+def standard():
+    return dist.Normal().expand([DIM])
+
+
+def shifted(by):
+    """Its weights have a spread of exp(by^2) - 1."""
+    return Flow(DIM, (Affine(WIDTH * by * np.eye(DIM)[0], WIDTH * np.eye(DIM), np.arange(DIM)),))
+
+
+def search_of(target, seed=0):
+    rng = np.random.default_rng(seed)
+    view = View(target, run_pilot(target, Flow(DIM), 2048, rng))
+    return Search([view], rng, tol=0.01), view
+
+
+@settings(derandomize=True, deadline=None, max_examples=10, database=None)
+@given(st.permutations([0.0, 0.8, 2.0, 8.0, 30.0]), st.integers(0, 1000))
+def test_maps_are_ranked_by_their_distance_in_any_order_even_when_pilots_collapse(target, shifts, seed):
+    search, view = search_of(target, seed)
+    entered = {by: search.judge(view, shifted(by), (str(by),), None) for by in shifts}
+    assert sorted(entered, key=lambda by: search.log_cost(view, entered[by])) == sorted(shifts)
+    assert search.leader()[1] is entered[0.0]
+
+
+def test_the_cost_is_the_draws_that_tol_takes(target):
+    search, view = search_of(target)
+    search.judge(view, shifted(0.7), (), None, size=32768)
+    assert search.cost_to_finish() == pytest.approx(np.expm1(0.7**2) / 0.01**2, rel=0.15)
+    assert search.repays(Forecast(evals=1000, spread=0.1))
+    assert not search.repays(Forecast(evals=5000, spread=0.1))
+    assert search.repays(Forecast(evals=1e9, required=True))
+
+
+@pytest.mark.parametrize("luck", [3.0, 6.0, 9.0])
+def test_a_prior_with_one_lucky_draw_does_not_win(target, luck):
+    """The draw lands at the mode, and puts its pilot's ln Z `luck` above the truth."""
+    search, view = search_of(target)
+    good = search.judge(view, shifted(0.1), ("good",), None)
+    points, log_posterior, log_sampler = (
+        np.copy(part) for part in (view.prior.points, view.prior.log_posterior, view.prior.log_sampler)
+    )
+    points[0] = 0.0
+    log_posterior[0] = target.log_density(points[:1])[0]
+    log_sampler[0] = log_posterior[0] - (good.pilot.log_evidence + luck + np.log(2048))
+    lucky = replace(view.prior, points=points, log_posterior=log_posterior, log_sampler=log_sampler)
+    view.witnesses.append(lucky.witness)
+    search.judge(view, Flow(DIM), ("prior",), None, pilot=lucky)
+    assert search.ceiling == pytest.approx(good.pilot.log_evidence + luck)
+    assert search.leader()[1] is good
+    assert search.cost_to_finish() < 1000
+
+
+def test_one_chain_in_a_far_tail_is_not_heard_and_two_are():
+    def missed(far_chains):
+        points = np.random.default_rng(0).normal(0, WIDTH, (10, 100, DIM))
+        points[:, :far_chains, 0] = 10 * WIDTH
+        points = points.reshape(-1, DIM)
+        log_posterior = shifted(0).log_density(points) + 30 * (points[:, 0] == 10 * WIDTH)
+        return Coverage.of(shifted(0), Witness(points, log_posterior, chains=100), 0.0).missed(0.0, 4096, 2.0)
+
+    assert [missed(count) for count in (1, 2, 6)] == pytest.approx([0, 0.01, 0.05], abs=1e-9)
+
+
+def test_a_large_pilot_testifies_with_its_whole_mass(target):
+    pilot = run_pilot(target, shifted(1.0), 20_000, np.random.default_rng(0))
+    assert len(pilot.witness.points) == 1024
+    assert pilot.witness.masses(pilot.log_evidence).sum() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(("draws", "missed"), [(1000, 0.01), (10**6, 3 * 1000 / 10**6), (10**7, 3 * 1000 / 10**7)])
+def test_draws_that_never_meet_a_weight_bound_the_mass_that_it_can_have(draws, missed):
+    """One point of weight 1,000 claims 1% of the posterior."""
+    coverage = Coverage(Witness(np.zeros((1, 1)), np.zeros(1), np.log([0.01])), np.log([1000.0]))
+    assert coverage.missed(0.0, draws, largest=1.0) == pytest.approx(missed, rel=0.01)

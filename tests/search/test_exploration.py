@@ -1,0 +1,61 @@
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import factor, sample
+from scipy import stats
+
+from evidencecv import EvidenceWarning, estimate
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Target
+from evidencecv.search.climb import climb
+from evidencecv.search.rungs import laplace, mixture, prior
+
+CENTRE, WIDTHS = np.r_[1.1, -0.9, np.zeros(8)], np.r_[0.04, 0.04, np.full(8, 0.15)]
+SHARES = np.array([0.85, 0.15])
+
+
+def bumps(x):
+    parts = dist.Normal(0.0, 0.15).log_prob(x), dist.Normal(CENTRE, WIDTHS).log_prob(x)
+    return jnp.stack([part.sum(-1) for part in parts], -1) + np.log(SHARES)
+
+
+def minor_mode():
+    factor("modes", jnp.logaddexp(*bumps(sample("x", dist.Normal().expand([10])))))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cheap_model_gets_hundreds_of_starts_and_finds_a_minor_mode(seed, recovers):
+    masses = [stats.norm.pdf(m, 0, np.hypot(1, s)).prod() for m, s in ((np.zeros(10), 0.15), (CENTRE, WIDTHS))]
+    result = recovers(minor_mode, None, np.log(SHARES @ masses), seed=seed)
+    found = result.diagnostics
+    assert found.num_modes == 2
+    assert found.num_starts >= 256
+    assert 3 / found.num_starts < found.smallest_basin < 3 / 256
+    assert f"2 modes from {found.num_starts} starts" in repr(result)
+
+
+def test_climbs_stay_in_the_basin_where_they_start():
+    starts = np.random.default_rng(0).normal(size=(3000, 10))
+    inside = np.asarray(bumps(starts)).argmax(axis=1) == 1
+    ends = climb(Target.of(CompiledModel(minor_mode, None)), starts)[0]
+    assert inside.sum() > 50
+    assert (ends[inside, 0] > 1).mean() > 0.9
+    assert np.abs(ends[ends[:, 0] < 1]).max() < 1e-2
+
+
+def signs():
+    """4,096 modes, one for each pattern of signs."""
+    sample("y", dist.Normal(jnp.abs(sample("x", dist.Normal().expand([12]))), 0.05), obs=np.ones(12))
+
+
+def test_more_modes_than_climbs_can_list_are_never_reliable(ladder):
+    ladder(prior, laplace, mixture)
+    with pytest.warns(EvidenceWarning, match="kept ending at new modes"):
+        assert not estimate(signs, progress_bar=False).reliable
+
+
+def test_prior_draws_report_no_search():
+    found = estimate(lambda: factor("fit", sample("x", dist.Uniform())), proposal="prior").diagnostics
+    assert (found.num_starts, found.num_modes) == (0, 0)
+    assert np.isnan(found.smallest_basin)
