@@ -52,8 +52,9 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
         feared = max(remaining, _OVERDUE * summary.draws * assessment.awaits_missed_mass)
         if resumptions and _surprised(fitted, summary.draws, feared):
             resumed = fitted.reconsidered(_heaviest(integral, integrand), feared)
-            resumptions = 0 if resumed.candidate is fitted.candidate else resumptions - 1
-            if resumed.candidate is not fitted.candidate:
+            better = resumed.candidate is not fitted.candidate and _mends(resumed, assessment)
+            resumptions = resumptions - 1 if better else 0
+            if better:
                 fitted, (integral, total) = resumed, _start(resumed.candidate.integrand, options, seed.spawn(1)[0])
                 continue
         collapsed = summary.effective_size < FEWEST_EFFECTIVE
@@ -70,6 +71,15 @@ def _surprised(fitted: Fitted, draws: int, remaining: float) -> bool:
         return False
     worth_it = max(_SURPRISE * fitted.cost, _WORTH_RESUMING * fitted.search.budget.used)
     return draws >= fitted.cost and worth_it < remaining < np.inf
+
+
+def _mends(resumed: Fitted, assessment: Assessment) -> bool:
+    """If the draws only wait for missed mass, a proposal that misses it too would begin the same wait again."""
+    summary = assessment.summary
+    for_scatter = summary.draws * ((summary.std_error / assessment.tol) ** 2 - 1)
+    if not assessment.awaits_missed_mass or for_scatter > resumed.cost:
+        return True
+    return resumed.candidate.missed(summary.log_value, summary.draws, summary.tail[0]) < assessment.missed / 2
 
 
 def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence) -> tuple[Replicated, int]:

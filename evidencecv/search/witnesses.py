@@ -72,11 +72,13 @@ class Coverage:
     def missed(self, log_evidence: float, draws: float, largest: float) -> float:
         """The share of the posterior that so many draws, whose `largest` weight is given, do not reach.
 
-        A lucky point overstates its mass. A mass m of weight w expects draws x m / w of them, so the draws bound it.
+        A lucky point overstates its mass. A mass m of weight w expects draws x m / w of them, so the draws are pooled
+        with the witness's own (Veach and Guibas 1995), and they bound the total.
         """
         order = np.argsort(-self.log_weights)
         weights, masses = self.weights(log_evidence)[order], self.witness.masses(log_evidence)[order]
-        claimed = masses * np.maximum(np.exp(-draws / weights), 1 - _BEYOND * largest / weights)
+        pooled = masses / (1 + draws * masses / weights)
+        claimed = pooled * np.maximum(np.exp(-draws / weights), 1 - _BEYOND * largest / weights)
         expected = draws * claimed / weights
         credible = np.maximum(_MOST_UNMET - np.r_[0, np.cumsum(expected[:-1])], 0)
         return float(np.minimum(claimed, credible * weights / draws).sum())

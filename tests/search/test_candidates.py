@@ -95,8 +95,14 @@ def test_a_large_pilot_testifies_with_its_whole_mass(target):
     assert pilot.witness.masses(pilot.log_evidence).sum() == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize(("draws", "missed"), [(1000, 0.01), (10**6, 3 * 1000 / 10**6), (10**7, 3 * 1000 / 10**7)])
-def test_draws_that_never_meet_a_weight_bound_the_mass_that_it_can_have(draws, missed):
-    """One point of weight 1,000 claims 1% of the posterior."""
+@pytest.mark.parametrize("draws", [1000, 10**6, 10**7])
+def test_a_lucky_point_is_pooled_with_the_draws_that_never_met_its_like(draws):
+    """One point of weight 1,000 claims 1% of the posterior: it is one in 100,000 draws, and then one in all of them."""
     coverage = Coverage(Witness(np.zeros((1, 1)), np.zeros(1), np.log([0.01])), np.log([1000.0]))
-    assert coverage.missed(0.0, draws, largest=1.0) == pytest.approx(missed, rel=0.01)
+    assert coverage.missed(0.0, draws, largest=1.0) == pytest.approx(1000 / (100_000 + draws), rel=0.01)
+
+
+def test_draws_that_never_meet_a_weight_bound_the_mass_that_it_can_have():
+    witness = Witness(np.zeros((100, 1)), np.zeros(100), np.full(100, np.log(0.1)))
+    coverage = Coverage(witness, np.full(100, np.log(1000.0)))
+    assert coverage.missed(0.0, 10**6, largest=1.0) == pytest.approx(3 * 1000 / 10**6)
