@@ -53,10 +53,18 @@ class Budget:
         return time.perf_counter() - self.started
 
     @property
+    def evaluations(self) -> int:
+        """Of the whole model, so far."""
+        return self.used
+
+    @property
+    def allowed(self) -> float:
+        return min(_FIT_SHARE * self.max_evals, self.max_evals - self.reserved) if self.fitting else self.max_evals
+
+    @property
     def left(self) -> float:
         """The evaluations that `max_evals` still allows."""
-        limit = min(_FIT_SHARE * self.max_evals, self.max_evals - self.reserved) if self.fitting else self.max_evals
-        return limit - self.used
+        return self.allowed - self.used
 
     @property
     def left_in_time(self) -> float:
@@ -84,17 +92,23 @@ class Budget:
 
     @contextmanager
     def for_fitting(self) -> Iterator[None]:
-        self.fitting = True
+        before, self.fitting = self.fitting, True
         try:
             yield
         finally:
-            self.fitting = False
+            self.fitting = before
 
     def charge(self, count: int) -> None:
+        self.require(count)
+        self.spend(count)
+
+    def require(self, count: int) -> None:
         """The integral watches the clock itself, for it must end with an answer."""
         if count > self.left:
             raise BudgetSpent(self.evals_limit)
         if self.fitting and count > self.left_in_time:
             raise BudgetSpent(MAX_TIME)
+
+    def spend(self, count: int) -> None:
         self.used += count
         self.report(count)

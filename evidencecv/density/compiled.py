@@ -20,9 +20,14 @@ from evidencecv.errors import ModelError
 from evidencecv.tracing.data import bind
 from evidencecv.tracing.survey import survey
 
-MAX_DIM = 5000
+MAX_DIM, MAX_JOINT_DIM = 1_000_000, 5000  # latents in all, and with none of them integrated out
 _FEW_STATES, _MOST_STATES = 256, 2**16  # joint discrete states that are always, and at most, visited one by one
 _NUM_PROBES = 8
+
+
+class Evaluator(Protocol):
+    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
+        """As `CompiledModel.run`, for very many calls of at `most` so many points."""
 
 
 class Task(Protocol):
@@ -31,8 +36,8 @@ class Task(Protocol):
     def key(self) -> bytes:
         """Equal only for tasks that give the same output."""
 
-    def __call__(self, compiled: CompiledModel) -> np.ndarray:
-        """A vector of floats."""
+    def __call__(self, model: Any, /) -> np.ndarray:
+        """A vector of floats, from a `CompiledModel` or an `Evaluator` that stands in for one."""
 
 
 class CompiledModel:
@@ -43,6 +48,7 @@ class CompiledModel:
     def __init__(self, model: Callable[..., Any], data: Any, exact: bool = False) -> None:
         self.recipe = (model, data, exact)
         self._parts: dict[tuple[str, bool], Program] = {}
+        self.derived: dict[str, Any] = {}  # what later steps build from the model, once in each process
         with jax.enable_x64(True):
             bound = bind(model, data)
             with _explained():
@@ -53,12 +59,8 @@ class CompiledModel:
                     self.survey = survey(bound, exact)
         self.density = Density(bound, self.survey, exact)
         self._drop_masked()
-        if self.dim > MAX_DIM:
-            largest = max(self.survey.continuous, key=lambda site: site.size)
-            raise ModelError(
-                f"the model has {self.dim:,} latent dimensions and the limit is {MAX_DIM:,}. "
-                f"Integrate out its largest site, '{largest.name}', analytically, or make it smaller."
-            )
+        if self.dim > (MAX_JOINT_DIM if exact else MAX_DIM):
+            raise self.too_large('proposal="prior" draws them all' if exact else "")
         self._choose_summation()
         self.program = self.trace(self.density.log_ratio)
 
@@ -78,6 +80,10 @@ class CompiledModel:
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         """The log-ratio at (n, dim) points: (n,), or with its gradient after it, (n, 1 + dim)."""
         return self.program_for(centring).run(points, centring, gradient, self.batch_size(gradient))
+
+    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
+        size = min(most, self.batch_size(False))
+        return self.program_for(centring).run(points, centring, gradient, size, hot=True)
 
     def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
         return [task(self) for task in tasks]
@@ -142,6 +148,14 @@ class CompiledModel:
         """Join the lists that `describe` gives for each continuous site, leaving out masked coordinates."""
         joined = np.array([item for site in self.survey.continuous for item in describe(site)])
         return joined if self.density.free is None else joined[self.density.free]
+
+    def too_large(self, joint_because: str) -> ModelError:
+        largest = max(self.survey.continuous, key=lambda site: site.size)
+        limit = f"{MAX_JOINT_DIM:,} when {joint_because}" if joint_because else f"{MAX_DIM:,}, for lack of memory"
+        return ModelError(
+            f"the model has {self.dim:,} latent dimensions and the limit is {limit}. "
+            f"Integrate out its largest site, '{largest.name}', analytically, or make it smaller."
+        )
 
     def probes(self) -> np.ndarray:
         return np.random.default_rng(0).standard_normal((_NUM_PROBES, self.dim))

@@ -14,7 +14,8 @@ import numpy as np
 from evidencecv.density.compiled import CompiledModel
 
 _OPAQUE_COST = 100_000  # about the overhead of calling Python
-_SLOW_SECONDS, _SLOW_COST = 0.004, 10_000_000  # every step gets its least at this cost
+LEAST_EFFORT_COST = 10_000_000  # every step gets its least at this cost
+_SLOW_SECONDS = 0.004
 TIMED_EVALS = 3
 
 
@@ -30,6 +31,9 @@ class Effort:
         return power_of_two(min(self.most, max(self.least, self.work / cost)))
 
 
+FIRST_DRAWS = Effort(least=512, most=4096, work=2**29)
+
+
 def power_of_two(limit: float) -> int:
     """The largest that is at most `limit`, or 1."""
     return 1 << int(np.log2(max(limit, 1)))
@@ -37,7 +41,7 @@ def power_of_two(limit: float) -> int:
 
 def cost_of(compiled: CompiledModel, seconds_each: float = 0.0) -> int:
     counted = compiled.program.cost + _OPAQUE_COST * compiled.program.opaque
-    return max(counted, _SLOW_COST) if seconds_each > _SLOW_SECONDS else counted
+    return max(counted, LEAST_EFFORT_COST) if seconds_each > _SLOW_SECONDS else counted
 
 
 class Timing:

@@ -10,7 +10,7 @@ import gc
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -38,7 +38,7 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], point: Any, centring: np.ndarray) -> None:
         with jax.enable_x64(True):
-            closed, self._output = _trace(function, point, centring)
+            closed, self._output = traced(function, point, centring)
             self._jaxpr, numbers = without_numbers(closed.jaxpr)
             arrays = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
             self._constants = jax.device_put((arrays, numbers))
@@ -47,10 +47,11 @@ class Program:
         # Such a program's cost cannot be counted, and it runs point by point: under vmap a loop's test is compiled
         # twice, and if the two round differently, the loop never ends.
         self.opaque = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
-        self.cost, self._largest, self._factorising = measure(self._jaxpr)
+        self.cost, self.largest, self.factorises = measure(self._jaxpr)
         self._structure = structure_of(self._jaxpr, equations)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._centring = point, centring
+        self._single: Any = None
 
     def fingerprint(self) -> str:
         """Equal for the same computation on the same numbers, in any process."""
@@ -62,8 +63,8 @@ class Program:
 
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
-        size = min(max(_BATCH_NUMBERS // self._largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
-        size = min(size, max(1, 2**25 // self._largest), max(1, _BATCH_COST // self.cost))
+        size = min(max(_BATCH_NUMBERS // self.largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
+        size = min(size, max(1, 2**25 // self.largest), max(1, _BATCH_COST // self.cost))
         return 32 if self.calls_python else _power_of_two(size)
 
     def run(
@@ -86,6 +87,17 @@ class Program:
             ]
         return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
+    def once(self, point: Sequence[np.ndarray], centring: np.ndarray) -> Any:
+        """The outputs at one point, with little overhead, for a program that runs very often."""
+        executable = self._single or self.compile_single()
+        with jax.enable_x64(True):
+            outputs = executable(self._constants, [array[None] for array in point], centring, np.int64(1))
+        return tuple(np.asarray(each)[0] for each in outputs) if isinstance(outputs, tuple) else np.asarray(outputs)[0]
+
+    def compile_single(self) -> Any:
+        self._single = self.compile(False, 1, hot=True)
+        return self._single
+
     def compile_aside(self, gradient: bool, size: int) -> None:
         """Start compiling on another core. An error is left for `compile` to meet again."""
         pool = ThreadPoolExecutor(1)
@@ -105,7 +117,7 @@ class Program:
         with jax.enable_x64(True):
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
-            together = 0 if self.opaque else min(size, _power_of_two(_LAPACK_WORK // (self._factorising or 1)))
+            together = 0 if self.opaque else min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1)))
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
             batched = with_safe_callbacks(batched) if self.calls_python else batched
             lowered = jax.jit(batched).lower(self._constants, points, self._centring, np.int64(0))
@@ -127,7 +139,7 @@ class Program:
         return {"xla_cpu_use_fusion_emitters": False} if gradient or self.cost < 5000 else None
 
 
-def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     """While a 32-bit program of the user's is cached, JAX hands out its 32-bit copies of closed-over NumPy arrays."""
 
     def attempt() -> tuple[Any, Any, set[bytes]]:

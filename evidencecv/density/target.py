@@ -12,7 +12,7 @@ import numpy as np
 
 from evidencecv.density.budget import Budget
 from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.effort import TIMED_EVALS, Effort, Timing, cost_of, power_of_two
+from evidencecv.density.effort import FIRST_DRAWS, TIMED_EVALS, Effort, Timing, cost_of, power_of_two
 from evidencecv.transport.reference import log_reference
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
@@ -22,8 +22,12 @@ _FEWEST = 8  # evaluations in a step, whatever the limits
 class Runner(Protocol):
     """Whatever evaluates the model: itself, workers, or a checkpoint's record."""
 
-    workers: int
-    local: bool  # it only evaluates here, so several threads may call it at once
+    @property
+    def workers(self) -> int: ...
+
+    @property
+    def local(self) -> bool:
+        """It only evaluates here, so several threads may call it at once."""
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray: ...
 
@@ -55,8 +59,13 @@ class Target:
     def of(cls, compiled: CompiledModel, runner: Runner | None = None, budget: Budget | None = None) -> Target:
         return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_centring, cost_of(compiled))
 
-    def timed(self) -> Target:
+    def prepared(self) -> Target:
         """The same target, once its budget knows how long an evaluation takes and its cost reflects that."""
+        if self.searchable:
+            self.compiled.prepare_gradient()
+        return self.timed()
+
+    def timed(self) -> Target:
         seconds = float(self.perform([Timing()], TIMED_EVALS)[0][0])
         self.budget.seconds_each = seconds / self.runner.workers
         return replace(self, cost=cost_of(self.compiled, seconds))
@@ -69,6 +78,21 @@ class Target:
     @property
     def dim(self) -> int:
         return self.compiled.dim
+
+    @property
+    def first_draws(self) -> int:
+        """The fewest from which an error bar is trusted."""
+        return FIRST_DRAWS.at(self.cost) if self.dim else 128
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """Which of the model's coordinates these are."""
+        return np.arange(self.dim)
+
+    @property
+    def integrated_out(self) -> dict[str, str]:
+        """The other sites, each with its method."""
+        return {}
 
     @property
     def differentiable(self) -> bool:
@@ -86,12 +110,13 @@ class Target:
     @cached_property
     def bounded(self) -> np.ndarray:
         """Which coordinates have a prior with an edge."""
-        return self.compiled.per_coordinate(lambda site: site.bounded * site.steps).astype(bool)
+        return self.compiled.per_coordinate(lambda site: site.bounded * site.steps).astype(bool)[self.coordinates]
 
     @cached_property
     def order(self) -> np.ndarray:
         """The coordinates with the smallest sites first: those are the ones that the rest tend to depend on."""
-        return np.argsort(self.compiled.per_coordinate(lambda site: [site.size] * site.size), kind="stable")
+        sizes = self.compiled.per_coordinate(lambda site: [site.size] * site.size)
+        return np.argsort(sizes[self.coordinates], kind="stable")
 
     @property
     def hierarchical(self) -> bool:
@@ -112,7 +137,16 @@ class Target:
         """The site of each coordinate, with its position among the site's coordinates."""
         return self.compiled.per_coordinate(
             lambda site: [site.name] if site.size == 1 else [f"{site.name}[{index}]" for index in range(site.size)]
-        ).tolist()
+        )[self.coordinates].tolist()
+
+    @property
+    def fields(self) -> tuple[slice, ...]:
+        """The coordinates of each Gaussian field that is recentred as a whole."""
+        return self.compiled.recentrable.fields
+
+    def frozen(self) -> Target:
+        """A smooth version, for climbs. Only a target that is itself estimated needs one."""
+        return self
 
     def with_centring(self, centring: np.ndarray) -> Target:
         extra = self.compiled.program_for(centring).cost - self.compiled.program_for(self.centring).cost
@@ -169,6 +203,11 @@ class Target:
     def convert(self, plain_points: np.ndarray) -> np.ndarray:
         """Points of the plain centring, under this one."""
         return self.compiled.part("convert", self.centring).run(plain_points, self.centring, size=2)
+
+    def locate(self, draws: dict[str, np.ndarray]) -> np.ndarray:
+        """The points at which the latent sites take these values."""
+        first = {name: value[0] for name, value in draws.items()}
+        return self.compiled.part("locate", self.centring, first).run(draws, self.centring)
 
     def values(self, points: np.ndarray, levels: np.ndarray) -> dict[str, np.ndarray]:
         """Latent and deterministic sites, stacked. `levels` (n,) are uniform, and draw the discrete latents."""

@@ -47,7 +47,7 @@ def assemble(run: Run, options: Options) -> Evidence:
         assessment.std_error,
         not objections,
         objections + notes,
-        target.budget.used,
+        target.budget.evaluations,
         _diagnostics(run),
         draws=Draws(points, scores, log_weights, replicates),
         source=Live.after(fitted.candidate.integrand, summary.draws),
@@ -90,15 +90,20 @@ def _diagnostics(run: Run) -> Diagnostics:
     labels = [*target.labels, "(component)"]  # the latent that each coordinate of the cube chiefly moves
     if isinstance(integrand, Weights) and integrand.smooth:
         labels = [labels[j] for j in target.order]
+    each = (
+        integrand.evals_per_draw
+        * (target.budget.evaluations - fitted.spent[1])
+        // max(target.budget.used - fitted.spent[0], 1)
+    )
     history = integral.history()
     history[-1, 2] = assessment.std_error
     return Diagnostics(
         route=fitted.route,
-        dim=target.dim,
+        dim=target.compiled.dim,
         method=integral.rule.method,
         points=integral.rule.points,
         num_draws=summary.draws,
-        num_fit_evals=target.budget.used - summary.draws * integrand.evals_per_draw,
+        num_fit_evals=target.budget.evaluations - summary.draws * each,
         effective_sample_size=float(summary.effective_size),
         spread=float(summary.spread),
         pareto_k=float(summary.pareto_k),
@@ -110,7 +115,8 @@ def _diagnostics(run: Run) -> Diagnostics:
         history=history,
         tail=summary.tail,
         control_shares={tuple(labels[j] for j in key): share for key, share in integral.shares().items()},
-        evals_per_draw=integrand.evals_per_draw,
+        evals_per_draw=each,
+        integrated_out=target.integrated_out,
         num_starts=search.starts,
         num_modes=len(fitted.view.modes),
         smallest_basin=1 - (1 - _CONFIDENCE) ** (1 / search.random_starts) if search.random_starts else np.nan,

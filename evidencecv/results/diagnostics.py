@@ -35,3 +35,5 @@ class Diagnostics:
     num_modes: int = 0  # that were found
     # The share of the prior that must lead to a mode for it to be found with 95% confidence. NaN with no climbs.
     smallest_basin: float = float("nan")
+    # The sites that were integrated out for each draw of the others, as "units", a "field" or a "chain".
+    integrated_out: dict[str, str] = field(default_factory=dict)

@@ -43,12 +43,23 @@ def _rows(result: Record) -> list[tuple[str, str]]:
         ("95% interval", f"{low:.{decimals}f} to {high:.{decimals}f}"),
         ("verdict", "reliable" if result.reliable else "NOT RELIABLE: do not trust the value or its error"),
         *(("warning", warning) for warning in result.warnings),
-        ("proposal", f"{found.route}, in {found.dim:,} dimension{'s' * (found.dim != 1)}"),
+        *([("latents", _integrated(found))] if found.integrated_out else []),
+        ("proposal", f"{found.route}, {'for the rest' if found.integrated_out else _dimensions(found)}"),
         *([("search", _search(found))] if found.num_starts else []),
         ("draws", f"{found.num_draws:,}, worth {found.effective_sample_size:,.0f} from the posterior; {tail}"),
         ("controls", controls if found.num_active else "none used"),
         ("cost", f"{result.num_evals:,} likelihood evaluations, {found.seconds:.1f} s"),
     ]
+
+
+def _dimensions(found: Diagnostics) -> str:
+    return f"in {found.dim:,} dimension{'s' * (found.dim != 1)}"
+
+
+def _integrated(found: Diagnostics) -> str:
+    how = {"units": "independent units", "field": "a near-Gaussian field", "chain": "a chain"}
+    method = next(iter(found.integrated_out.values()))
+    return f"{', '.join(found.integrated_out)} integrated out as {how[method]}, {_dimensions(found)} in all"
 
 
 def _search(found: Diagnostics) -> str:

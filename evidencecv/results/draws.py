@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -20,6 +21,10 @@ class Draws:
 
 class Source(Protocol):
     """The live model and transport behind a result."""
+
+    @property
+    def latents(self) -> Collection[str]:
+        """The names of the latent sites."""
 
     def draw(self, count: int, seed: int) -> Draws:
         """Up to `count` fresh draws, independent of the run's own. They cost likelihood evaluations."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,10 @@ class Live:
         """Free of the run's workers and limits. Chains are costly, so a request gets no more than the run took."""
         detached = replace(integrand, target=integrand.target.detached())
         return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf)
+
+    @property
+    def latents(self) -> Collection[str]:
+        return self.integrand.target.compiled.survey.sites
 
     def draw(self, count: int, seed: int) -> Draws:
         count = int(min(count, self.most))

@@ -17,8 +17,9 @@ from evidencecv.results.draws import Draws, Source
 Sites = dict[str, np.ndarray]
 
 _STORED_NUMBERS = 2**23  # 64 MB
-_FEWEST_STORED = 2048  # draws; rather than keep fewer, leave out the sites that are larger than...
-_LARGEST_SITE = 8192  # ...this many numbers a draw, which no continuous latent site is
+_FEWEST_STORED = 2048  # draws; rather than keep fewer, leave out the deterministic sites that are larger than...
+_LARGEST_SITE = 8192  # ...this many numbers a draw
+_MOST_STORED_NUMBERS, _FEWEST_EVER = 2**26, 256  # latent sites are never left out, so huge ones get fewer draws
 _MOST_FRESH_PER_WANTED = 20
 _MOST_FRESH_NUMBERS = 2**25
 _FREE_DRAWS = 8192
@@ -100,7 +101,7 @@ class Posterior:
             return self
         sizes, total = dict(self._site_sizes), len(self.draws.log_weights)
         if self._numbers(sizes, min(total, _FEWEST_STORED)) > _STORED_NUMBERS:
-            sizes = {name: size for name, size in sizes.items() if size <= _LARGEST_SITE}
+            sizes = {name: size for name, size in sizes.items() if size <= _LARGEST_SITE or name in self.source.latents}
         if omitted := [repr(name) for name in self._site_sizes if name not in sizes]:
             warnings.warn(
                 f"The stored posterior leaves out {', '.join(omitted)}, with over {_LARGEST_SITE:,} numbers a draw. "
@@ -108,7 +109,9 @@ class Posterior:
                 EvidenceWarning,
                 stacklevel=2,
             )
-        rows = _first_of_each(self.draws.replicates, max(_FEWEST_STORED, _STORED_NUMBERS // self._numbers(sizes, 1)))
+        each = self._numbers(sizes, 1)
+        fewest = min(_FEWEST_STORED, max(_FEWEST_EVER, _MOST_STORED_NUMBERS // each))
+        rows = _first_of_each(self.draws.replicates, max(fewest, _STORED_NUMBERS // each))
         parts = []
         for index, block in enumerate(self.blocks(rows)):
             values = self.source.values(self.draws.scores[block], index)

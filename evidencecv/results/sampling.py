@@ -9,11 +9,12 @@ import numpy as np
 from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, num_probes
 from evidencecv.cubature.sequential import Replicated, Rule, default_basis
 from evidencecv.density.budget import MAX_TIME, Limit
+from evidencecv.density.effort import FIRST_DRAWS
 from evidencecv.execution.threads import threaded_map
 from evidencecv.options import Options
 from evidencecv.results.verdict import FEWEST_EFFECTIVE, Assessment
 from evidencecv.search.fitted import Fitted
-from evidencecv.search.integrand import FIRST_DRAWS, Integrand, Weights
+from evidencecv.search.integrand import Integrand, Weights
 from evidencecv.search.witnesses import Witness
 
 _HOPELESS_AFTER = 2**16  # evaluations

@@ -87,7 +87,7 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         value = getattr(result.diagnostics, field.name)
         if isinstance(value, np.ndarray):
             arrays[f"diagnostics/{field.name}"] = value
-        elif isinstance(value, dict):
+        elif field.name == "control_shares":
             diagnostics[field.name] = [[list(names), _plain(share)] for names, share in value.items()]
         else:
             diagnostics[field.name] = _plain(value)

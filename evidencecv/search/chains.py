@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.compiled import Evaluator
 from evidencecv.density.effort import power_of_two
 from evidencecv.density.target import Target
 from evidencecv.search.integrand import TIME_CHECKS
@@ -53,12 +53,11 @@ class _Batch:
     def key(self) -> bytes:
         return self.way.digest + self.seeds.tobytes() + (b"" if self.starts is None else self.starts.tobytes())
 
-    def __call__(self, compiled: CompiledModel) -> np.ndarray:
+    def __call__(self, model: Evaluator) -> np.ndarray:
         way, schedule = self.way, self.way.schedule
-        program, size = compiled.program_for(way.centring), min(_TOGETHER, compiled.batch_size(False))
 
         def log_ratio(points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-            table = program.run(points, way.centring, schedule.hamiltonian, size, hot=True)
+            table = model.run_often(points, way.centring, schedule.hamiltonian, _TOGETHER)
             return (table[:, 0], table[:, 1:]) if schedule.hamiltonian else (table, None)
 
         rng = np.random.default_rng(self.seeds.view(np.uint64))

@@ -27,6 +27,7 @@ _CHECK_DRAWS = Effort(least=16, most=64, work=2**28)  # when nothing is fitted, 
 _HUNT_DRAWS = Effort(least=2**14, most=2**20, work=2**34)  # for a first draw whose likelihood is not zero
 _MOST_STARTS, _STARTS_WORK = 256, 1.6e6
 _FEWEST_STARTS, _FEWEST_EVALS_A_STEP = 8, 40  # the second, up to 24 starts, favours climbs that have gradients
+_MOST_WORK_A_STEP = 2**29
 _CLIMB_COST, _CLIMB_STEPS = 100, 40  # of the climb's own arithmetic, a coordinate; and its usual length
 _MOST_PICKED = 32
 _ROUNDS, _MOST_IN_A_ROUND = 4, 512
@@ -35,9 +36,7 @@ _DRAWS_A_MODE = 16
 
 def explore(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Search:
     """The state that the ladder starts from. A target that was compiled for prior draws is only checked."""
-    if target.searchable:
-        target.compiled.prepare_gradient()
-    target = target.timed()
+    target = target.prepared()
     count = target.afford(PRIOR_DRAWS if target.searchable else _CHECK_DRAWS, share=0.4)
     before = target.budget.used
     view = View(target, prior := draw_from_the_prior(target, count, rng, must_find=given is None))
@@ -108,7 +107,8 @@ def _num_starts(target: Target) -> int:
     each, budget = target.evals_per_gradient, target.budget
     wanted = min(_MOST_STARTS, _STARTS_WORK / (each * target.cost + _CLIMB_COST * target.dim))
     allowed = 0.2 * budget.room / (each * _CLIMB_STEPS)
-    return int(max(min(wanted, allowed), np.clip(_FEWEST_EVALS_A_STEP // each, _FEWEST_STARTS, 24)))
+    fewest = min(_FEWEST_EVALS_A_STEP, _MOST_WORK_A_STEP // target.cost) // each
+    return int(max(min(wanted, allowed), np.clip(fewest, _FEWEST_STARTS, 24)))
 
 
 def unseen_modes_matter(modes: list[Mode], tol: float) -> bool:

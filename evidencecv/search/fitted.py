@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from evidencecv.density.budget import Limit
+from evidencecv.density.budget import BudgetSpent, Limit
+from evidencecv.density.compiled import MAX_JOINT_DIM
 from evidencecv.density.target import Target
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.exploration import explore
 from evidencecv.search.given_draws import GivenDraws
-from evidencecv.search.ladder import LADDER, UPPER, ascend
+from evidencecv.search.ladder import COSTLY, LADDER, UPPER, ascend
+from evidencecv.search.routes import Routes
 from evidencecv.search.rungs import prior
 from evidencecv.search.state import Search, View
 from evidencecv.search.witnesses import Witness
+from evidencecv.transport.weights import resampled
 
+_AUDITED = 6  # draws of the posterior at which a route is checked again
 _OPTIMISM = 2.0  # of a new candidate's pilot, which has yet to meet its own surprises
 _SURE = 50  # effective draws, from which a pilot's ln Z has a standard error
 _LUCKIEST = 10.0  # nats: by Markov's inequality, an unbiased estimate is that much too high once in 22,000 times
@@ -32,6 +37,7 @@ class Fitted:
     floor: float  # a value that pilots show ln Z to exceed
     stopped_by: Limit | None  # the limit that left the search incomplete
     undefined_before: int  # the count of undefined likelihoods so far
+    spent: tuple[int, int]  # so far: evaluations of the target, and of the whole model
 
     @classmethod
     def of(cls, search: Search) -> Fitted:
@@ -43,7 +49,8 @@ class Fitted:
         stopped_by = search.thinned_by or (search.held_back_by if wanting else None)
         if not search.undefined_share:  # the search visits places that have no bearing on the answer
             undefined.example = None
-        return cls(search, view, leader, cost, max(floors, default=-np.inf), stopped_by, undefined.count)
+        spent = search.budget.used, search.budget.evaluations
+        return cls(search, view, leader, cost, max(floors, default=-np.inf), stopped_by, undefined.count, spent)
 
     @property
     def route(self) -> str:
@@ -59,7 +66,35 @@ class Fitted:
 
 
 def fit_proposal(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Fitted:
-    """Explore the posterior and ascend the ladder. `given` are the user's draws."""
+    """Explore the posterior and ascend the ladder: of the outer latents if that is cheaper, or else of them all."""
+    routes = Routes(target, rng, tol)
+    if routes.comes_first() and (outer := _on_outer_latents(routes, given, None)):
+        return Fitted.of(outer)
+    if target.dim > MAX_JOINT_DIM:
+        raise target.compiled.too_large(
+            "they cannot be integrated out, as units, a chain or a field, within the limits"
+        )
     search = explore(target, rng, tol, given)
-    ascend(search, LADDER if target.searchable else [prior])
+    rungs = LADDER if target.searchable else [prior]
+    ascend(search, [rung for rung in rungs if rung not in COSTLY])
+    if search.repays(Routes.FORECAST) and (outer := _on_outer_latents(routes, given, search.cost_to_finish())):
+        return Fitted.of(outer)
+    ascend(search, [rung for rung in rungs if rung in COSTLY])
     return Fitted.of(search)
+
+
+def _on_outer_latents(routes: Routes, given: GivenDraws | None, joint_cost: float | None) -> Search | None:
+    """The search with the many latents integrated out, if that works and is predicted to be cheaper."""
+    with suppress(BudgetSpent):
+        route = routes.cheapest(joint_cost)
+        while route:
+            search = explore(route.target, routes.rng, routes.tol, given)
+            ascend(search, LADDER)
+            view, leader = search.leader()
+            if not leader.pilot.size:
+                return None
+            points = leader.pilot.points[resampled(leader.pilot.weights, _AUDITED, routes.rng)]
+            if (audited := routes.audited(route, points, view.target.centring)) is route:
+                return search
+            route = audited
+    return None

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Target
 from evidencecv.errors import ModelError
 
 _FEWEST, _MOST = 50, 8000
@@ -20,19 +21,17 @@ _REMEDY = "Pass draws of this model and data, or leave out `posterior=`."
 class GivenDraws:
     """Draws of each continuous latent site, stacked along a first axis."""
 
-    compiled: CompiledModel
     values: dict[str, np.ndarray]
 
     def digest(self) -> str:
         return hashlib.sha256(b"".join(value.tobytes() for value in self.values.values())).hexdigest()
 
-    def scores(self, centring: np.ndarray) -> np.ndarray:
-        """The draws under a centring. A few may be lost to rounding at the edge of a support."""
-        first = {name: value[0] for name, value in self.values.items()}
-        scores = self.compiled.part("locate", centring, first).run(self.values, centring)
+    def scores(self, target: Target) -> np.ndarray:
+        """The draws as its points. A few may be lost to rounding at the edge of a support."""
+        scores = target.locate(self.values)
         inside = np.isfinite(scores)
         if inside.all(axis=1).mean() < 0.9:
-            sites = self.compiled.per_coordinate(lambda site: [site.name] * site.size)
+            sites = target.compiled.per_coordinate(lambda site: [site.name] * site.size)[target.coordinates]
             name = sites[inside.mean(axis=0).argmin()]
             raise ModelError(f"`posterior` has draws of site '{name}' outside the support of its prior. {_REMEDY}")
         return scores[inside.all(axis=1)]
@@ -66,7 +65,7 @@ def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None
             f"`posterior` needs one number of draws for every site, at least {_FEWEST}, not {sorted(counts)}."
         )
     stride = -(-min(counts) // _MOST)
-    return GivenDraws(compiled, {name: value[::stride].copy() for name, value in values.items()})
+    return GivenDraws({name: value[::stride].copy() for name, value in values.items()})
 
 
 def _arrays(posterior: Any) -> dict[str, Any]:

@@ -7,11 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
-from evidencecv.density.effort import Effort, power_of_two
+from evidencecv.density.effort import power_of_two
 from evidencecv.density.target import Target
 from evidencecv.transport.flow import Flow, Transport
 
-FIRST_DRAWS = Effort(least=512, most=4096, work=2**29)
 TIME_CHECKS = 32  # under `max_time`, the clock is read at least so often
 
 
@@ -53,7 +52,7 @@ class Weights:
 
     @property
     def first_draws(self) -> int:
-        return FIRST_DRAWS.at(self.target.cost) if self.target.dim else 128
+        return self.target.first_draws
 
     @property
     def chunk(self) -> int:

@@ -16,6 +16,7 @@ from evidencecv.search.rungs import (
     roaming,
     tempering,
     triangular,
+    typical,
     variational,
 )
 from evidencecv.search.state import Forecast, Search
@@ -27,8 +28,9 @@ class Rung(Protocol):
 
 
 # The upper rungs learn from draws, so they can do better a second time, when the final draws have surprised.
-UPPER: tuple[Rung, ...] = (triangular, roaming, tempering, annealing)
-LADDER: tuple[Rung, ...] = (prior, given, laplace, mixture, recentred, variational, *UPPER)
+COSTLY: tuple[Rung, ...] = (roaming, tempering, annealing)
+UPPER: tuple[Rung, ...] = (triangular, *COSTLY)
+LADDER: tuple[Rung, ...] = (prior, given, laplace, mixture, recentred, variational, typical, *UPPER)
 
 
 def ascend(search: Search, rungs: Sequence[Rung]) -> None:

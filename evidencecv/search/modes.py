@@ -43,6 +43,7 @@ def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) 
 
     Returns the number of climbs that ended at yet other summits, which may matter.
     """
+    target = target.frozen()
     points, heights = climb(target, starts)
     ranked = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
     points, heights = points[ranked], heights[ranked]

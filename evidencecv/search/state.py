@@ -12,7 +12,7 @@ from evidencecv.density.budget import Budget, Limit
 from evidencecv.density.target import Target
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.given_draws import GivenDraws
-from evidencecv.search.integrand import FIRST_DRAWS, Weights
+from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import Mode
 from evidencecv.search.pilots import PILOT, Pilot, run_pilot
 from evidencecv.search.witnesses import Witness
@@ -134,6 +134,6 @@ class Search:
 
     def repays(self, forecast: Forecast) -> bool:
         """Whether a step and the draws after it may take no more evaluations than finishing now."""
-        fewest = FIRST_DRAWS.at(self.views[0].target.cost)
+        fewest = self.views[0].target.first_draws
         after = forecast.evals + max(fewest, forecast.spread / self.tol**2)
         return forecast.required or after <= max(fewest, self.cost_to_finish())

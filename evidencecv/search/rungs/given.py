@@ -26,7 +26,7 @@ def steps(search: Search) -> Iterator[Forecast]:
     if search.given is None:
         return
     view = search.views[-1]
-    target, scores = view.target, search.given.scores(view.target.centring)
+    target, scores = view.target, search.given.scores(view.target)
     yield Forecast(0, required=True)  # the draws are witnesses, whatever they save
     if len(search.views) == 1:
         _check(target, scores, search.rng)

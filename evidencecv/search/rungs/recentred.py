@@ -40,20 +40,22 @@ def steps(search: Search) -> Iterator[Forecast]:
 
 
 def _recentred_view(plain: View, rng: np.random.Generator) -> View | None:
-    """It inherits all that the plain view has seen."""
     target, mode = plain.target, plain.modes[0]
     for _ in range(_MOST_PASSES):
-        if (moved := _recentre(target, mode.gaussian)) is None:
+        if (moved := recentre(target, mode.gaussian)) is None:
             break
         modes: list[Mode] = []
         add_modes(moved[0], moved[1][None], modes, 1)
         if not modes:
             break
         target, mode = moved[0], modes[0]
-    if target is plain.target:
-        return None
+    return None if target is plain.target else view_under(target, plain, [mode], rng)
+
+
+def view_under(target: Target, plain: View, modes: list[Mode], rng: np.random.Generator) -> View:
+    """It inherits all that the plain view has seen."""
     pilot = draw_from_the_prior(target, target.afford(PRIOR_DRAWS) // 4, rng, must_find=False)
-    view = View(target, pilot, [mode], [pilot.witness])
+    view = View(target, pilot, modes, [pilot.witness])
     for witness in plain.witnesses:
         witness = witness.heaviest(_INHERITED)
         points = np.nan_to_num(target.convert(witness.points))
@@ -65,7 +67,7 @@ def _recentred_view(plain: View, rng: np.random.Generator) -> View | None:
     return view
 
 
-def _recentre(target: Target, gaussian: Affine) -> tuple[Target, np.ndarray] | None:
+def recentre(target: Target, gaussian: Affine) -> tuple[Target, np.ndarray] | None:
     """A centring in which each dependent coordinate, given the earlier ones, is standard normal at the Gaussian's mean.
 
     Returns the target under it and that mean's new scores, or None if the data say too little to recentre anything.
@@ -81,7 +83,7 @@ def _recentre(target: Target, gaussian: Affine) -> tuple[Target, np.ndarray] | N
         centring = np.stack([(1 / left - 1) / scale**2, loc + scale * offset / (1 - left)])
     pulled = (scale != 0) & (left < _WORTH_PULLING) & np.isfinite(centring).all(axis=0)
     centring, start = np.where(pulled, centring, 0.0), np.where(pulled, 0.0, np.nan_to_num(offset))
-    for block in target.compiled.recentrable.fields:  # their anchors are set once, from the plain centring
+    for block in target.fields:  # their anchors are set once, from the plain centring
         first = not target.centring.any()
         centring[:, block] = _local_likelihood(target, gaussian.mean, block) if first else target.centring[:, block]
         start[block] *= not (first and centring[0, block].any())

@@ -20,12 +20,13 @@ _PILOTS = (1, 4, 12)  # each stall is met with a larger pilot, which shows finer
 _LEARNABLE = 100  # effective draws: with fewer in a large pilot, a larger one will not help
 _LEAST_EFFECTIVE = 1 / 12  # of a pilot: where its weights are worth less, aim only part of the way to the posterior
 _ASTRAY = 1.0  # nats below the leader's ln Z: such a flow sits on a minor mode
+_HOPELESS = 50.0  # the same, where the leader's own ln Z is in doubt
 
 
 def steps(search: Search) -> Iterator[Forecast]:
     for view, start in search.best_of_each_view(lambda candidate: candidate.pilot.inputs is not None):
         leader = search.leader()[1].pilot
-        if leader.size < _LEARNABLE or start.pilot.log_evidence > leader.log_evidence - _ASTRAY:
+        if start.pilot.log_evidence > leader.log_evidence - (_HOPELESS if leader.size < _LEARNABLE else _ASTRAY):
             yield from layered(search, view, start)
 
 

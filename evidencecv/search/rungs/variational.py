@@ -9,7 +9,7 @@ import numpy as np
 from evidencecv.density.effort import Effort
 from evidencecv.density.target import Target
 from evidencecv.search.climb import slope
-from evidencecv.search.state import Forecast, Search
+from evidencecv.search.state import Forecast, Search, View
 from evidencecv.transport.flow import Affine, Flow
 
 _MOST_STEPS = 10
@@ -19,20 +19,31 @@ _HOPE = 2.0  # the spread of a Gaussian on a posterior that the Laplace map does
 
 def steps(search: Search) -> Iterator[Forecast]:
     for view, start in search.best_of_each_view(lambda candidate: isinstance(candidate.gaussians, Affine)):
-        target = view.target
-        if target.differentiable and _FEWEST_DIM <= target.dim <= _MOST_DIM and isinstance(start.gaussians, Affine):
-            count = min(max(512, 8 * target.dim), target.afford(Effort(2 * target.dim, 8192, work=4e8)))
-            yield Forecast(_MOST_STEPS / 2 * count + view.pilot_size, _HOPE)
-            gaussian = match_gradients(target, start.gaussians, count, search.rng)
-            search.judge(view, Flow(target.dim, (gaussian,)), ("variational",), gaussian)
+        if suits(view.target) and isinstance(start.gaussians, Affine):
+            yield forecast(view)
+            gaussian = match_gradients(view.target, start.gaussians, search.rng)
+            search.judge(view, Flow(view.target.dim, (gaussian,)), ("variational",), gaussian)
 
 
-def match_gradients(target: Target, gaussian: Affine, count: int, rng: np.random.Generator) -> Affine:
+def suits(target: Target) -> bool:
+    return target.differentiable and _FEWEST_DIM <= target.dim <= _MOST_DIM
+
+
+def forecast(view: View) -> Forecast:
+    """Of one fit and its pilot."""
+    return Forecast(_MOST_STEPS / 2 * _draws(view.target) + view.pilot_size, _HOPE)
+
+
+def _draws(target: Target) -> int:
+    return min(max(512, 8 * target.dim), target.afford(Effort(2 * target.dim, 8192, work=4e8)))
+
+
+def match_gradients(target: Target, gaussian: Affine, rng: np.random.Generator) -> Affine:
     """Damped natural-gradient steps on the reverse KL divergence, with the average Hessian found by regression.
 
     Mirrored pairs of draws make each step exact for a Gaussian posterior, however many dimensions it has.
     """
-    mean, axes, dim = gaussian.mean, gaussian.axes, target.dim
+    mean, axes, dim, count = gaussian.mean, gaussian.axes, target.dim, _draws(target)
     for step in range(_MOST_STEPS):
         noise = rng.standard_normal((max(count // 2, dim + 8), dim))
         heights, gradients = slope(target, mean + np.vstack([noise, -noise]) @ axes.T)

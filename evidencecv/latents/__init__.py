@@ -1,0 +1,1 @@
+"""Find the few parameters that leave the other latents a simple structure, and integrate those latents out."""

@@ -1,0 +1,106 @@
+"""The density of the outer latents, as an unbiased estimate at each point.
+
+The inner noise is seeded by the point's own bits. So the estimate is a plain function that workers and checkpoints
+reproduce, its errors at different draws are independent, and a draw's inner latents can be made again later.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.execution.worker import TRACING
+from evidencecv.latents.chain import Chain
+from evidencecv.latents.conditional import Conditional, Given
+from evidencecv.latents.field import Field, Gaussian
+from evidencecv.latents.incidence import find_patterns
+from evidencecv.latents.nodes import Estimate
+from evidencecv.latents.splits import into_fields, into_units
+from evidencecv.latents.terms import Terms
+from evidencecv.latents.units import Units
+from evidencecv.transport.reference import log_reference
+
+Method = Units | Field
+
+_STEP = 1e-6  # of a forward difference, in prior standard deviations
+
+
+def methods_of(compiled: CompiledModel) -> list[Method]:
+    """Every way to integrate out the model's latents that its structure allows. The same in any process."""
+    with TRACING:
+        if "methods" not in compiled.derived:
+            terms = Terms(compiled)
+            patterns = find_patterns(terms)
+            units = into_units(terms, patterns)
+            conditionals = [Conditional(split, split.colours) for split in into_fields(terms, patterns)]
+            fields = [kind(conditional) for conditional in conditionals for kind in (Field, Chain)]
+            compiled.derived["methods"] = ([Units(units)] if units else []) + [each for each in fields if each.feasible]
+        return compiled.derived["methods"]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """All that an inner integral depends on, besides the model."""
+
+    method: int  # among `methods_of`
+    start: np.ndarray  # of the inner latents' climbs
+    level: int = 0  # of the rule's fineness
+    modes: int = 1  # that each unit is searched for
+
+    @cached_property
+    def digest(self) -> bytes:
+        return hashlib.sha256(repr((self.method, self.level, self.modes)).encode() + self.start.tobytes()).digest()
+
+
+class Marginal:
+    """Stands in for a compiled model, and counts the evaluations of the whole one. A `frozen` one is smooth."""
+
+    def __init__(self, compiled: CompiledModel, plan: Plan, frozen: bool = False) -> None:
+        self.method, self.plan, self.frozen, self.count = methods_of(compiled)[plan.method], plan, frozen, 0
+        self.dim = len(self.method.split.outer)  # points have one idle coordinate if this is 0
+
+    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, size: int = 1) -> np.ndarray:
+        """As `CompiledModel.run`."""
+        table = np.zeros((len(points), 1 + points.shape[1]))
+        for row, point in zip(table, points, strict=True):
+            row[0], slope = self._at(point, centring, gradient)
+            if gradient and row[0] > -np.inf:
+                row[1 : 1 + self.dim] = slope + point[: self.dim]
+        table[:, 0] -= log_reference(points[:, : self.dim])
+        return table if gradient else table[:, 0]
+
+    @contextmanager
+    def given(self, point: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
+        """The search goes where terms overflow."""
+        given = Given(self.method.conditional, point[: self.dim], centring[:, : self.dim])
+        with np.errstate(all="ignore"):
+            yield given
+        self.count += given.count
+
+    def estimate(self, point: np.ndarray, centring: np.ndarray, gradient: bool = False) -> Estimate:
+        seed, plan = hashlib.sha256(b"" if self.frozen else point.tobytes()).digest(), self.plan
+        rng = np.random.default_rng(np.frombuffer(seed, np.uint32))
+        with self.given(point, centring) as given:
+            return self.method.integrate(given, plan.start, plan.level, plan.modes, rng, gradient)
+
+    def _at(self, point: np.ndarray, centring: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
+        if not (self.frozen and isinstance(self.method, Field)):
+            estimate = self.estimate(point, centring, gradient)
+            return estimate.log_value, estimate.slope
+        if (here := self._laplace(self.method, point, centring)) is None or not gradient:
+            return here.log_mass if here else -np.inf, None
+        shifted = point + _STEP * np.eye(self.dim, len(point))
+        beside = (self._laplace(self.method, each, centring, here) for each in shifted)
+        return here.log_mass, np.array([(each.log_mass - here.log_mass) / _STEP if each else 0.0 for each in beside])
+
+    def _laplace(
+        self, field: Field, point: np.ndarray, centring: np.ndarray, beside: Gaussian | None = None
+    ) -> Gaussian | None:
+        with self.given(point, centring) as given:
+            return field.laplace(given, self.plan.start, beside)

@@ -1,0 +1,223 @@
+"""The outer latents as a target for the search, with the run's own workers, checkpoint and limits behind it."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from evidencecv.density.budget import Budget
+from evidencecv.density.compiled import CompiledModel, Evaluator, Task
+from evidencecv.density.effort import FIRST_DRAWS, LEAST_EFFORT_COST, power_of_two
+from evidencecv.density.programs import Program
+from evidencecv.density.target import Runner, Target, Undefined
+from evidencecv.execution.threads import serial_blas, threaded_map
+from evidencecv.latents.marginal import Marginal, Method, Plan, methods_of
+
+_MOST_IN_A_TASK, _TASK_COST = 16, 2**27
+_FIRST_DRAWS_EACH = 256  # outer latent
+_FEWEST_TASKS = 4  # that a batch is cut into, for the cores to share
+
+
+@dataclass
+class OuterBudget(Budget):
+    """Counts inner integrals. It allows as many as the whole run could pay for if each took its `most`."""
+
+    whole: Budget = field(default_factory=Budget)
+    most: int = 1
+
+    @classmethod
+    def within(cls, whole: Budget, most: int) -> OuterBudget:
+        own = cls(whole.max_evals / most, whole.max_time, whole=whole, most=most)
+        return replace(own, reserved=whole.reserved, evals_limit=whole.evals_limit, started=whole.started)
+
+    @property
+    def left(self) -> float:
+        left = self.allowed - self.whole.used / self.most
+        return left if left == inf else int(left)
+
+    @property
+    def evaluations(self) -> int:
+        return self.whole.used
+
+
+@dataclass(frozen=True, eq=False)
+class _Points:
+    points: np.ndarray
+    centring: np.ndarray
+    gradient: bool
+
+    def key(self) -> bytes:
+        return bytes([self.gradient]) + self.centring.tobytes() + self.points.tobytes()
+
+    def __call__(self, evaluator: Evaluator) -> np.ndarray:
+        return evaluator.run_often(self.points, self.centring, self.gradient, 1).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class _OnMarginal:
+    """A task of the outer latents, as one of the whole model. Its output ends with the evaluations that it took."""
+
+    plan: Plan
+    frozen: bool
+    task: Task
+
+    def key(self) -> bytes:
+        return self.plan.digest + bytes([self.frozen]) + self.task.key()
+
+    def __call__(self, compiled: CompiledModel) -> np.ndarray:
+        marginal = Marginal(compiled, self.plan, self.frozen)
+        return np.append(self.task(marginal), marginal.count)
+
+
+@dataclass(frozen=True, eq=False)
+class _OuterRunner:
+    whole: Runner
+    plan: Plan
+    budget: OuterBudget
+    size: int  # of a task
+    frozen: bool = False
+    local = False  # the tasks are spread already
+
+    @property
+    def workers(self) -> int:
+        return self.whole.workers
+
+    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
+        size, started = min(self.size, -(-len(points) // _FEWEST_TASKS)), time.perf_counter()
+        pieces = np.split(points, range(size, len(points), size))
+        table = np.concatenate(self.perform([_Points(piece, centring, gradient) for piece in pieces]))
+        if not gradient and len(points) >= _FEWEST_TASKS:
+            self.budget.seconds_each = (time.perf_counter() - started) / len(points)
+        return table.reshape(len(points), -1) if gradient else table
+
+    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
+        outputs = self.whole.perform([_OnMarginal(self.plan, self.frozen, task) for task in tasks])
+        self.budget.whole.spend(sum(int(output[-1]) for output in outputs))
+        return [output[:-1] for output in outputs]
+
+
+@dataclass(frozen=True)
+class OuterTarget(Target):
+    """`compiled` is still the whole model. If nothing is left of it, there is one idle coordinate."""
+
+    runner: _OuterRunner
+
+    @classmethod
+    def under(cls, whole: Target, plan: Plan, each: float) -> OuterTarget:
+        """`each` is the work of an inner integral, in evaluations of the whole model."""
+        method, cost = methods_of(whole.compiled)[plan.method], int(whole.cost * each)
+        budget = OuterBudget.within(whole.budget, method.most_evals(plan.level, plan.modes))
+        runner = _OuterRunner(whole.runner, plan, budget, int(np.clip(_TASK_COST // cost, 1, _MOST_IN_A_TASK)))
+        centring = np.zeros((2, max(len(method.split.outer), 1)))
+        return cls(whole.compiled, runner, budget, centring, max(cost, LEAST_EFFORT_COST))
+
+    @cached_property
+    def method(self) -> Method:
+        return methods_of(self.compiled)[self.runner.plan.method]
+
+    @property
+    def integrated_out(self) -> dict[str, str]:
+        return dict.fromkeys([*self.method.split.sites, *self.method.split.discrete], self.method.name)
+
+    @property
+    def dim(self) -> int:
+        return self.centring.shape[1]
+
+    @property
+    def first_draws(self) -> int:
+        """Each scale may have a long tail towards zero, which few draws would miss and not know of."""
+        return power_of_two(np.clip(_FIRST_DRAWS_EACH * self.dim, FIRST_DRAWS.least, FIRST_DRAWS.most))
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        outer = self.method.split.outer
+        return outer if len(outer) else np.zeros(1, int)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.method.differentiable
+
+    @property
+    def hierarchical(self) -> bool:
+        return any(site.dependent and site.name not in self.integrated_out for site in self.compiled.survey.continuous)
+
+    @property
+    def generative_order(self) -> np.ndarray:
+        return np.arange(self.dim)
+
+    @property
+    def fields(self) -> tuple[slice, ...]:
+        return ()
+
+    def prepared(self) -> Target:
+        return self
+
+    def frozen(self) -> Target:
+        return replace(self, runner=replace(self.runner, frozen=True))
+
+    def with_centring(self, centring: np.ndarray) -> Target:
+        return replace(self, centring=centring)
+
+    def detached(self) -> Target:
+        runner = replace(self.runner, whole=self.compiled, budget=OuterBudget())
+        return replace(self, runner=runner, budget=runner.budget, undefined=Undefined())
+
+    def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where it takes differences, they start from the inner mode at the point itself."""
+        self.budget.require(len(points) * self.evals_per_gradient)
+        self.budget.spend(len(points) * (self.evals_per_gradient - 1))
+        table = (self if self.differentiable else self.frozen())._run(points, gradient=True)
+        slopes = table[:, 1:]
+        return np.where(table[:, 0] < inf, table[:, 0], -inf), np.where(np.isfinite(slopes), slopes, 0.0)
+
+    def frame(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = self._part("frame").run(self._embedded(point[None]), self._embedded(self.centring), size=1)[0]
+        return table[self.coordinates, 0], table[self.coordinates, 1]
+
+    def convert(self, plain_points: np.ndarray) -> np.ndarray:
+        program, centring = self._part("convert"), self._embedded(self.centring)
+        rows = (program.run(self._embedded(point[None]), centring, size=1)[0] for point in plain_points)
+        return np.array([row[self.coordinates] for row in rows])
+
+    def locate(self, draws: dict[str, np.ndarray]) -> np.ndarray:
+        rows = [
+            {name: value[row : row + 1] for name, value in draws.items()}
+            for row in range(len(next(iter(draws.values()))))
+        ]
+        program = self._part("locate", {name: value[0] for name, value in draws.items()})
+        centring = self._embedded(self.centring)
+        return np.array([program.run(row, centring, size=1)[0, self.coordinates] for row in rows])
+
+    def values(self, points: np.ndarray, levels: np.ndarray) -> dict[str, np.ndarray]:
+        """The inner latents are those that each point's own inner integral drew."""
+        marginal, conditional = Marginal(self.compiled, self.runner.plan), self.method.conditional
+        distinct, rows = np.unique(points, axis=0, return_inverse=True)
+        with serial_blas():  # as in the run, or the last bits could differ
+            estimates = list(threaded_map(lambda point: marginal.estimate(point, self.centring), distinct))
+        arrays = (
+            distinct[:, : marginal.dim],
+            *map(np.array, zip(*((e.inner, e.states) for e in estimates), strict=True)),
+        )
+
+        def sites(point: Any, centring: Any) -> dict[str, Any]:
+            return self.method.split.terms.values(*conditional.by_site(point[0], point[1], centring), point[2])
+
+        program = conditional.program(sites, *(array[0] for array in arrays))
+        return {name: own[rows] for name, own in program.run(arrays, self.centring[:, : marginal.dim]).items()}
+
+    def _part(self, name: str, point: Any = None) -> Program:
+        derived = self.compiled.derived
+        if name not in derived:
+            derived[name] = self.compiled.trace(getattr(self.method.split.terms.density, name), point)
+        return derived[name]
+
+    def _embedded(self, rows: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(rows), self.compiled.dim))
+        whole[:, self.coordinates] = rows
+        return whole

@@ -1,0 +1,122 @@
+"""The log posterior as a vector of terms, in coordinates that keep each term local.
+
+Most coordinates are the usual normal scores. The score of a step in a chain moves all later steps, so a site that
+depends on itself is given by its values instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.programs import traced
+from evidencecv.latents.summands import summands
+from evidencecv.priors.charts import Cursor
+from evidencecv.priors.lines import is_family, log_normal
+from evidencecv.priors.recipes import known_recipe
+from evidencecv.tracing.placement import Message, Placement, Site, term_of
+
+MANY = 8  # latents in a site, from which they are worth integrating out
+MOST_OUTER = 64  # coordinates that are left to the search
+
+Arrays = Sequence[Any]  # one for each continuous site
+
+
+class Terms:
+    """Traced once. What is compiled from it never runs the model again, so any thread may do that."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        self.compiled, self.density = compiled, replace(compiled.density, factorised=False)
+        self.sites = [site for site in compiled.survey.continuous if site.size]
+        kept = np.arange(compiled.survey.num_coordinates) if self.density.free is None else self.density.free
+        self.blocks = {
+            site.name: slice(*np.searchsorted(kept, [site.offset, site.offset + site.size])) for site in self.sites
+        }
+        self._free = {site.name: kept[self.blocks[site.name]] - site.offset for site in self.sites}
+        self.by_value: set[str] = set()
+        with jax.enable_x64(True):
+            zeros = [np.zeros(self.size(name)) for name in self.blocks]
+            states = np.zeros(len(self.density.state_counts))
+            self._closed = traced(self._by_site, zeros, [np.stack([each, each]) for each in zeros], states)[0]
+
+    def size(self, name: str) -> int:
+        return len(self._free[name])
+
+    def vector(self, coordinates: Arrays, centrings: Arrays, states: Any) -> Array:
+        """Its sum is ln(prior x likelihood), as a density of the coordinates."""
+        return summands(self._closed, *coordinates, *centrings, states)
+
+    def values(self, coordinates: Arrays, centrings: Arrays, states: Any) -> dict[str, Array]:
+        """Latent and deterministic sites. This runs the model."""
+        trace, survey = self._trace(coordinates, centrings, states), self.compiled.survey
+        wanted = [name for name, site in trace.items() if site["type"] == "deterministic" or name in survey.sites]
+        return {name: jnp.asarray(trace[name]["value"]) for name in wanted if name not in survey.undrawn(False)}
+
+    def _by_site(self, coordinates: Arrays, centrings: Arrays, states: Array) -> list[Array]:
+        trace = self._trace(coordinates, centrings, states)
+        scores = [own for name, own in zip(self.blocks, coordinates, strict=True) if name not in self.by_value]
+        return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, scores)]
+
+    def _trace(self, coordinates: Arrays, centrings: Arrays, states: Any) -> dict[str, Message]:
+        rows = {}
+        for site, own, centring in zip(self.sites, coordinates, centrings, strict=True):
+            rows[site.name] = [own, centring[0], centring[1]]
+            if self.size(site.name) < site.size:
+                rows[site.name] = [jnp.zeros(site.size).at[self._free[site.name]].set(row) for row in rows[site.name]]
+        placement = _BySite(self.compiled.survey.sites, rows, jnp.asarray(states).astype(int), self.by_value)
+        return placement.run(self.density.model)
+
+
+class _BySite(Placement):
+    """Each site has arrays of its own, so that a batch over one site shares the work that depends only on others."""
+
+    def __init__(self, sites: dict[str, Site], rows: dict[str, list[Any]], states: Array, by_value: set[str]) -> None:
+        super().__init__(sites, (states, states, states), states)
+        self.rows, self.by_value = rows, by_value
+
+    def _reader(self, site: Site) -> Callable[[int, int], Any]:
+        rows = self.rows.get(site.name, [jnp.zeros(0)] * 3)
+        return lambda start, count: [self._slice(row, site, start - site.offset, count) for row in rows]
+
+    def _continuous(self, msg: Message, fn: Any, site: Site, cursor: Cursor) -> None:
+        if not _goes_by_value(site, fn):
+            cursor.recentre &= site.size <= MOST_OUTER
+            return super()._continuous(msg, fn, site, cursor)
+        self.by_value.add(site.name)
+        free = cursor.take(fn.shape())[0]
+        logarithmic = is_family(_base(fn), dist.LogNormal)
+        value = jnp.exp(free) if logarithmic else free
+        term = fn.log_prob(value) * (1 if msg["scale"] is None else msg["scale"])
+        self._settle(msg, value, term + free.reshape(*term.shape, -1).sum(-1) if logarithmic else term, None)
+
+
+def _goes_by_value(site: Site, fn: Any) -> bool:
+    """A step of a scan, or a vector whose prior links its own elements, if it may take any real value."""
+    base = _base(fn)
+    if site.size < MANY or site.masked or site.size != site.steps * prod(fn.shape()):
+        return False
+    support = base.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if type(base) is dist.TransformedDistribution or not (
+        support is constraints.real or is_family(base, dist.LogNormal)
+    ):
+        return False  # a transformed prior may report a wider support than it has
+    whitened = is_family(base, dist.MultivariateNormal) or known_recipe(base) is not None
+    return site.steps >= MANY or (bool(base.event_shape) and not whitened)
+
+
+def _base(fn: Any) -> Any:
+    while isinstance(fn, dist.ExpandedDistribution | dist.Independent):
+        fn = fn.base_dist
+    return fn

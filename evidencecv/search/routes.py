@@ -1,0 +1,108 @@
+"""Whether to integrate the many latents out, and by which method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from math import inf
+
+import numpy as np
+
+from evidencecv.density.compiled import MAX_JOINT_DIM
+from evidencecv.density.target import Target, Undefined
+from evidencecv.latents.incidence import FEWEST_PROBED
+from evidencecv.latents.marginal import Plan, methods_of
+from evidencecv.latents.nodes import origin
+from evidencecv.latents.terms import MANY, MOST_OUTER
+from evidencecv.latents.units import Units
+from evidencecv.search.route import CHECK_EVALS, MOST_NOISE, Route
+from evidencecv.search.state import Forecast
+
+_LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
+_ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
+_USUAL_TOL = 0.01  # a looser one does not shorten the tuning of chains
+_WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
+_PAIRS = 6
+
+
+@dataclass(eq=False)
+class Routes:
+    """The ways to a smaller target than `whole`."""
+
+    whole: Target
+    rng: np.random.Generator
+    tol: float
+    _tried: set[int] = field(default_factory=set)
+    FORECAST = Forecast(200_000)  # of a joint search, the least that is worth leaving
+
+    def comes_first(self) -> bool:
+        """Whether to look for structure before any joint map is tried."""
+        whole = self.whole
+        return whole.dim >= _LARGE and _may_have_structure(whole) and (whole.dim >= _HUGE or not _looks_dense(whole))
+
+    def cheapest(self, joint_cost: float | None) -> Route | None:
+        """Among those not yet tried. Until a joint search has shown its cost, none that holds a large dense matrix."""
+        if not _may_have_structure(self.whole):
+            return None
+        annealing = _ANNEALING * max(1, self.whole.dim / _LARGE / 4) / min(self.tol, _USUAL_TOL) ** 2
+        to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
+        try:
+            return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
+        except (TypeError, ValueError, NotImplementedError):  # JAX has no second derivatives of this model
+            return None
+
+    def audited(self, route: Route, points: np.ndarray, centring: np.ndarray) -> Route | None:
+        """Repeat the checks at draws of the posterior. If they change the route, the search must be made again."""
+        checked = route.checked(points, centring, self.rng)
+        if checked is route and route.noise(points, centring) < MOST_NOISE:
+            return route
+        finer = checked and replace(checked, plan=replace(checked.plan, level=route.plan.level + (checked is route)))
+        return (finer and finer.refined(points, centring, self.tol)) or self.cheapest(None)
+
+    def _cheapest(self, to_beat: float, most_dense: float) -> Route | None:
+        best, methods = None, enumerate(methods_of(self.whole.compiled))
+        plans = [Plan(index, origin(each.split.size)) for index, each in methods if each.split.num_dense <= most_dense]
+        hopes = [Route(self.whole, plan).costed(0.0, self.tol) for plan in plans if plan.method not in self._tried]
+        places: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray] | None] = {}
+        for hope in sorted(
+            hopes, key=lambda hope: hope.cost / (_WORTH_TRYING if isinstance(hope.method, Units) else 1)
+        ):
+            sites, bar = hope.method.split.sites, best.cost if best else to_beat
+            if hope.cost >= bar / (_WORTH_TRYING if best and sites not in places else 1):
+                continue
+            self._tried.add(hope.plan.method)
+            if sites not in places:
+                places[sites] = hope.locate(self.rng)
+            if place := places[sites]:
+                warm, plain = replace(hope, plan=replace(hope.plan, start=place[0])), hope.target.centring
+                route = warm.checked(place[1], plain, self.rng)
+                if (route := route and route.refined(place[1], plain, self.tol)) and route.cost < bar:
+                    best = route
+        return best
+
+
+def _may_have_structure(target: Target) -> bool:
+    """From the sizes of the sites alone. A callback has no derivatives, and a `while_loop` is not safe to batch."""
+    sizes = np.array([site.size for site in target.compiled.survey.continuous])
+    few_small = sizes[sizes < FEWEST_PROBED].sum() <= MOST_OUTER
+    return bool(target.searchable and not target.compiled.program.opaque and (sizes >= MANY).any() and few_small)
+
+
+def _looks_dense(target: Target) -> bool:
+    """Whether the largest site has a prior of its own, and the likelihood joins each tried pair of its latents.
+
+    That is a regression on many columns. It takes no program beyond the one that a joint search needs.
+    """
+    site = max(target.compiled.survey.continuous, key=lambda site: site.size)
+    if site.dependent or site.steps > 1 or target.budget.room < CHECK_EVALS:
+        return False
+    target.compiled.prepare_gradient()
+    rng, names = np.random.default_rng(0), target.compiled.per_coordinate(lambda each: [each.name] * each.size)
+    if len(members := np.flatnonzero(names == site.name)) < 2 * _PAIRS:
+        return False
+    points = np.tile(0.1 * rng.standard_normal(target.dim), (_PAIRS, 4, 1))
+    for square, (one, other) in zip(points, rng.choice(members, (_PAIRS, 2), replace=False), strict=True):
+        square[[1, 3], one] += 0.5
+        square[[2, 3], other] += 0.5
+    values = replace(target, undefined=Undefined()).log_ratio(points.reshape(-1, target.dim)).reshape(_PAIRS, 4)
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(values @ [1, -1, -1, 1]) > 1e-12 * np.abs(values).max(axis=1)).all())

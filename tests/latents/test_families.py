@@ -1,0 +1,78 @@
+"""Whole runs on models with many latents, against exact evidence."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from numpyro import sample
+from scipy import stats
+
+from benchmarks.zoo.latents import FAMILIES
+from evidencecv import ModelError, estimate, load
+
+METHODS = {
+    "scale-at-zero": {"effect": "units"},
+    "exponential-rates": {"rate": "units"},
+    "three-slopes": {"slopes": "field"},
+    "two-modes": {"root": "units"},
+    "classes": {"level": "units", "high": "units"},
+    "crossed": {"rows": "field", "columns": "field"},
+    "count-series": {"state": "chain"},
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_the_latents_are_integrated_out(name, recovers):
+    case = FAMILIES[name](np.random.default_rng(0), 120)
+    result = recovers(case.model, case.data, case.truth(), case.truth_error)
+    assert result.diagnostics.integrated_out == METHODS[name]
+
+
+def test_a_dependence_in_part_of_the_space_counts(recovers):
+    case = FAMILIES["coupled-in-a-corner"](np.random.default_rng(0), 120)
+    recovers(case.model, case.data, case.truth(), case.truth_error)
+
+
+def test_a_walk_passes_the_limit_on_dimensions_and_is_stored_whole(recovers, tmp_path):
+    def walk(y):
+        sample("y", dist.Normal(sample("level", dist.GaussianRandomWalk(0.5, len(y)))), obs=y)
+
+    y, mean, variance, truth = np.sin(np.arange(9000) / 5), 0.0, 0.0, 0.0
+    for value in y:  # Kalman's filter
+        variance += 0.25
+        truth -= (np.log(2 * np.pi * (1 + variance)) + (value - mean) ** 2 / (1 + variance)) / 2
+        mean, variance = (mean + variance * value) / (1 + variance), variance / (1 + variance)
+    result = recovers(walk, y, truth)
+    assert result.diagnostics.integrated_out == {"level": "field"}
+    result.save(tmp_path / "walk")
+    last = load(tmp_path / "walk").expectation(lambda sites: sites["level"][-1])
+    assert abs(last.value - mean) < 4.5 * last.std_error
+
+
+def test_past_the_limit_a_model_with_no_structure_is_refused():
+    def total():
+        sample("y", dist.Normal(jnp.tanh(sample("x", dist.Normal().expand([6000])).sum())), obs=0.0)
+
+    with pytest.raises(ModelError, match=r"6,000.*5,000 when they cannot be integrated out.*'x'"):
+        estimate(total, progress_bar=False)
+
+
+def test_a_model_with_no_second_derivatives_takes_the_joint_route(recovers):
+    same = jax.custom_vjp(lambda x: x)
+    same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+    def means(y):
+        sample("y", dist.Normal(same(sample("mean", dist.Normal().expand([len(y)])))), obs=y)
+
+    y = np.linspace(-2, 2, 90)
+    assert not recovers(means, y, stats.norm.logpdf(y, 0, 2**0.5).sum()).diagnostics.integrated_out
+
+
+def test_a_regression_on_many_columns_is_not_probed_for_structure(recovers, monkeypatch):
+    def regression(X, y):
+        sample("y", dist.Normal(X @ sample("slopes", dist.Normal().expand([90]))), obs=y)
+
+    monkeypatch.setattr("evidencecv.search.routes.methods_of", lambda _: pytest.fail("it was probed"))
+    X, y = np.random.default_rng(0).normal(size=(100, 90)), np.linspace(-2, 2, 100)
+    recovers(regression, (X, y), stats.multivariate_normal(cov=X @ X.T + np.eye(100)).logpdf(y))
