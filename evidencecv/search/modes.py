@@ -78,9 +78,9 @@ def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) 
     return int(unexamined)
 
 
-def major_modes(modes: list[Mode]) -> list[Mode]:
-    """Lesser modes are only watched."""
-    return [mode for mode in modes if mode.log_mass > modes[0].log_mass + _MINOR]
+def major_modes(modes: list[Mode], log_evidence: float = -np.inf) -> list[Mode]:
+    """Lesser modes are only watched, and so are those whose Gaussians hold next to none of the mass that is known."""
+    return [mode for mode in modes if mode.log_mass > max(modes[0].log_mass, log_evidence + _NEGLIGIBLE) + _MINOR]
 
 
 def mixture_of(modes: list[Mode]) -> Mixture:

@@ -72,15 +72,15 @@ class Route:
                 return None
         return self if most == self.plan.modes else replace(self, plan=replace(self.plan, modes=most))
 
-    def refined(self, points: np.ndarray, centring: np.ndarray, tol: float) -> Route | None:
+    def refined(self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float = inf) -> Route | None:
         """At this level of fineness or a finer one, whichever is cheapest for a whole run."""
-        best = replace(self, cost=inf)
+        best = replace(self, cost=to_beat)
         for level in range(self.plan.level, self.method.levels):
             finer = replace(self, plan=replace(self.plan, level=level))
             if finer.costed(0.0, tol).cost >= best.cost:
                 break
             best = min(best, finer.costed(finer.noise(points, centring), tol), key=lambda route: route.cost)
-        return best if best.cost < inf else None
+        return best if best.cost < to_beat else None
 
     def noise(self, points: np.ndarray, centring: np.ndarray) -> float:
         """The variance of ln(estimate). Points that differ in their last bits have independent noise."""

@@ -75,8 +75,7 @@ class Routes:
             if place := places[sites]:
                 warm, plain = replace(hope, plan=replace(hope.plan, start=place[0])), hope.target.centring
                 route = warm.checked(place[1], plain, self.rng)
-                if (route := route and route.refined(place[1], plain, self.tol)) and route.cost < bar:
-                    best = route
+                best = (route and route.refined(place[1], plain, self.tol, bar)) or best
         return best
 
 

@@ -20,6 +20,7 @@ from evidencecv.transport.flow import Affine, Transport
 from evidencecv.transport.gaussians import Mixture
 
 _DISCREDITED = 3.0
+_UNMAPPED = 1000.0  # a spread: annealing does no worse, even on a few hundred latents
 _LOG_MOST_COST = 250.0  # keeps forecasts finite
 
 
@@ -112,7 +113,13 @@ class Search:
         return winner
 
     def leader(self) -> tuple[View, Candidate]:
-        return self.best([(view, candidate) for view in self.views for candidate in view.candidates])
+        """Where no map can finish, chains will. They pay for typical weights, so those pick the view."""
+        entries = [(view, candidate) for view in self.views for candidate in view.candidates]
+        best = self.best(entries)
+        if len(self.views) == 1 or self.log_cost(*best) < np.log(_UNMAPPED / self.tol**2):
+            return best
+        view = max(entries, key=lambda entry: entry[1].pilot.typical)[0]
+        return self.best([(view, candidate) for candidate in view.candidates])
 
     def best_of_each_view(self, fit: Callable[[Candidate], bool]) -> list[tuple[View, Candidate]]:
         """Among the candidates that are `fit`, in the order of their cost."""

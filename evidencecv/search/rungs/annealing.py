@@ -14,7 +14,7 @@ from evidencecv.search.chains import Chains
 from evidencecv.search.excursions import LONGEST, excursion
 from evidencecv.search.modes import major_modes, mixture_of
 from evidencecv.search.pilots import Pilot
-from evidencecv.search.schedule import TUNING_CHAINS, tune
+from evidencecv.search.schedule import TUNING_CHAINS, Schedule, tune
 from evidencecv.search.state import Forecast, Search, View
 from evidencecv.search.witnesses import Coverage, Witness
 from evidencecv.transport.gaussians import Mixture, responsibilities
@@ -63,17 +63,28 @@ def steps(search: Search) -> Iterator[Forecast]:
             return
         stretch = max(float(np.clip(variance / _VARIANCE, *_STRETCHES)), _STRETCH_IF_STUCK * stuck)
         gaussians = _reweighed(gaussians, pilot)
+        if stuck:
+            gaussians, schedule = _widened(view, gaussians, schedule, search.rng)
         spread = np.expm1(min(variance / stretch, _VARIANCE)) * max(stretch, variance / _VARIANCE)
         yield Forecast(trial_chains * stretch * schedule.evals, spread * schedule.evals)
 
 
 def _gaussians(view: View, leader: Candidate) -> Mixture:
     """The leader's own, and one at each major mode that a single Gaussian leaves out."""
-    own, modes = leader.mixture, major_modes(view.modes)
+    own, modes = leader.mixture, major_modes(view.modes, leader.pilot.log_evidence)
     if len(own.shares) > 1 or len(modes) < 2:
         return own
     del modes[int(own.log_density(np.array([mode.gaussian.mean for mode in modes])).argmax())]
     return own.joined(mixture_of(modes), _MODES_SHARE)
+
+
+def _widened(view: View, gaussians: Mixture, schedule: Schedule, rng: np.random.Generator) -> tuple[Mixture, Schedule]:
+    """Stretched into the tails that Markov chains have found, with a new schedule of the same length."""
+    heard = [witness.points for witness in view.witnesses if witness.chains]
+    wider = gaussians.stretched_to(np.vstack(heard)) if heard else gaussians
+    if wider is gaussians or (tuned := tune(view.target, wider, rng)) is None:
+        return gaussians, schedule
+    return wider, tuned.stretched(schedule.evals / tuned.evals)
 
 
 def _variance(pilot: Pilot) -> float:

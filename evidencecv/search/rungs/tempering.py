@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from evidencecv.density.effort import Effort
-from evidencecv.search.modes import add_modes
+from evidencecv.search.modes import add_modes, major_modes
 from evidencecv.search.particles import predicted_evals, temper
 from evidencecv.search.pilots import run_pilot
 from evidencecv.search.rungs import mixture, triangular
@@ -19,7 +19,7 @@ from evidencecv.transport.autoregressive import with_layers
 from evidencecv.transport.flow import Affine, Flow
 
 _PARTICLES = Effort(least=512, most=2048, work=2e7)
-_MOST_DIM = 30  # beyond it the particles are too few for a map, and serve only to settle doubt
+_MOST_DIM = 30  # beyond it the particles are too few for a map, and serve to settle doubt and to find modes
 _HOPE = 2.0  # the spread of a mixture on a posterior that needed tempering
 _MOST_FITS = 2
 _UNCOVERED, _MOST_CLIMBS = 100.0, 32  # the weight of a particle from which a new climb starts
@@ -38,7 +38,8 @@ def steps(search: Search) -> Iterator[Forecast]:
     for _ in range(_MOST_FITS):
         yield Forecast(evals, _HOPE)
         draws = np.vstack([draws, particles])
-        _climb_from_uncovered(search, view)
+        if not _climb_from_uncovered(search, view) and target.dim > _MOST_DIM:
+            return
         particles = _run(search, view, count)
         yield from mixture.adapted(search, view, mixture.from_draws(view, draws, search.rng), ("tempering", "mixture"))
         yield Forecast(4 * view.pilot_size, _HOPE)
@@ -54,8 +55,8 @@ def _run(search: Search, view: View, count: int) -> np.ndarray:
     return view.witnesses[-1].points
 
 
-def _climb_from_uncovered(search: Search, view: View) -> None:
-    """Particles that the leader hardly reaches may lie in modes that are still unknown."""
+def _climb_from_uncovered(search: Search, view: View) -> bool:
+    """Particles that the leader hardly reaches may lie in unknown modes. Returns whether several major ones exist."""
     leader = search.leader()[1]
     particles = next(witness for witness in reversed(view.witnesses) if witness.log_weights is None)
     if particles in leader.coverage and leader.pilot.size:
@@ -63,3 +64,4 @@ def _climb_from_uncovered(search: Search, view: View) -> None:
         if len(uncovered):
             most = int(np.clip(2048 / view.target.dim**2, 2, _MOST_CLIMBS))
             add_modes(view.target, search.rng.permutation(uncovered)[:_MOST_CLIMBS], view.modes, most)
+    return len(major_modes(view.modes, leader.pilot.log_evidence)) > 1

@@ -17,7 +17,8 @@ from evidencecv.transport.weights import largest_power, normalised
 _MOST_LAYERS = 12
 _PROGRESS = 0.75  # a layer should leave at most this share of the cost
 _PILOTS = (1, 4, 12)  # each stall is met with a larger pilot, which shows finer terms
-_LEARNABLE = 100  # effective draws: with fewer in a large pilot, a larger one will not help
+# Effective draws, in all and for each dimension: with fewer in a large pilot, a larger one will not help.
+_LEARNABLE, _LEARNABLE_EACH = 100, 2
 _LEAST_EFFECTIVE = 1 / 12  # of a pilot: where its weights are worth less, aim only part of the way to the posterior
 _ASTRAY = 1.0  # nats below the leader's ln Z: such a flow sits on a minor mode
 _HOPELESS = 50.0  # the same, where the leader's own ln Z is in doubt
@@ -42,7 +43,8 @@ def layered(search: Search, view: View, candidate: Candidate) -> Iterator[Foreca
             candidate = trial if change < 0 else candidate
             if change < np.log(_PROGRESS):
                 continue
-        if len(sizes) == 1 or (len(sizes) < len(_PILOTS) and candidate.pilot.size < _LEARNABLE):
+        learnable = candidate.pilot.size >= max(_LEARNABLE, _LEARNABLE_EACH * view.target.dim)
+        if len(sizes) == 1 or (len(sizes) < len(_PILOTS) and not learnable):
             return
         sizes.pop(0)
         yield Forecast(2 * sizes[0], _hope(search, layers=3))
