@@ -22,6 +22,7 @@ from evidencecv.latents.stages import Stages
 
 _WIDTHS = (64, 8, 1)  # values of the inner latents that one call may take
 _BATCH_NUMBERS = 2**19
+_NEGLIGIBLE = 1e-9  # a change in a term. Far from the centre, rounding errors are larger than the probes met
 _TRIALS = np.tile([0.5, 1.0, 2.0, 3.0], 8)  # how far from the centre the pattern is checked
 
 
@@ -55,9 +56,15 @@ class Conditional:
             return Stages(traced(vector, outer, np.stack([outer, outer]), states, inner)[0], 2)
 
     def width(self, count: int) -> int:
-        """Factorisations are not batched, for jaxlib can deadlock on them."""
-        room = 1 if self.single.factorises else _BATCH_NUMBERS / self.single.largest
-        return next(width for width in _WIDTHS if width <= max(1, min(count, room)))
+        return next(width for width in _WIDTHS if width <= max(1, min(count, self._widest)))
+
+    @cached_property
+    def _widest(self) -> float:
+        """Batches of factorisations can deadlock jaxlib. Many solves with one matrix are no such batch."""
+        if not self.single.factorises:
+            return _BATCH_NUMBERS / self.single.largest
+        two = self.program(self.terms, *self._example(2))
+        return 1 if two.factorises > self.single.factorises else _BATCH_NUMBERS / self.split.size
 
     @cached_property
     def single(self) -> Program:
@@ -201,11 +208,10 @@ class Given:
             self.count += 2
             if scale <= 1 and not (first < np.inf).all():
                 return False
-            if (
-                split.pattern is not None
-                and differs(first, second)[split.pattern @ np.r_[moved[:known], turned] == 0].any()
-            ):
-                return False
+            if split.pattern is not None:
+                untouched = split.pattern @ np.r_[moved[:known], turned] == 0
+                if differs(first, second, _NEGLIGIBLE)[untouched].any():
+                    return False
         return True
 
     def _pieces(self, columns: np.ndarray, *weights: np.ndarray) -> list[tuple[np.ndarray, ...]]:

@@ -16,6 +16,7 @@ from evidencecv.latents.terms import Terms
 
 FEWEST_PROBED = 4  # elements of a continuous site; a smaller one is always left to the search
 _MOST_IN_A_TERM = 8  # elements of one site; with more, it counts as dense
+_ROUNDING = 1e-13
 _SCALES = (0.01, 0.3, 1.2)  # under a vague prior, terms saturate at all but the first
 
 Pattern: TypeAlias = sparse.csr_array  # (terms, latents), with ones
@@ -50,8 +51,9 @@ def find_patterns(terms: Terms) -> dict[str, Pattern | None]:
     return {name: _bisect(changed, own) for name, own in members.items()}
 
 
-def differs(these: np.ndarray, those: np.ndarray) -> np.ndarray:
-    return (these != those) & ~(np.isnan(these) & np.isnan(those))
+def differs(these: np.ndarray, those: np.ndarray, rounding: float = _ROUNDING) -> np.ndarray:
+    """Terms that cancel, as in a prior's ratio to its own chart, leave rounding errors that are no dependence."""
+    return ~np.isclose(these, those, rtol=0, atol=rounding, equal_nan=True)
 
 
 def _bisect(changed: Callable[[np.ndarray], np.ndarray], members: np.ndarray) -> Pattern | None:

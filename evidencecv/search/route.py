@@ -110,9 +110,15 @@ class Route:
     def _work(self) -> float:
         """Of one inner integral, in evaluations of the whole model."""
         method, plan, colours = self.method, self.plan, self.method.conditional.num_colours
-        step = 2 + colours * (colours + 3) / 4 + 2 * method.split.num_dense
+        cost, dense = self.whole.cost, method.split.num_dense
+        rows = 2 * dense * cost / (cost + _DRAW_OVERHEAD + dense**2 / 4)  # a joint map would pay for that matrix too
+        step = 2 + colours * (colours + 3) / 4 + rows
         climbs = 1 if plan.modes == 1 else _CLIMBS_FOR_MODES
-        return climbs * _NEWTON_STEPS * step + method.nodes(plan.level, plan.modes)
+        evaluations = climbs * _NEWTON_STEPS * step + method.nodes(plan.level, plan.modes)
+        if not self.whole.compiled.program.factorises:
+            return evaluations
+        # A kernel's factor, which is most of such a model, is taken once for all the inner nodes.
+        return 1 + evaluations * min(1.0, method.conditional.single.cost / self.whole.cost)
 
     @contextmanager
     def _given(self, point: np.ndarray, centring: np.ndarray) -> Iterator[Given]:

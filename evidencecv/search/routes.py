@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from math import inf
+from math import inf, log
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from evidencecv.search.state import Forecast
 
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
 _ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
+_USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
 _USUAL_TOL = 0.01  # a looser one does not shorten the tuning of chains
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
@@ -40,10 +41,12 @@ class Routes:
         return whole.dim >= _LARGE and _may_have_structure(whole) and (whole.dim >= _HUGE or not _looks_dense(whole))
 
     def cheapest(self, joint_cost: float | None) -> Route | None:
-        """Among those not yet tried. Until a joint search has shown its cost, none that holds a large dense matrix."""
+        """Among those not yet tried. Until a joint search has shown its cost, a large dense matrix must be cheap."""
         if not _may_have_structure(self.whole):
             return None
         annealing = _ANNEALING * max(1, self.whole.dim / _LARGE / 4) / min(self.tol, _USUAL_TOL) ** 2
+        if joint_cost:  # chains pay for the logarithm of what a map would
+            annealing *= max(1, log(joint_cost * self.tol**2) / _USUAL_VARIANCE)
         to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
         try:
             return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
@@ -60,8 +63,9 @@ class Routes:
 
     def _cheapest(self, to_beat: float, most_dense: float) -> Route | None:
         best, methods = None, enumerate(methods_of(self.whole.compiled))
-        plans = [Plan(index, origin(each.split.size)) for index, each in methods if each.split.num_dense <= most_dense]
-        hopes = [Route(self.whole, plan).costed(0.0, self.tol) for plan in plans if plan.method not in self._tried]
+        plans = [Plan(index, origin(each.split.size)) for index, each in methods if index not in self._tried]
+        hopes = [Route(self.whole, plan).costed(0.0, self.tol) for plan in plans]
+        hopes = [hope for hope in hopes if hope.method.split.num_dense <= most_dense or hope.cost < self.FORECAST.evals]
         places: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray] | None] = {}
         for hope in sorted(
             hopes, key=lambda hope: hope.cost / (_WORTH_TRYING if isinstance(hope.method, Units) else 1)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import sample
+from numpyro import factor, sample
 from scipy import stats
 
-from benchmarks.zoo.latents import FAMILIES
+from benchmarks.zoo.latents import FAMILIES, normal_field
 from evidencecv import ModelError, estimate, load
 
 METHODS = {
@@ -76,3 +76,24 @@ def test_a_regression_on_many_columns_is_not_probed_for_structure(recovers, monk
     monkeypatch.setattr("evidencecv.search.routes.methods_of", lambda _: pytest.fail("it was probed"))
     X, y = np.random.default_rng(0).normal(size=(100, 90)), np.linspace(-2, 2, 100)
     recovers(regression, (X, y), stats.multivariate_normal(cov=X @ X.T + np.eye(100)).logpdf(y))
+
+
+def test_rounding_errors_are_no_dependence(recovers):
+    def means(y):
+        mean = sample("mean", dist.Normal().expand([len(y)]))
+        factor("nothing", jnp.log(jnp.exp(jnp.sin(mean.sum()))) - jnp.sin(mean.sum()))
+        sample("y", dist.Normal(mean), obs=y)
+
+    y = np.linspace(-2, 2, 600)
+    assert recovers(means, y, stats.norm.logpdf(y, 0, 2**0.5).sum()).diagnostics.integrated_out
+
+
+def test_a_gaussian_process_is_integrated_out_given_its_kernel(recovers):
+    x = np.linspace(0, 10, 100)
+    y, kernel = np.sin(x) + np.random.default_rng(0).standard_normal(100), np.exp(-np.abs(x[:, None] - x))
+
+    def process(y):
+        covariance = sample("scale", dist.HalfNormal()) ** 2 * kernel
+        sample("y", dist.Normal(sample("f", dist.MultivariateNormal(0.0, covariance))), obs=y)
+
+    assert recovers(process, y, normal_field(y, kernel)(), 1e-6).diagnostics.integrated_out == {"f": "field"}
