@@ -14,7 +14,7 @@ from scipy import stats
 import evidencecv
 
 from .child import Record, measured
-from .problems import PROBLEMS, alter_in_place, with_rows
+from .problems import PROBLEMS, alter_in_place, problem, with_rows
 
 VARIANTS: dict[str, dict[str, str]] = {
     "prior draws": {"proposal": "prior", "method": "mc", "points": "iid"},
@@ -47,9 +47,9 @@ def call(model: Any, data: Any, **options: Any) -> Record:
     }
 
 
-def estimate(model: str, seed: int = 0, calls: int = 1, **options: Any) -> Record:
+def estimate(model: str, seed: int = 0, calls: int = 1, size: int | None = None, **options: Any) -> Record:
     """Calls with consecutive seeds."""
-    case = PROBLEMS[model]
+    case = problem(model, size)
     return {"calls": [call(case.model, case.data, seed=seed + i, **options) for i in range(calls)]}
 
 

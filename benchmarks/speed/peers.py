@@ -15,7 +15,7 @@ from numpyro.infer.util import initialize_model
 from ..zoo import Case
 from .bridge import bridge
 from .child import Record, measured
-from .problems import PROBLEMS
+from .problems import PROBLEMS, problem
 
 jax.config.update("jax_enable_x64", True)  # this module is only ever loaded in a process of its own
 
@@ -49,9 +49,9 @@ def on_unit_cube(case: Case) -> tuple[Callable[[Any], jax.Array], int]:
     return log_likelihood, int(max(ends.values()))
 
 
-def nuts_bridge(model: str, seed: int, cap: float) -> Record:
+def nuts_bridge(model: str, seed: int, cap: float, size: int | None = None) -> Record:
     """The chain is one compiled loop, as in MCMC(progress_bar=False), which would not report the warm-up's steps."""
-    case = PROBLEMS[model]
+    case = problem(model, size)
     with measured(cap) as record:
         start_key, chain_key = jax.random.split(jax.random.key(seed))
         start, potential, *_ = initialize_model(start_key, case.model, model_kwargs=case.data)

@@ -8,6 +8,7 @@ from evidencecv.models import dipper, sonar
 
 from ..zoo import CASES, Case
 from ..zoo.gallery import GALLERY
+from ..zoo.latents import FAMILIES
 
 _ZOO = {case.name: case for case in CASES + GALLERY}
 
@@ -18,6 +19,11 @@ PROBLEMS = {
     "modes": _ZOO["label-switching"],
     "smooth": _ZOO["zero-inflated-counts"],
 }
+
+
+def problem(model: str, size: int | None = None) -> Case:
+    """One of PROBLEMS or, given a size, of the families with many latents."""
+    return PROBLEMS[model] if size is None else FAMILIES[model](np.random.default_rng(0), size)
 
 
 def with_rows(rows: int) -> Case:

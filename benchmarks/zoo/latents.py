@@ -20,7 +20,7 @@ from .reference import log_gaussian, log_integral
 Family = Callable[[np.random.Generator, int], Case]
 FAMILIES: dict[str, Family] = {}
 
-SCALE, LOCATION = [0, 0.1, 0.3, 0.6, 1, 1.5, 2.5, 7], [-6, -2, -1, -0.5, 0, 0.5, 1, 2, 6]
+SCALE, LOCATION = [0, 0.1, 0.3, 0.6, 1, 1.25, 1.5, 2.5, 7], [-6, -2, -1, -0.5, 0, 0.5, 1, 2, 6]
 half_normal, normal = stats.halfnorm.logpdf, stats.norm.logpdf
 
 
@@ -88,6 +88,26 @@ def binary_groups(rng, size):
         return np.bincount(successes, minlength=5) @ np.log(chances @ stats.norm.pdf(grid) * (grid[1] - grid[0]))
 
     return model, {"successes": successes}, over_a_scale(log_likelihood)
+
+
+@family
+def binary_rows(rng, size):
+    """Centred intercepts, with five binary outcomes a group on average, in long format."""
+
+    def model(group, y):
+        effect = sample("effect", dist.Normal(-0.5, sample("scale", dist.HalfNormal())).expand([size]))
+        sample("y", dist.Bernoulli(logits=effect[group]), obs=y)
+
+    group = rng.integers(size, size=5 * size)
+    y = rng.binomial(1, special.expit(rng.normal(-0.5, 1.2, size)[group]))
+    outcomes = np.column_stack([np.bincount(group, y == side, size) for side in (1, 0)])
+    (kinds, repeats), grid = np.unique(outcomes, axis=0, return_counts=True), np.linspace(-10, 10, 801)
+
+    def log_likelihood(scale):
+        chances = np.exp(kinds @ special.log_expit(np.outer([1, -1], scale * grid - 0.5)))
+        return repeats @ np.log(chances @ stats.norm.pdf(grid) * (grid[1] - grid[0]))
+
+    return model, {"group": group, "y": y}, over_a_scale(log_likelihood)
 
 
 @family
