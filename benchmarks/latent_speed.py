@@ -58,11 +58,11 @@ def main() -> int:
         size, truth = COMPARED[name], problem(name, COMPARED[name]).truth()
         compared.append([name, size, *cells(ours(name, size), truth), *cells(peer(name, size, args.cap), truth)])
         print(*compared[-1], sep="  ", file=sys.stderr, flush=True)
-    records = [ours(GROWING, size) for size in args.sizes]
-    grown = [
-        [f"{size:,}", *cells(record, problem(GROWING, size).truth())]
-        for size, record in zip(args.sizes, records, strict=True)
-    ]
+    records, grown = [], []
+    for size in args.sizes:
+        records.append(ours(GROWING, size))
+        grown.append([f"{size:,}", *cells(records[-1], problem(GROWING, size).truth())])
+        print(*grown[-1], sep="  ", file=sys.stderr, flush=True)
     header = ["Family", "Size", *COLUMNS, "NUTS + bridge: error", *COLUMNS[1:]]
     publish([table(header, compared), table([f"Groups of {GROWING}", *COLUMNS], grown)], args.output)
     steps = [after[cost] / before[cost] for before, after in pairwise(records) for cost in ("seconds", "peak_mb")]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -37,3 +38,7 @@ class Diagnostics:
     smallest_basin: float = float("nan")
     # The sites that were integrated out for each draw of the others, as "units", a "field" or a "chain".
     integrated_out: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give an older pickle the defaults of the fields that it lacks."""
+        vars(self).update(vars(Diagnostics(**state)))

@@ -61,6 +61,16 @@ class Route:
         noise = _WIDER * rng.standard_normal((_POINTS // 2, target.dim))
         return start, approximate(warm, point, heights.max()).gaussian.push(np.vstack([noise, -noise]))[0]
 
+    def tried(
+        self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator, tol: float, to_beat: float
+    ) -> Route | None:
+        """Checked and refined. The modes of units set their rule. Those of a field only rule it out, so they wait."""
+        if isinstance(self.method, Units):
+            route = self.checked(points, centring, rng)
+            return route and route.refined(points, centring, tol, to_beat)
+        route = self.refined(points, centring, tol, to_beat)
+        return route and route.checked(points, centring, rng)
+
     def checked(self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator) -> Route | None:
         """With all the modes that the inner latents have at `points`. None if the method does not suit them."""
         most = self.plan.modes
@@ -84,12 +94,12 @@ class Route:
 
     def noise(self, points: np.ndarray, centring: np.ndarray) -> float:
         """The variance of ln(estimate). Points that differ in their last bits have independent noise."""
-        floors, rng, target = [], np.random.default_rng(0), self.target.with_centring(centring)
+        least, rng, target = 0.0, np.random.default_rng(0), self.target.with_centring(centring)
         for point in points:
             with self._given(point, centring) as given:
-                floors.append(self.method.least_noise(given, self.plan.start, self.plan.level, rng))
-        if not (least := float(np.mean(floors))) < MOST_NOISE:
-            return inf
+                least += self.method.least_noise(given, self.plan.start, self.plan.level, rng) / len(points)
+            if not least < MOST_NOISE:
+                return inf
         values = target.log_ratio((points[:, None] + 1e-13 * np.arange(_REPEATS)[:, None]).reshape(-1, target.dim))
         values = values.reshape(len(points), _REPEATS)
         values = values[(values > -inf).any(axis=1)]

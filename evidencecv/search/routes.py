@@ -78,8 +78,7 @@ class Routes:
                 places[sites] = hope.locate(self.rng)
             if place := places[sites]:
                 warm, plain = replace(hope, plan=replace(hope.plan, start=place[0])), hope.target.centring
-                route = warm.checked(place[1], plain, self.rng)
-                best = (route and route.refined(place[1], plain, self.tol, bar)) or best
+                best = warm.tried(place[1], plain, self.rng, self.tol, bar) or best
         return best
 
 

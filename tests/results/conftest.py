@@ -21,6 +21,7 @@ class ShiftedNormal:
     sobol: bool = False
     width: int = 0  # of an extra deterministic site
     drawn: int = 0
+    latents = ("x",)
 
     def draw(self, count, seed):
         generator, each = np.random.default_rng(seed), -(-count // REPLICATES)

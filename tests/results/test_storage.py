@@ -136,4 +136,5 @@ def test_pickles_of_the_first_release_still_load():
     assert abs(mean.value - 0.25) < 4 * mean.std_error < 0.01
     assert "reliable" in repr(result)
     assert np.isnan(result.diagnostics.smallest_basin)  # the first release did not record it
+    assert result.diagnostics.integrated_out == {}
     assert stored["bayes_factor"] == evidencecv.bayes_factor(result, result)
