@@ -38,13 +38,16 @@ class Conditional:
         self._lock = threading.Lock()
 
     @cached_property
-    def by_group(self) -> sparse.csr_array | None:
-        """Sums the terms of each group, and in a last row the rest. None where a dense site joins them all."""
+    def by_group(self) -> sparse.csc_array | None:
+        """Sums the terms of each group, and in a last row the rest. None where a dense site joins them all.
+
+        It is stored by columns, so that a million terms are read in their order.
+        """
         if self.split.num_dense:
             return None
         owners = self.split.owners
         shape = (self.split.groups.max() + 2, len(owners))
-        return sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=shape)
+        return sparse.csc_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=shape)
 
     @cached_property
     def stages(self) -> Stages:

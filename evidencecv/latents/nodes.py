@@ -25,17 +25,20 @@ def shifted_nodes(count: int, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarra
     The trapezoid rule on (-1, 1) is stretched over the whole line, so that with uniform `shifts` it has no bias at all.
     Eight nodes leave an error of about 0.001, and sixteen 0.00001.
     """
-    grid = (np.arange(count) + np.clip(shifts, 1e-9, 1 - 1e-9)[..., None]) * (2 / count) - 1
-    room, scale = 1 - grid * grid, _STRETCH * np.sqrt(count)
-    return scale * grid / np.sqrt(room), np.log(2 * scale / count) - 1.5 * np.log(room)
+    grid = (np.arange(count) * (2 / count) - 1) + np.clip(shifts, 1e-9, 1 - 1e-9)[..., None] * (2 / count)
+    scale = _STRETCH * np.sqrt(count)
+    stretch = scale / np.sqrt(1 - grid * grid)
+    grid *= stretch
+    return grid, 3 * np.log(stretch, out=stretch) + np.log(2 / (count * scale**2))
 
 
 def weigh(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row: ln of its sum, and its shares."""
     top = np.maximum(log_weights.max(axis=1), -1e300)
-    weights = np.exp(log_weights - top[:, None])
-    totals = weights.sum(axis=1)
-    return top + np.log(totals), weights / np.maximum(totals, 1e-300)[:, None]
+    weights = log_weights - top[:, None]
+    totals = np.exp(weights, out=weights).sum(axis=1)
+    weights /= np.maximum(totals, 1e-300)[:, None]
+    return top + np.log(totals), weights
 
 
 def pick(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,8 @@ from evidencecv.latents.conditional import Conditional, Given
 from evidencecv.latents.nodes import Estimate, corrected, pick, shifted_nodes, weigh
 from evidencecv.latents.splits import Split
 
-_NODES = {1: (8, 16, 32, 64, 256), 2: (8, 16, 32, 64), 3: (4, 8, 12, 16), 4: (4, 8)}  # along an axis, by the axes
+# Along an axis, by the axes. On a smooth unit, two more nodes leave a hundredth of the variance.
+_NODES = {1: (8, 10, 16, 32, 64, 256), 2: (8, 16, 32, 64), 3: (4, 8, 12, 16), 4: (4, 8)}
 _MOST_STEPS, _FIRST_RADIUS = 30, 3.0
 _CENTRED = 0.02  # the squared length of a Newton step, in standard deviations, at which the climb ends
 _FLATTEST = 0.25  # curvature, in that of the prior
