@@ -26,7 +26,7 @@ PRIOR_DRAWS = Effort(least=128, most=4096, work=2**28)
 _CHECK_DRAWS = Effort(least=16, most=64, work=2**28)  # when nothing is fitted, they only check the model
 _HUNT_DRAWS = Effort(least=2**14, most=2**20, work=2**34)  # for a first draw whose likelihood is not zero
 _MOST_STARTS, _STARTS_WORK = 256, 1.6e6
-_FEWEST_STARTS, _FEWEST_EVALS_A_STEP = 8, 40  # the second, up to 24 starts, favours climbs that have gradients
+_FEWEST_STARTS, _FEWEST_EVALS_A_STEP = 8, 32  # the second, up to 24 starts, favours climbs that have gradients
 _MOST_WORK_A_STEP = 2**29
 _CLIMB_COST, _CLIMB_STEPS = 100, 40  # of the climb's own arithmetic, a coordinate; and its usual length
 _MOST_PICKED = 32
