@@ -12,6 +12,7 @@ from evidencecv.density.target import Target
 from evidencecv.transport.reference import log_reference
 
 _MEMORY = 12
+_ROWS = 64  # of distances at a time, so that they stay in the cache
 _FIRST_RADIUS, _GROWTH = 0.05, 1.5  # a long step before the curvature is known would leap out of a small basin
 # A climber has joined the highest one if it expects to gain little, stands not far below, and sees no dip between them.
 _SETTLED, _NEAR, _CHECK_EVERY = 0.2, 6.0, 3  # in nats, nats and steps
@@ -30,10 +31,11 @@ def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.nda
     centred = points[ranked].astype(np.float32)
     norms = np.einsum("ij,ij->i", centred, centred)
     isolation = np.full(len(ranked), np.inf)
-    for start in range(1, len(ranked), 256):
-        rows = np.arange(start, min(start + 256, len(ranked)))
-        distances = norms[: rows[-1]] - 2 * centred[rows] @ centred[: rows[-1]].T
-        distances[np.arange(rows[-1]) >= rows[:, None]] = np.inf
+    for start in range(1, len(ranked), _ROWS):
+        rows = np.arange(start, min(start + _ROWS, len(ranked)))
+        distances = -2 * centred[rows] @ centred[: rows[-1]].T
+        distances += norms[: rows[-1]]
+        distances[:, start:][rows[:-1] >= rows[:, None]] = np.inf  # only the higher draws count
         # Measured against the spacing expected of that many higher draws, at this distance from the centre.
         crowding = (rows * np.exp(-0.5 * (norms[rows] - norms.mean()))) ** (2 / points.shape[1])
         isolation[rows] = (distances.min(axis=1) + norms[rows]) * np.minimum(crowding, rows ** (2 / points.shape[1]))
