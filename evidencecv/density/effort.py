@@ -53,6 +53,8 @@ class Timing:
     def __call__(self, compiled: CompiledModel) -> np.ndarray:
         size, seconds = compiled.batch_size(False), []
         compiled.program.compile(False, size)
+        if compiled.program.opaque:  # a thread that traces holds the GIL for 5 ms, which would make one call look slow
+            compiled.program.finish_compiling()
         for point in compiled.probes()[:TIMED_EVALS]:
             started = time.perf_counter()
             compiled.run(point[None], compiled.plain_centring, False)

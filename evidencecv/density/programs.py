@@ -11,7 +11,7 @@ import hashlib
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
@@ -52,6 +52,7 @@ class Program:
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._centring = point, centring
         self._single: Any = None
+        self._aside: list[Future[Any]] = []
 
     def fingerprint(self) -> str:
         """Equal for the same computation on the same numbers, in any process."""
@@ -101,8 +102,11 @@ class Program:
     def compile_aside(self, gradient: bool, size: int) -> None:
         """Start compiling on another core. An error is left for `compile` to meet again."""
         pool = ThreadPoolExecutor(1)
-        pool.submit(self.compile, gradient, size)
+        self._aside.append(pool.submit(self.compile, gradient, size))
         pool.shutdown(wait=False)
+
+    def finish_compiling(self) -> None:
+        wait(self._aside)
 
     def compile(self, gradient: bool, size: int, hot: bool = False) -> Any:
         with self._compiling[gradient]:

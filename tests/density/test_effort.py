@@ -11,6 +11,7 @@ from scipy import special
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.density import effort
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.target import Target
 
 X = np.linspace(-2, 2, 60)
 Y = 1 + 2 * X + 0.7 * np.random.default_rng(0).normal(size=60)
@@ -83,3 +84,26 @@ def test_a_product_of_matrices_is_counted_by_its_multiplications():
         return effort.cost_of(CompiledModel(model, None))
 
     assert cost(800) / cost(400) > 7
+
+
+def test_a_callback_is_not_timed_while_its_gradient_is_being_traced():
+    events = []
+
+    def cheap(x):
+        events.append("evaluated")
+        return -np.square(x)
+
+    @jax.custom_jvp
+    def likelihood(x):
+        return jax.pure_callback(cheap, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    @likelihood.defjvp
+    def slow_to_trace(primals, tangents):
+        time.sleep(1)
+        events.append("traced")
+        return likelihood(*primals), -2 * primals[0] * tangents[0]
+
+    target = Target.of(CompiledModel(lambda: factor("y", likelihood(sample("x", dist.Normal()))), None))
+    events.clear()
+    target.prepared()
+    assert events == ["traced"] + ["evaluated"] * effort.TIMED_EVALS

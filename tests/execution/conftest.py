@@ -9,6 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
+from evidencecv.density import effort
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_slow(monkeypatch):
+    """These tests compare runs bit by bit, and a stalled machine can make a callback look slow in one of them."""
+    monkeypatch.setattr(effort, "_SLOW_SECONDS", np.inf)
+
 
 @pytest.fixture(scope="session")
 def make_model():
