@@ -12,13 +12,13 @@ from tqdm import tqdm
 
 from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.compiled import Amended, CompiledModel
 from evidencecv.density.target import Target
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
 from evidencecv.options import Options
-from evidencecv.results.assembly import assemble
+from evidencecv.results.assembly import CHECK_EVALS, assemble
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.sampling import draw_until_content
 from evidencecv.search.fitted import fit_proposal
@@ -46,7 +46,7 @@ def estimate(
     """The evidence ln Z of a NumPyro model, with its standard error and a verdict.
 
     Args:
-        model: A NumPyro model with proper priors. Finite discrete latents are summed out.
+        model: A NumPyro model with proper priors. Discrete latents are summed out.
         data: A mapping or DataFrame of keyword arguments, a tuple of positional ones, or the model's one argument.
         seed: An integer or a JAX key. The same seed gives the same result, unless `max_time` binds.
         tol: Draw until the standard error of ln Z is below this.
@@ -69,18 +69,25 @@ def estimate(
     """
     choices = {"method": method, "proposal": proposal, "points": points, "controls": controls}
     options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
-    fit_seed, draw_seed = np.random.SeedSequence(options.seed).spawn(2)
     with tqdm(desc="fitting", unit=" evals", unit_scale=True, delay=2, leave=False, disable=not progress_bar) as bar:
         limit = default_limit(options.max_evals) if options.default_limit else MAX_EVALS
-        budget = Budget(options.max_evals, options.max_time, bar.update, options.num_samples or 0, limit)
+        budget = Budget(options.max_evals, options.max_time, bar.update, options.num_samples or 0, limit, CHECK_EVALS)
         compiled = CompiledModel(model, data, exact=proposal == "prior")
         draws = read_posterior(compiled, posterior)
-        identity = options.identity() | {"posterior": draws and draws.digest()}
-        with serial_blas(), open_runner(compiled, executor=executor, checkpoint=checkpoint, options=identity) as runner:
-            target = Target.of(compiled, runner, budget)
-            fitted = fit_proposal(target, np.random.default_rng(fit_seed), options.tol, draws)
-            bar.set_description_str("integrating", refresh=False)
-            result = assemble(draw_until_content(fitted, options, draw_seed), options)
+        where = {"executor": executor, "checkpoint": checkpoint}
+        identity, result = options.identity() | {"posterior": draws and draws.digest()}, None
+        while result is None:
+            fit_seed, draw_seed = np.random.SeedSequence(options.seed).spawn(2)
+            try:
+                with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
+                    target = Target.of(compiled, runner, budget)
+                    fitted = fit_proposal(target, np.random.default_rng(fit_seed), options.tol, draws)
+                    bar.set_description_str("integrating", refresh=False)
+                    run = draw_until_content(fitted, options, draw_seed)
+                    with budget.for_checks():
+                        result = assemble(run, options)
+            except Amended as amended:
+                compiled = amended.compiled
     if result.warnings:
         verdict = "" if result.reliable else "The estimate is unreliable. "
         warnings.warn(verdict + " ".join(result.warnings), EvidenceWarning, stacklevel=2)

@@ -16,11 +16,12 @@ import numpy as np
 from numpyro import distributions  # noqa: F401
 
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.execution.estimates import estimate_each
 from evidencecv.pipeline import estimate
 from evidencecv.results.display import with_error
 from evidencecv.results.evidence import Evidence
+from evidencecv.tracing.data import share_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -71,6 +72,8 @@ def compare(
     **options: Any,
 ) -> DataFrame:
     """Rank named results, or named models on `data`, by posterior probability: a table with the best model first.
+
+    Each model gets the keys of a dict in `data` that it takes.
 
     `prior` gives the models' prior probabilities, by name or in order; they are equal by default, and need not sum to
     one. `options` go to `estimate`, but `executor` spreads whole models and `checkpoint` names a directory.
@@ -143,6 +146,10 @@ def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[st
         )
     if options.get("posterior") is not None and len(pending) > 1:
         raise ValueError("`posterior` belongs to one model. Pass it to estimate, and compare the results.")
+    if pending and isinstance(data, Mapping):
+        taken = {key for model in pending.values() for key in share_of(model, data)}
+        if stray := [key for key in data if key not in taken]:
+            raise ModelError(f"`data` has {_listed(stray)}, which no model takes. Correct the name, or leave it out.")
     return estimate_each(estimate, pending, data, options)
 
 
@@ -172,6 +179,12 @@ def _doubts(results: dict[Hashable, Evidence]) -> list[str]:
         if not result.reliable
     ]
     known = {name: result._observed for name, result in results.items() if result._observed}
+    if unknown := [name for name, observed in known.items() if not all(observed.values())]:
+        doubts.append(
+            f"The observations of {_listed(unknown)} are computed from latents, so it could not be checked that the "
+            "models saw the same data. Observe the data themselves, or include the Jacobian."
+        )
+        known = {name: observed for name, observed in known.items() if name not in unknown}
     if len({frozenset(observed.values()) for observed in known.values()}) > 1:
         seen = "; ".join(f"{name!r} observes {_listed(observed)}" for name, observed in known.items())
         doubts.append(

@@ -43,6 +43,7 @@ class Budget:
     report: Callable[[int], object] = lambda count: None
     reserved: int = 0  # evaluations that fitting must leave for the integral
     evals_limit: Limit = MAX_EVALS
+    held: int = 0  # evaluations that the integral must leave for the checks after it
     fitting: bool = False  # and so held to a share of the limits
     seconds_each: float = 0.0  # measured, and so consulted only under a limit on time
     used: int = 0
@@ -59,7 +60,8 @@ class Budget:
 
     @property
     def allowed(self) -> float:
-        return min(_FIT_SHARE * self.max_evals, self.max_evals - self.reserved) if self.fitting else self.max_evals
+        most = self.max_evals - self.held
+        return min(_FIT_SHARE * self.max_evals, most - self.reserved) if self.fitting else most
 
     @property
     def left(self) -> float:
@@ -87,6 +89,10 @@ class Budget:
         return MAX_TIME if self.left_in_time < self.left else self.evals_limit
 
     @property
+    def can_restart(self) -> bool:
+        return 2 * self.used + self.reserved < self.max_evals and 2 * self.seconds < self.max_time
+
+    @property
     def out_of_time(self) -> bool:
         return self.left_in_time <= 0
 
@@ -98,6 +104,14 @@ class Budget:
         finally:
             self.fitting = before
 
+    @contextmanager
+    def for_checks(self) -> Iterator[None]:
+        before, self.held = self.held, 0
+        try:
+            yield
+        finally:
+            self.held = before
+
     def charge(self, count: int) -> None:
         self.require(count)
         self.spend(count)
@@ -108,6 +122,10 @@ class Budget:
             raise BudgetSpent(self.evals_limit)
         if self.fitting and count > self.left_in_time:
             raise BudgetSpent(MAX_TIME)
+
+    def spend_whole(self, count: int) -> None:
+        """Evaluations of the whole model, whatever this budget counts."""
+        self.spend(count)
 
     def spend(self, count: int) -> None:
         self.used += count

@@ -6,43 +6,65 @@ without a word, and rejects the results. So the arrays cross as raw bytes, and t
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
+
+from evidencecv.density.jaxprs import call_in_place_of, rewritten
+from evidencecv.tracing.failures import failure
+
+_raised: dict[int, Exception] = {}  # only the text of an exception passes through XLA
+_numbers = itertools.count()
 
 
 def with_safe_callbacks(function: Callable[..., Any]) -> Callable[..., Any]:
-    def rewritten(*args: Any) -> Any:
+    def safe(*args: Any) -> Any:
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
-        results = jax.core.eval_jaxpr(_rewrite(closed.jaxpr), closed.consts, *jax.tree.leaves(args))
+        results = jax.core.eval_jaxpr(rewritten(closed.jaxpr, _rule), closed.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(output), results)
 
-    return rewritten
+    return safe
 
 
-def _rewrite(item: Any) -> Any:
-    if isinstance(item, core.Jaxpr):
-        return item.replace(eqns=[_rewrite_equation(equation) for equation in item.eqns])
-    if isinstance(item, core.ClosedJaxpr):
-        return item.map_jaxpr(_rewrite)
-    return tuple(map(_rewrite, item)) if type(item) is tuple else item
+@contextmanager
+def callback_errors() -> Iterator[None]:
+    """Around the run of a program: what a callback raised becomes the cause of a `ModelError`."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        found = re.search(r"callback failure (\d+)", str(error))
+        if found is None or (cause := _raised.pop(int(found[1]), None)) is None:
+            raise
+        raise failure(cause) from cause
 
 
-def _rewrite_equation(equation: Any) -> Any:
+def _rule(equation: Any) -> Any:
     if equation.primitive.name != "pure_callback":
-        return equation.replace(params={name: _rewrite(param) for name, param in equation.params.items()})
+        return None
     inputs, outputs = ([atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars))
+    if _gives_up(equation.params["callback"]) and any(_is_float(aval) for aval in outputs):
+        fills = [np.nan if _is_float(aval) else 0 for aval in outputs]
+        return call_in_place_of(
+            equation, lambda *_: [jnp.full(a.shape, fill, a.dtype) for a, fill in zip(outputs, fills, strict=True)]
+        )
 
     def on_host(*packed: Any) -> list[np.ndarray]:
         with jax.enable_x64(True):
             arguments = [_unpack(np.asarray(array), aval) for array, aval in zip(packed, inputs, strict=True)]
-            results = equation.params["callback"](*jax.device_put(arguments))
-            # A model written for 32 bits declares float32, and leaves the rounding of NumPy's result to JAX.
-            arrays = [np.asarray(result, aval.dtype) for result, aval in zip(results, outputs, strict=True)]
+            try:
+                results = equation.params["callback"](*jax.device_put(arguments))
+                # A model written for 32 bits declares float32, and leaves the rounding of NumPy's result to JAX.
+                arrays = [np.asarray(result, aval.dtype) for result, aval in zip(results, outputs, strict=True)]
+            except Exception as error:
+                _raised[number := next(_numbers)] = error
+                raise RuntimeError(f"callback failure {number}") from error
         return [array[..., None].copy().view(np.uint32) if _is_wide(array) else array for array in arrays]
 
     def call(*arguments: Any) -> list[Any]:
@@ -52,8 +74,16 @@ def _rewrite_equation(equation: Any) -> Any:
         pairs = zip(results, outputs, strict=True)
         return [lax.bitcast_convert_type(array, aval.dtype) if _is_wide(aval) else array for array, aval in pairs]
 
-    (replacement,) = jax.make_jaxpr(jax.jit(call))(*inputs).eqns
-    return replacement.replace(invars=equation.invars, outvars=equation.outvars)
+    return call_in_place_of(equation, call)
+
+
+def _gives_up(callback: Any) -> bool:
+    """Equinox's `error_if`, by which Diffrax and its kin give up. The likelihood is undefined at that point alone."""
+    return str(getattr(getattr(callback, "callback_func", None), "__module__", "")).startswith("equinox._errors")
+
+
+def _is_float(aval: Any) -> bool:
+    return bool(jnp.issubdtype(aval.dtype, jnp.inexact))
 
 
 def _is_wide(array: Any) -> bool:

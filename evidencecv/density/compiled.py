@@ -1,28 +1,32 @@
-"""From a model and its data to compiled programs, with every refusal that needs no search."""
+"""A model's density, compiled."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from math import log
 from typing import Any, Protocol
 
 import jax
 import numpy as np
-from numpyro.handlers import seed
-from numpyro.infer.util import log_density
 
+from evidencecv.density.opening import Amendments, choose_summation, open_density, probes
 from evidencecv.density.pointwise import Density
-from evidencecv.density.programs import Program, forget_narrow_copies
+from evidencecv.density.programs import Program, Traced
+from evidencecv.density.reference import checked_reference
 from evidencecv.errors import ModelError
-from evidencecv.tracing.data import bind
-from evidencecv.tracing.survey import survey
+from evidencecv.tracing.failures import explained
+from evidencecv.tracing.survey import MOST_STATES
 
 MAX_DIM, MAX_JOINT_DIM = 1_000_000, 5000  # latents in all, and with none of them integrated out
-_FEW_STATES, _MOST_STATES = 256, 2**16  # joint discrete states that are always, and at most, visited one by one
-_NUM_PROBES = 8
+_MOST_AMENDMENTS, _MOST_AMENDED_COST = 8, 2**27
+
+
+class Amended(Exception):
+    """The run must start again, with this model."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        super().__init__()
+        self.compiled = compiled
 
 
 class Evaluator(Protocol):
@@ -45,24 +49,35 @@ class CompiledModel:
 
     workers, local = 1, True  # as a `Runner`
 
-    def __init__(self, model: Callable[..., Any], data: Any, exact: bool = False) -> None:
-        self.recipe = (model, data, exact)
+    def __init__(
+        self, model: Callable[..., Any], data: Any, exact: bool = False, amendments: Amendments | None = None
+    ) -> None:
+        self.amendments = amendments or Amendments()
+        self.recipe = (model, data, exact, self.amendments)
         self._parts: dict[tuple[str, bool], Program] = {}
-        self.derived: dict[str, Any] = {}  # what later steps build from the model, once in each process
-        with jax.enable_x64(True):
-            bound = bind(model, data)
-            with _explained():
-                try:
-                    self.survey = survey(bound, exact)
-                except TypeError:  # a stale 32-bit copy of an array can meet a 64-bit one
-                    forget_narrow_copies()
-                    self.survey = survey(bound, exact)
-        self.density = Density(bound, self.survey, exact)
-        self._drop_masked()
+        self.derived: dict[Any, Any] = {}  # what later steps build from the model, once in each process
+        self.noisy = False  # somewhere that matters, and no limit on a latent cures it
+        self.density = open_density(*self.recipe)
+        self.survey = self.density.survey
         if self.dim > (MAX_JOINT_DIM if exact else MAX_DIM):
             raise self.too_large('proposal="prior" draws them all' if exact else "")
-        self._choose_summation()
+        self.density, inspection = choose_summation(self.density)
+        self._inspections = {} if inspection is None else {False: inspection}
         self.program = self.trace(self.density.log_ratio)
+
+    def amended(
+        self, states: dict[str, int] | None = None, limits: dict[str, tuple[float, float]] | None = None
+    ) -> CompiledModel | None:
+        """With more states or narrower limits for some sites. None if that would be too large, or has no end."""
+        old = self.amendments
+        new = Amendments(old.states | (states or {}), old.limits | (limits or {}), old.count + 1)
+        if new.count > _MOST_AMENDMENTS or max(new.states.values(), default=0) > MOST_STATES:
+            return None
+        try:
+            compiled = CompiledModel(*self.recipe[:3], new)
+        except ModelError:
+            return None
+        return compiled if compiled.program.cost < _MOST_AMENDED_COST or not states else None
 
     @property
     def dim(self) -> int:
@@ -112,22 +127,23 @@ class CompiledModel:
             self._parts[method, recentred] = self.trace(getattr(density, method), point)
         return self._parts[method, recentred]
 
-    def fingerprint(self) -> str:
-        """Changes with the model's computation or any number in it. Python callbacks are opaque to it."""
-        sites = self.survey.sites
+    def inspection(self, centring: np.ndarray) -> Traced:
+        """Of `Density.inspect`, fit for `centring`."""
+        if (recentred := bool(centring.any())) not in self._inspections:
+            density = self.recentrable if recentred else self.density
+            with explained():
+                self._inspections[recentred] = Traced(density.inspect, np.zeros(self.dim + 1), self.plain_centring)
+        return self._inspections[recentred]
 
-        def log_joint(values: dict[str, Any], _: Any) -> Any:  # free of charts, which may change between releases
-            values = {
-                name: v.astype(int) if sites[name].states or sites[name].idle else v for name, v in values.items()
-            }
-            return log_density(seed(self.density.model, 0), (), {}, values)[0]
+    @cached_property
+    def reference(self) -> Program:
+        """Of `checked_reference`. Its point is a dict of the latents' values, and its centring is ignored."""
+        model, sites = self.density.model, self.survey.sites
+        with explained():
+            return Program(lambda values, _: checked_reference(model, sites, values), self.blank_values(), np.zeros(0))
 
-        try:
-            return self.trace(
-                log_joint, {name: np.zeros(site.value_shape) for name, site in sites.items()}
-            ).fingerprint()
-        except ModelError:  # NumPyro alone cannot trace NumPy data under a latent bound
-            return self.program.fingerprint()
+    def blank_values(self) -> dict[str, np.ndarray]:
+        return {name: np.zeros(site.value_shape) for name, site in self.survey.sites.items()}
 
     def prepare_gradient(self) -> None:
         self.program.compile_aside(True, self.batch_size(True))
@@ -141,7 +157,7 @@ class CompiledModel:
         return True
 
     def trace(self, function: Callable[..., Any], point: Any = None) -> Program:
-        with _explained():
+        with explained():
             return Program(function, np.zeros(self.dim) if point is None else point, self.plain_centring)
 
     def per_coordinate(self, describe: Callable[[Any], list[Any]]) -> np.ndarray:
@@ -158,59 +174,4 @@ class CompiledModel:
         )
 
     def probes(self) -> np.ndarray:
-        return np.random.default_rng(0).standard_normal((_NUM_PROBES, self.dim))
-
-    def _drop_masked(self) -> None:
-        """A masked latent entry has a flat prior: it is harmless only if nothing depends on it."""
-        masked = [site.name for site in self.survey.continuous if site.masked]
-        if not masked:
-            return
-        counted = self.trace(self.density.counted).run(self.probes()[:2], self.plain_centring, size=2)
-        if not counted.all():
-            self.density = replace(self.density, free=np.flatnonzero(counted.any(axis=0)))
-            first, second = self.trace(self.density.hidden_effect).run(self.probes(), self.plain_centring).T
-            if not np.allclose(first, second, rtol=1e-10, equal_nan=True) or (counted[0] != counted[1]).any():
-                raise ModelError(
-                    f"masked entries of {', '.join(map(repr, masked))} have no prior, yet the likelihood depends on "
-                    "them, so the evidence is undefined. Mask only observed sites, or use `obs_mask=`."
-                )
-
-    def _choose_summation(self) -> None:
-        counts, log_states = self.density.state_counts, self.density.log_num_states
-        if log_states <= log(_FEW_STATES) or (len(counts) == 1 and log_states <= log(_MOST_STATES)):
-            return
-        obstacle = self._obstacle_to_elimination()
-        if obstacle and log_states > log(_MOST_STATES):
-            names = ", ".join(repr(site.name) for site in self.survey.discrete)
-            raise ModelError(
-                f"the discrete latents {names} have too many joint states to visit one by one, and NumPyro cannot "
-                f"enumerate them: {obstacle}. Declare every independent dimension with numpyro.plate, use scan for "
-                "Markov chains, and index with numpyro.ops.indexing.Vindex."
-            )
-        self.density = replace(self.density, factorised=not obstacle)
-
-    def _obstacle_to_elimination(self) -> str:
-        """Enumeration is silently wrong on a model that does not broadcast, so test it on random states."""
-        counts = self.density.state_counts
-        points = np.hstack([self.probes(), np.random.default_rng(1).integers(counts, size=(_NUM_PROBES, len(counts)))])
-        try:
-            check = self.trace(replace(self.density, factorised=True).elimination_check, points[0])
-            direct, eliminated = check.run(points, self.plain_centring, size=1).T
-        except Exception as error:
-            return str(error.__cause__ or error).strip().split("\n")[0].rstrip(".")[:200] or type(error).__name__
-        possible = direct > -1e12
-        agree = np.allclose(direct[possible], eliminated[possible], rtol=1e-9, atol=1e-6)
-        return "" if agree else "the model gives another density when their values carry extra dimensions"
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    """Turn JAX's tracing errors into advice."""
-    try:
-        yield
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise ModelError(
-            f"`model` cannot be compiled by JAX: {str(error).splitlines()[0]}\n"
-            "Use jax.numpy on latent values, jnp.asarray(array)[index] to index by them, jnp.where in place of `if`, "
-            "and jax.pure_callback for code outside JAX."
-        ) from error
+        return probes(self.dim)

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.compiled import Amended, CompiledModel
+from evidencecv.density.programs import Traced
+from evidencecv.density.reference import reference
 from evidencecv.errors import ModelError
+from evidencecv.tracing.survey import MOST_STATES
 
 
 def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
@@ -29,6 +33,25 @@ def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
     return always
 
 
+def reach_the_data(compiled: CompiledModel) -> None:
+    """Raise `Amended` if an open-ended latent may be too small, in all its states, for a count that is observed."""
+    sites = [site for site in compiled.survey.discrete if site.open_ended]
+    if not sites:
+        return
+    arrays = jax.tree.leaves(reference_data(compiled))
+    largest = max((np.max(each, where=np.isfinite(each), initial=0) for each in arrays), default=0)
+    wanted = 2 ** int(np.clip(np.log2(4.0 * largest + 1) + 1, 0, np.log2(MOST_STATES)))
+    if (states := {site.name: wanted for site in sites if site.states < wanted}) and (more := compiled.amended(states)):
+        raise Amended(more)
+
+
+def reference_data(compiled: CompiledModel) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """The observed values and their masks, with all latents at zero and then at one. No likelihood is evaluated."""
+    model, sites, blank = compiled.density.model, compiled.survey.sites, compiled.blank_values()
+    program = Traced(lambda values, _: reference(model, sites, values), blank, np.zeros(0)).program("data")
+    return program.run({name: np.stack([zero, zero + 1]) for name, zero in blank.items()}, np.zeros(0), size=1)
+
+
 def explain_zero_likelihood(compiled: CompiledModel, tried: int) -> ModelError:
     """The error for a likelihood that was zero or NaN at all of `tried` prior draws."""
     always = refuse_bad_data(compiled)
@@ -42,7 +65,8 @@ def explain_zero_likelihood(compiled: CompiledModel, tried: int) -> ModelError:
         if undefined:
             return ModelError(
                 f"site '{name}' has a NaN log-density at all {tried:,} prior draws tried. "
-                "Check the arguments of its distribution, and the data behind them."
+                "Check the arguments of its distribution, and the data behind them: jnp.take gives NaN for an index "
+                "past the end, and indices start at 0."
             )
     names = [name for name, counts in always.items() if counts[3]] or list(always)[-1:]
     return ModelError(

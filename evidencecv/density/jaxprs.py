@@ -1,12 +1,13 @@
-"""Read a traced computation: its structure apart from its numbers, and its size."""
+"""Read and rewrite a traced computation: its structure apart from its numbers, and its size."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend import core
 
@@ -38,8 +39,35 @@ def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
             yield from all_equations(inner, repeats * equation.params.get("length", 1))
 
 
-def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[int, ...]]:
-    """A digest of the computation, and the identities of the Python functions that it calls."""
+def rewritten(item: Any, rule: Callable[[Any], Any]) -> Any:
+    """A jaxpr with each equation, however deep, replaced by what `rule` gives for it. Itself, if nothing changes."""
+    if isinstance(item, core.ClosedJaxpr):
+        inner = rewritten(item.jaxpr, rule)
+        return item if inner is item.jaxpr else item.replace(jaxpr=inner)
+    if type(item) is tuple:
+        parts = tuple(rewritten(part, rule) for part in item)
+        return item if all(new is old for new, old in zip(parts, item, strict=True)) else parts
+    if not isinstance(item, core.Jaxpr):
+        return item
+    equations = []
+    for equation in item.eqns:
+        if (new := rule(equation)) is None:
+            params = {name: rewritten(param, rule) for name, param in equation.params.items()}
+            same = all(params[name] is param for name, param in equation.params.items())
+            new = equation if same else equation.replace(params=params)
+        equations.append(new)
+    return (
+        item if all(new is old for new, old in zip(equations, item.eqns, strict=True)) else item.replace(eqns=equations)
+    )
+
+
+def call_in_place_of(equation: Any, function: Callable[..., Any]) -> Any:
+    (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[Any, ...]]:
+    """A digest of the computation; and the Python functions that it calls, each with the layout of its arguments."""
     digest, callbacks = hashlib.sha256(), []
     numbering: dict[Any, int] = {}
 
@@ -69,7 +97,7 @@ def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tup
         atoms = [name(atom) for atom in (*equation.invars, *equation.outvars)]
         digest.update(repr((equation.primitive.name, atoms, params)).encode())
         if (callback := equation.params.get("callback")) is not None:
-            callbacks.append(id(getattr(callback, "callback_func", callback)))
+            callbacks.append((id(getattr(callback, "callback_func", callback)), getattr(callback, "in_tree", None)))
     return digest.hexdigest(), tuple(callbacks)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import log
 from typing import Any
@@ -9,14 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import logsumexp
+from jax import Array, lax
 
+from evidencecv.density.elimination import eliminate, log_sum, pick, uniforms
 from evidencecv.priors.implied import Offsets, find_offsets, recentre_offsets
 from evidencecv.tracing.data import BoundModel
-from evidencecv.tracing.placement import Message, Placement, Site, notes_of, term_of
+from evidencecv.tracing.placement import Placement
+from evidencecv.tracing.sites import Site, claim_of, notes_of, term_of
 from evidencecv.tracing.survey import Survey
+from evidencecv.tracing.walk import Message
 
+AS_ZERO = -1e100  # a log-likelihood below this stands for minus infinity
 _MOST_AT_ONCE = 1024  # joint discrete states
 
 
@@ -50,19 +54,47 @@ class Density:
         """ln(likelihood x prior / standard normal density), in the space of the scores."""
         scores, ratio, _ = recentre_offsets(self.offsets, scores, centring)
         if self.factorised:
-            return ratio + self._eliminate(self._placement(scores, centring))
-        if self.survey.discrete:
-            return ratio + logsumexp(self._each_state(scores, centring))
-        return ratio + self._joint(scores, centring, None)
+            total = eliminate(self.model, self._placement(scores, centring), self.survey.plate_dims)
+        elif self.survey.discrete:
+            total = log_sum(self._each_state(scores, centring))
+        else:
+            total = self._joint(scores, centring, None)
+        return jnp.where(total < AS_ZERO, -jnp.inf, ratio + total)
+
+    def in_first_state(self, scores: Array, centring: Array) -> Array:
+        return self._joint(scores, centring, self._first_state())
 
     def frame(self, scores: Array, centring: Array) -> Array:
         """(dim, 2): the loc and scale by which each coordinate can be recentred, or zeros."""
         scores, _, implied = recentre_offsets(self.offsets, scores, centring)
         return implied + self._notes(scores, centring)[:, 1:3]
 
-    def counted(self, scores: Array, centring: Array) -> Array:
+    def counted(self, scores_and_states: Array, centring: Array) -> Array:
         """Which coordinates no mask hides."""
-        return self._notes(scores, centring)[:, 3] > 0
+        return self._notes(scores_and_states[: self.dim], centring)[:, 3] > 0
+
+    def imputed(self, scores_and_states: Array, centring: Array) -> Array:
+        """Which coordinates move both a value that a site observes, and that site's term."""
+
+        def observed(scores: Array) -> Array:
+            trace = self._trace(scores, centring, scores_and_states[self.dim :].astype(int))
+            pairs = [(trace[name]["value"].ravel(), term_of(trace[name]).ravel()) for name in self.survey.observed]
+            rows = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
+            return jnp.stack([jnp.nan_to_num(row) @ jnp.cos(jnp.arange(len(row))) for row in rows])
+
+        return (jax.jacrev(observed)(scores_and_states[: self.dim]) != 0).all(axis=0)
+
+    def hidden_effect(self, scores_and_states: Array, centring: Array) -> Array:
+        """Whether any term changes with the masked coordinates."""
+
+        def terms(filler: Array) -> Array:
+            trace = self._trace(
+                scores_and_states[: self.dim], centring, scores_and_states[self.dim :].astype(int), filler
+            )
+            return jnp.concatenate([term_of(site).ravel() for site in trace.values() if site["type"] == "sample"])
+
+        first, second = jax.vmap(terms)(jnp.array([0.0, 0.7]))
+        return ~jnp.allclose(first, second, rtol=1e-10, atol=1e-10, equal_nan=True)
 
     def locate(self, given: dict[str, Array], centring: Array) -> Array:
         """The scores at which the latents take the `given` values."""
@@ -107,17 +139,50 @@ class Density:
         closed = jax.make_jaxpr(run)(np.zeros(self.dim), np.zeros((2, self.dim)))
         return find_offsets(closed, [self._block(site) for site in sites])
 
-    def values(self, scores_and_level: Array, centring: Array) -> dict[str, Array]:
-        """Latent and deterministic sites. The last input, uniform on (0, 1), draws the discrete ones."""
-        scores, level = recentre_offsets(self.offsets, scores_and_level[:-1], centring)[0], scores_and_level[-1]
-        states = self._first_state()
-        if self.survey.discrete and not self.factorised:
-            cumulative = jnp.cumsum(jax.nn.softmax(self._each_state(scores, centring)))
-            states = jnp.asarray(self._all_states())[jnp.sum(cumulative[:-1] < level)]
-        trace = self._trace(scores, centring, states)
-        unknown = self.survey.undrawn(self.factorised)
-        wanted = [name for name, site in trace.items() if site["type"] == "deterministic" or name in self.survey.sites]
-        return {name: jnp.asarray(trace[name]["value"]) for name in wanted if name not in unknown}
+    def inspect(self, scores_and_level: Array, centring: Array) -> dict[str, Any]:
+        """All that is asked of the model once the search has ended.
+
+        The last input, uniform on (0, 1), draws the discrete latents; a negative one takes arbitrary states. "values"
+        are the latent and deterministic sites. "upper" is the share of each open-ended site's upper half of states.
+        """
+        scores, ratio, _ = recentre_offsets(self.offsets, scores_and_level[:-1], centring)
+        level, states, summed, clamped = scores_and_level[-1], self._first_state(), None, None
+        upper: dict[str, Array] = {}
+        if self.factorised:
+            states, summed, clamped, upper = self._eliminated(scores, centring, level)
+        elif self.survey.discrete:
+            table, each = self._all_states(), self._each_state(scores, centring)
+            summed = log_sum(each)
+            states = jnp.asarray(table)[pick(weights := jnp.exp(each - summed), level)]
+            for site in (site for site in self.survey.discrete if site.open_ended):
+                upper[site.name] = weights @ (table[:, site.offset : site.offset + site.size] >= site.states // 2).any(
+                    1
+                )
+        trace = self._trace(scores, centring, states, key=key_of(level))
+        found, direct = findings(trace, self.survey), self._sum(trace)
+        found["audit"] |= {"direct": direct, "clamped": direct if clamped is None else clamped}
+        found["audit"]["log_ratio"] = ratio + (direct if summed is None else summed)
+        return found | {"upper": upper}
+
+    def _eliminated(self, scores: Array, centring: Array, level: Array) -> tuple[Array, Array, Array, dict[str, Array]]:
+        """Drawn states; the log of the sum; its term for those states; and the shares of the upper halves."""
+        sites, counts = self.survey.discrete, self.state_counts
+
+        @jax.jit  # so that it is traced once
+        def total(bias: dict[str, Array]) -> Array:
+            return eliminate(self.model, self._placement(scores, centring, bias=bias), self.survey.plate_dims, level)
+
+        def only(allowed: Array) -> Array:
+            return jnp.where(allowed, 0.0, -np.inf).astype(float)
+
+        free = {site.name: jnp.zeros((site.size, site.states)) for site in sites}
+        summed, marks = jax.value_and_grad(total)(free)
+        states = jnp.concatenate([marks[site.name].argmax(-1) for site in sites])
+        states = jnp.where(level < 0, (uniforms(level, 0, counts.shape) * counts).astype(int), states)
+        fixed = {s.name: only(states[s.offset : s.offset + s.size, None] == jnp.arange(s.states)) for s in sites}
+        halves = {s.name: free[s.name] + only(jnp.arange(s.states) < s.states // 2) for s in sites if s.open_ended}
+        upper = {name: -jnp.expm1(total(free | {name: half}) - summed) for name, half in halves.items()}
+        return states, summed, total(fixed), upper
 
     def faults(self, scores: Array, centring: Array) -> dict[str, Array]:
         """For each site, how many of its terms are: at non-finite data, out of support, NaN, and -inf."""
@@ -131,17 +196,6 @@ class Density:
                 kinds = failed & ~finite, failed & outside, jnp.isnan(term) | (term == jnp.inf), term == -jnp.inf
                 counts[name] = jnp.stack([jnp.sum(kind) for kind in kinds])
         return counts
-
-    def hidden_effect(self, scores: Array, centring: Array) -> Array:
-        """The log-ratio at two values of the masked coordinates, which must not matter."""
-        states = self._first_state()
-        return jax.vmap(lambda filler: self._joint(scores, centring, states, filler))(jnp.array([0.0, 0.7]))
-
-    def elimination_check(self, scores_and_states: Array, centring: Array) -> Array:
-        """The log-ratio at one joint discrete state, directly and by elimination. A model that broadcasts agrees."""
-        scores, states = scores_and_states[: self.dim], scores_and_states[self.dim :].astype(int)
-        clamped = self._placement(scores, centring, states, clamp=True)
-        return jnp.stack([self._joint(scores, centring, states), self._eliminate(clamped)])
 
     def _placement(
         self, scores: Array, centring: Array, states: Any = None, filler: Any = 0.0, **how: Any
@@ -192,12 +246,23 @@ class Density:
             return jax.vmap(lambda state: self._joint(scores, centring, state))(states)
         return jax.lax.map(lambda state: self._joint(scores, centring, state), states, batch_size=_MOST_AT_ONCE)
 
-    def _eliminate(self, placement: Placement) -> Array:
-        from numpyro.contrib.funsor import config_enumerate, enum, log_density
 
-        def placed() -> None:
-            with placement:
-                self.model()
+def key_of(level: Array) -> Array:
+    return jax.random.wrap_key_data(lax.bitcast_convert_type(level, np.uint32), impl="threefry2x32")
 
-        enumerated = enum(config_enumerate(placed), first_available_dim=-self.survey.plate_dims - 1)
-        return log_density(enumerated, (), {}, {})[0]
+
+def findings(trace: dict[str, Message], survey: Survey) -> dict[str, Any]:
+    """From a trace with claims. A deterministic site that holds a dict or a tuple gives one entry for each array."""
+    latents, values = {name: trace[name]["value"] for name in survey.sites}, {}
+    for name in (name for name, site in trace.items() if site["type"] == "deterministic" or name in latents):
+        value = trace[name]["value"]
+        if type(value) in (list, tuple) and len({getattr(leaf, "shape", ()) for leaf in value}) == 1:
+            with suppress(TypeError, ValueError):
+                value = jnp.asarray(value)
+        for path, leaf in jax.tree.leaves_with_path(value):
+            if isinstance(leaf, jax.Array) or np.asarray(leaf).dtype.kind in "biufc":
+                values[".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)])] = jnp.asarray(
+                    leaf
+                )
+    claims = {name: claim_of(site) for name, site in trace.items() if site["type"] == "sample"}
+    return {"values": values, "audit": {"latents": latents, "claims": claims}}

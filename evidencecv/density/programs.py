@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from evidencecv.density.callbacks import with_safe_callbacks
+from evidencecv.density.callbacks import callback_errors, with_safe_callbacks
 from evidencecv.density.jaxprs import all_equations, measure, structure_of, without_numbers
 
 _MOST_PROGRAMS = 64
@@ -33,12 +34,30 @@ _truly_narrow: set[bytes] = set()
 _lock = threading.Lock()
 
 
-class Program:
-    """A function of (point, centring), traced in float64 and compiled on first use."""
+class Traced:
+    """A function of (point, centring) that returns a dict. Its entries compile apart, and never run it again."""
 
     def __init__(self, function: Callable[..., Any], point: Any, centring: np.ndarray) -> None:
         with jax.enable_x64(True):
-            closed, self._output = traced(function, point, centring)
+            self._closed, self._output = traced(function, point, centring)
+        self._point, self._centring = point, centring
+        self._programs: dict[str, Program] = {}
+
+    def program(self, key: str) -> Program:
+        if key not in self._programs:
+            wanted = [name == key for name in sorted(self._output) for _ in jax.tree.leaves(self._output[name])]
+            with jax.enable_x64(True):
+                closed = self._closed.replace(jaxpr=dce_jaxpr(self._closed.jaxpr, wanted, instantiate=True)[0])
+            self._programs[key] = Program((closed, self._output[key]), self._point, self._centring)
+        return self._programs[key]
+
+
+class Program:
+    """A function of (point, centring), traced in float64 and compiled on first use."""
+
+    def __init__(self, function: Callable[..., Any] | tuple[Any, Any], point: Any, centring: np.ndarray) -> None:
+        with jax.enable_x64(True):
+            closed, self._output = traced(function, point, centring) if callable(function) else function
             self._jaxpr, numbers = without_numbers(closed.jaxpr)
             arrays = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
             self._constants = jax.device_put((arrays, numbers))
@@ -78,15 +97,15 @@ class Program:
         size = size or self.batch_size(gradient)
         executable = self.compile(gradient, size, hot)
         arrays = jax.tree.leaves(points)
-        total = len(arrays[0])
-        with jax.enable_x64(True):
+        total = len(arrays[0]) if arrays else 1
+        with jax.enable_x64(True), callback_errors():
             outputs = [
                 executable(
                     self._constants, [_padded(a[at : at + size], size) for a in arrays], centring, np.int64(total - at)
                 )
                 for at in range(0, total, size)
             ]
-        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
+            return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
     def once(self, point: Sequence[np.ndarray], centring: np.ndarray) -> Any:
         """The outputs at one point, with little overhead, for a program that runs very often."""
@@ -188,7 +207,9 @@ def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable
             return jnp.concatenate([value[None], slope])
 
         function = with_gradient if gradient else one
-        size = len(jax.tree.leaves(points)[0])
+        if not (stacks := jax.tree.leaves(points)):  # a model with no latents
+            return jax.tree.map(lambda array: jnp.asarray(array)[None], function(points))
+        size = len(stacks[0])
         if together:
             return jax.vmap(function)(points) if together == size else lax.map(function, points, batch_size=together)
 

@@ -13,6 +13,7 @@ import numpy as np
 from evidencecv.density.budget import Budget
 from evidencecv.density.compiled import CompiledModel, Task
 from evidencecv.density.effort import FIRST_DRAWS, TIMED_EVALS, Effort, Timing, cost_of, power_of_two
+from evidencecv.density.pointwise import AS_ZERO
 from evidencecv.transport.reference import log_reference
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
@@ -58,6 +59,10 @@ class Target:
     @classmethod
     def of(cls, compiled: CompiledModel, runner: Runner | None = None, budget: Budget | None = None) -> Target:
         return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_centring, cost_of(compiled))
+
+    def amended(self, **changes: Any) -> CompiledModel | None:
+        """As `CompiledModel.amended`, if the budget has room for a new start."""
+        return self.compiled.amended(**changes) if self.budget.can_restart else None
 
     def prepared(self) -> Target:
         """The same target, once its budget knows how long an evaluation takes and its cost reflects that."""
@@ -153,7 +158,8 @@ class Target:
         return replace(self, centring=centring, cost=self.cost + extra)
 
     def detached(self) -> Target:
-        """The same integrand for use after the run: local, and free of its limits."""
+        """The same integrand for use after the run: local, free of its limits, and never running the model again."""
+        self.compiled.inspection(self.centring)
         return replace(self, runner=self.compiled, budget=Budget(), undefined=Undefined())
 
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
@@ -168,7 +174,19 @@ class Target:
                 self.undefined.count += int(failed.sum())
                 if self.undefined.example is None:
                     self.undefined.example, self.undefined.centring = points[failed.argmax()], self.centring
-        return np.where(failed, -np.inf, values)
+        return np.where(failed | (values < AS_ZERO), -np.inf, values)
+
+    def raw(self, points: np.ndarray) -> np.ndarray:
+        """The log-ratio with its NaN, which go uncounted."""
+        return self._run(points, gradient=False)
+
+    def affords(self, count: int) -> bool:
+        """So many evaluations of the whole model."""
+        return count <= (self.budget.room if self.budget.fitting else self.budget.left)
+
+    def unrounded(self, points: np.ndarray) -> np.ndarray:
+        """Values whose only roughness is that of the model's own arithmetic."""
+        return self.raw(points)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """The unnormalised posterior of the scores, whose integral is Z."""
@@ -211,8 +229,12 @@ class Target:
 
     def values(self, points: np.ndarray, levels: np.ndarray) -> dict[str, np.ndarray]:
         """Latent and deterministic sites, stacked. `levels` (n,) are uniform, and draw the discrete latents."""
-        program = self.compiled.part("values", self.centring, np.zeros(self.dim + 1))
-        return program.run(np.column_stack([points, levels]), self.centring)
+        return self.inspect("values", points, levels)
+
+    def inspect(self, key: str, points: np.ndarray, levels: np.ndarray) -> dict[str, Any]:
+        """An entry of `Density.inspect`, stacked."""
+        program = self.compiled.inspection(self.centring).program(key)
+        return program.run(np.column_stack([points, levels]), self.centring, size=1 if key == "audit" else None)
 
     def _run(self, points: np.ndarray, gradient: bool) -> np.ndarray:
         if not len(points):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel, Task
+from evidencecv.density.identity import fingerprints, probe_values, same_values
 from evidencecv.density.target import Runner
 from evidencecv.errors import EvidenceWarning
 from evidencecv.execution.journal import Journal, digest, refusal
@@ -33,7 +34,10 @@ class Replay:
         self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, runner.workers
         self._piece = dict.fromkeys((False, True), self.workers)  # batches to evaluate between writes, by `gradient`
         self._writable = True
-        self._program = compiled.program.fingerprint().encode()  # another release's points mean other values
+        # Another release's points mean other values. The order of an elimination differs from process to process.
+        charts = compiled.trace(compiled.density.in_first_state) if compiled.density.factorised else compiled.program
+        counts = compiled.density.state_counts
+        self._program = charts.fingerprint().encode() + _bytes(counts)
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
@@ -100,16 +104,14 @@ def open_checkpoint(
 ) -> Iterator[Replay]:
     """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
     path = checkpoint_path(checkpoint)
-    # The fingerprint cannot see into Python callbacks, so such a model is also known by a few of its values.
-    opaque = compiled.program.calls_python
-    probes = compiled.run(compiled.probes(), compiled.plain_centring, False) if opaque else np.empty(0)
+    others = fingerprints(compiled)
     header = {
-        "fingerprint": compiled.fingerprint(),
+        "fingerprint": next(others),
         "options": json.loads(json.dumps(dict(options))),
-        "probes": [repr(float(value)) for value in probes],
+        "probes": [repr(float(value)) for value in probe_values(compiled)],
     }
     try:
-        journal = Journal(path, header, lambda found: _check_same_run(path, found, header))
+        journal = Journal(path, header, lambda found: _check_same_run(path, found, header, others))
     except OSError as error:
         message = f"`checkpoint` file '{path}' cannot be opened: {error.strerror}. Name a file in a writable directory."
         raise type(error)(message) from error
@@ -126,10 +128,9 @@ def checkpoint_path(checkpoint: object) -> Path:
     return Path(checkpoint).expanduser()
 
 
-def _check_same_run(path: Path, found: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if found["fingerprint"] != wanted["fingerprint"] or not np.allclose(
-        np.array(found["probes"], float), np.array(wanted["probes"], float), rtol=1e-12, atol=1e-12, equal_nan=True
-    ):
+def _check_same_run(path: Path, found: dict[str, Any], wanted: dict[str, Any], others: Iterator[str]) -> None:
+    known = found["fingerprint"] == wanted["fingerprint"] or found["fingerprint"] in others
+    if not (known and same_values(np.array(found["probes"], float), np.array(wanted["probes"], float))):
         raise refusal(path, "belongs to another model or data set, or to another version of JAX or NumPyro")
     then, now = found["options"], wanted["options"]
     changes = [

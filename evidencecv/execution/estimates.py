@@ -11,11 +11,15 @@ from typing import Any
 
 import cloudpickle
 
-from evidencecv.errors import EvidenceWarning
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.identity import Identity
+from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.execution.checkpoint import checkpoint_path
 from evidencecv.execution.journal import digest
 from evidencecv.execution.pool import Lost, fresh_processes, open_pool, pack
-from evidencecv.execution.worker import TRACING
+from evidencecv.execution.runner import DIFFERENT_MODEL
+from evidencecv.execution.threads import serial_blas
+from evidencecv.tracing.data import share_of
 
 Estimator = Callable[..., Any]
 Job = tuple[Callable[..., Any], dict[str, Any]]  # a model, and the options of its run
@@ -42,7 +46,7 @@ def estimate_each(
 def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
     model, options = job
     try:
-        return estimate(model, data, **options)
+        return estimate(model, share_of(model, data), **options)
     except EvidenceWarning:  # raised only for a user who has made warnings errors
         raise
     except Exception as error:
@@ -63,7 +67,12 @@ def _spread(executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, J
         if isinstance(reply, Lost):  # the model may be what killed its worker, so it must not run in this process
             with fresh_processes(1) as spare, open_pool(spare, tuple, shared) as pool:
                 (reply,) = pool.map(_on_worker, [packed[name]])
-        outcome = outcomes[name] = _unpack(reply)
+        outcome, identity = _unpack(reply)
+        if identity is not None and not _is_ours(identity, shared[1], jobs[name]):
+            warnings.warn(f"Model {name!r} is estimated here, for {DIFFERENT_MODEL}.", EvidenceWarning, stacklevel=5)
+            outcomes[name] = _attempt(*shared, jobs[name])
+            continue
+        outcomes[name] = outcome
         if not isinstance(outcome, Exception) and outcome.reliable and outcome.warnings:
             # The worker's own warning went to its log. compare reports unreliable results itself.
             warnings.warn(f"Model {name!r}: {' '.join(outcome.warnings)}", EvidenceWarning, stacklevel=5)
@@ -71,21 +80,33 @@ def _spread(executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, J
 
 
 def _on_worker(shared: tuple[Estimator, Any], job: bytes) -> bytes:
-    """The reply is pickled here, because pickling a result traces its model."""
-    with TRACING:
-        try:
-            outcome = _attempt(*shared, cloudpickle.loads(job))
-            reply = cloudpickle.dumps(outcome)
-            if isinstance(outcome, Exception):
-                cloudpickle.loads(reply)  # not every exception survives the trip
-            return reply
-        except Exception as error:
-            return cloudpickle.dumps(RuntimeError(f"{type(error).__name__}: {error}"))
+    """The outcome, and the identity of the model that gave a result. They are pickled here, where that can fail."""
+    try:
+        outcome = _attempt(*shared, unpacked := cloudpickle.loads(job))
+        failed = isinstance(outcome, Exception)
+        reply = cloudpickle.dumps((outcome, None if failed else _identity(shared[1], unpacked)))
+        if failed:
+            cloudpickle.loads(reply)  # not every exception survives the trip
+        return reply
+    except Exception as error:
+        return cloudpickle.dumps((RuntimeError(f"{type(error).__name__}: {error}"), None))
 
 
-def _unpack(reply: bytes | Lost) -> Any:
+def _identity(data: Any, job: Job) -> Identity:
+    with serial_blas():
+        return Identity.of(CompiledModel(job[0], share_of(job[0], data)))
+
+
+def _is_ours(identity: Identity, data: Any, job: Job) -> bool:
+    try:
+        return _identity(data, job).matches(identity)
+    except ModelError:
+        return False
+
+
+def _unpack(reply: bytes | Lost) -> tuple[Any, Identity | None]:
     if isinstance(reply, Lost):
-        return RuntimeError(f"its process died, and so did a second one ({reply.reason})")
+        return RuntimeError(f"its process died, and so did a second one ({reply.reason})"), None
     return cloudpickle.loads(reply)
 
 

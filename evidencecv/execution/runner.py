@@ -6,19 +6,21 @@ import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel, Task
+from evidencecv.density.identity import Identity
 from evidencecv.density.target import Runner
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.execution.checkpoint import open_checkpoint
 from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
 from evidencecv.execution.threads import count_cores, serial_blas
 
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
+DIFFERENT_MODEL = "a worker's model differs from this process's: restart the workers after editing its module"
 
 Job = tuple[np.ndarray, np.ndarray, bool]
 
@@ -40,7 +42,9 @@ def open_runner(
         elif isinstance(executor, ThreadPoolExecutor):
             runner = _Threads(compiled, executor)
         elif executor is not None:
-            runner = _Remote(compiled, stack.enter_context(open_pool(executor, _rebuild, compiled.recipe)))
+            runner = _Remote(
+                compiled, stack.enter_context(open_pool(executor, _rebuild, (compiled.recipe, Identity.of(compiled))))
+            )
         if checkpoint is not None:
             runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner))
         try:
@@ -101,7 +105,7 @@ class _Remote:
     def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
         return self.compiled.perform(tasks) if self.broken or len(tasks) == 1 else self._map(_perform, tasks)
 
-    def _map(self, function: Callable[[CompiledModel, Any], np.ndarray], jobs: Sequence[Any]) -> list[np.ndarray]:
+    def _map(self, function: Callable[[CompiledModel, Any], Any], jobs: Sequence[Any]) -> list[np.ndarray]:
         outputs = self.pool.map(function, jobs)
         for index, output in enumerate(outputs):
             if isinstance(output, Lost):
@@ -126,15 +130,23 @@ def _split(points: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
     return np.split(points, size * (np.arange(1, pieces) * batches // pieces))
 
 
-def _rebuild(recipe: tuple[Any, ...]) -> CompiledModel:
-    return CompiledModel(*recipe)
+def _rebuild(parcel: tuple[tuple[Any, ...], Identity]) -> CompiledModel | Lost:
+    """A model from a module reaches a worker by name, and the worker's copy of that module may be another."""
+    with suppress(ModelError), serial_blas():
+        if Identity.of(compiled := CompiledModel(*parcel[0])).matches(parcel[1]):
+            return compiled
+    return Lost(DIFFERENT_MODEL)
 
 
-def _evaluate(compiled: CompiledModel, job: Job) -> np.ndarray:
+def _evaluate(compiled: CompiledModel | Lost, job: Job) -> np.ndarray | Lost:
+    if isinstance(compiled, Lost):
+        return compiled
     with serial_blas():  # as in the run's own process, or a callback's sums could differ in their last bits
         return compiled.run(*job)
 
 
-def _perform(compiled: CompiledModel, task: Task) -> np.ndarray:
+def _perform(compiled: CompiledModel | Lost, task: Task) -> np.ndarray | Lost:
+    if isinstance(compiled, Lost):
+        return compiled
     with serial_blas():
         return task(compiled)

@@ -10,10 +10,9 @@ from typing import Any
 
 import cloudpickle
 
-_MOST_PARCELS = 8  # a plain executor cannot be told that a run has ended
+from evidencecv.tracing.walk import TRACING
 
-# NumPyro's handler stack is shared by all threads of a process, so only one of them may trace a model at a time.
-TRACING = threading.RLock()
+_MOST_PARCELS = 8  # a plain executor cannot be told that a run has ended
 
 
 class Miss:

@@ -15,27 +15,30 @@ from functools import cached_property
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.execution.worker import TRACING
 from evidencecv.latents.chain import Chain
 from evidencecv.latents.conditional import Conditional, Given
 from evidencecv.latents.field import Field, Gaussian
 from evidencecv.latents.incidence import find_patterns
 from evidencecv.latents.nodes import Estimate
+from evidencecv.latents.ridge import Ridge
 from evidencecv.latents.splits import into_fields, into_units
 from evidencecv.latents.terms import Terms
 from evidencecv.latents.units import Units
+from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.reference import log_reference
 
 Method = Units | Field
 
-_STEP = 1e-6  # of a forward difference, in prior standard deviations
+_STEP, _RIDGE_STEP = 1e-6, 1e-4  # of forward differences, in prior standard deviations
 
 
 def methods_of(compiled: CompiledModel) -> list[Method]:
     """Every way to integrate out the model's latents that its structure allows. The same in any process."""
+    if "methods" in compiled.derived:
+        return compiled.derived["methods"]
     with TRACING:
         if "methods" not in compiled.derived:
-            terms = Terms(compiled)
+            terms = _terms_of(compiled)
             patterns = find_patterns(terms)
             units = into_units(terms, patterns)
             conditionals = [Conditional(split, split.colours) for split in into_fields(terms, patterns)]
@@ -44,11 +47,26 @@ def methods_of(compiled: CompiledModel) -> list[Method]:
         return compiled.derived["methods"]
 
 
+def method_of(compiled: CompiledModel, which: int | str) -> Method:
+    if isinstance(which, int):
+        return methods_of(compiled)[which]
+    if ("ridge", which) not in compiled.derived:
+        with TRACING:
+            compiled.derived.setdefault(("ridge", which), Ridge(_terms_of(compiled), which))
+    return compiled.derived["ridge", which]
+
+
+def _terms_of(compiled: CompiledModel) -> Terms:
+    if "terms" not in compiled.derived:
+        compiled.derived["terms"] = Terms(compiled)
+    return compiled.derived["terms"]
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """All that an inner integral depends on, besides the model."""
 
-    method: int  # among `methods_of`
+    method: int | str  # among `methods_of`, or the site that a ridge is crossed by
     start: np.ndarray  # of the inner latents' climbs
     level: int = 0  # of the rule's fineness
     modes: int = 1  # that each unit is searched for
@@ -62,7 +80,7 @@ class Marginal:
     """Stands in for a compiled model, and counts the evaluations of the whole one. A `frozen` one is smooth."""
 
     def __init__(self, compiled: CompiledModel, plan: Plan, frozen: bool = False) -> None:
-        self.method, self.plan, self.frozen, self.count = methods_of(compiled)[plan.method], plan, frozen, 0
+        self.method, self.plan, self.frozen, self.count = method_of(compiled, plan.method), plan, frozen, 0
         self.dim = len(self.method.split.outer)  # points have one idle coordinate if this is 0
 
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, size: int = 1) -> np.ndarray:
@@ -90,6 +108,10 @@ class Marginal:
             return self.method.integrate(given, plan.start, plan.level, plan.modes, rng, gradient)
 
     def _at(self, point: np.ndarray, centring: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
+        if gradient and isinstance(self.method, Ridge):
+            steps = _RIDGE_STEP * np.eye(self.dim, len(point))
+            value, *ahead = (self.estimate(each, centring).log_value for each in (point, *(point + steps)))
+            return value, np.array([(each - value) / _RIDGE_STEP if each > -np.inf else 0.0 for each in ahead])
         if not (self.frozen and isinstance(self.method, Field)):
             estimate = self.estimate(point, centring, gradient)
             return estimate.log_value, estimate.slope

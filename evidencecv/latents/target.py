@@ -14,10 +14,11 @@ import numpy as np
 from evidencecv.density.budget import Budget
 from evidencecv.density.compiled import CompiledModel, Evaluator, Task
 from evidencecv.density.effort import FIRST_DRAWS, LEAST_EFFORT_COST, power_of_two
-from evidencecv.density.programs import Program
+from evidencecv.density.programs import Program, Traced
 from evidencecv.density.target import Runner, Target, Undefined
 from evidencecv.execution.threads import serial_blas, threaded_map
-from evidencecv.latents.marginal import Marginal, Method, Plan, methods_of
+from evidencecv.latents.marginal import Marginal, Method, Plan, method_of
+from evidencecv.tracing.failures import explained
 
 _MOST_IN_A_TASK, _TASK_COST = 16, 2**27
 _FIRST_DRAWS_EACH = 256  # outer latent
@@ -38,12 +39,19 @@ class OuterBudget(Budget):
 
     @property
     def left(self) -> float:
-        left = self.allowed - self.whole.used / self.most
+        left = self.allowed - (self.whole.used + self.whole.held) / self.most
         return left if left == inf else int(left)
 
     @property
     def evaluations(self) -> int:
         return self.whole.used
+
+    @property
+    def can_restart(self) -> bool:
+        return self.whole.can_restart
+
+    def spend_whole(self, count: int) -> None:
+        self.whole.spend(count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +119,7 @@ class OuterTarget(Target):
     @classmethod
     def under(cls, whole: Target, plan: Plan, each: float) -> OuterTarget:
         """`each` is the work of an inner integral, in evaluations of the whole model."""
-        method, cost = methods_of(whole.compiled)[plan.method], int(whole.cost * each)
+        method, cost = method_of(whole.compiled, plan.method), int(whole.cost * each)
         budget = OuterBudget.within(whole.budget, method.most_evals(plan.level, plan.modes))
         runner = _OuterRunner(whole.runner, plan, budget, int(np.clip(_TASK_COST // cost, 1, _MOST_IN_A_TASK)))
         centring = np.zeros((2, max(len(method.split.outer), 1)))
@@ -119,7 +127,7 @@ class OuterTarget(Target):
 
     @cached_property
     def method(self) -> Method:
-        return methods_of(self.compiled)[self.runner.plan.method]
+        return method_of(self.compiled, self.runner.plan.method)
 
     @property
     def integrated_out(self) -> dict[str, str]:
@@ -165,6 +173,7 @@ class OuterTarget(Target):
         return replace(self, centring=centring)
 
     def detached(self) -> Target:
+        self._inspection()
         runner = replace(self.runner, whole=self.compiled, budget=OuterBudget())
         return replace(self, runner=runner, budget=runner.budget, undefined=Undefined())
 
@@ -194,22 +203,46 @@ class OuterTarget(Target):
         centring = self._embedded(self.centring)
         return np.array([program.run(row, centring, size=1)[0, self.coordinates] for row in rows])
 
-    def values(self, points: np.ndarray, levels: np.ndarray) -> dict[str, np.ndarray]:
+    def affords(self, count: int) -> bool:
+        return count <= self.runner.budget.whole.left
+
+    def unrounded(self, points: np.ndarray) -> np.ndarray:
+        """The whole model's density at fixed inner latents, for an inner integral has noise of its own."""
+        marginal, start, values = Marginal(self.compiled, self.runner.plan), self.runner.plan.start, []
+        for point in points:
+            with marginal.given(point, self.centring) as given:
+                terms = given.terms(start[:, None])
+                values.append(terms[terms != -inf].sum())
+        self.budget.spend_whole(marginal.count)
+        return np.array(values)
+
+    def inspect(self, key: str, points: np.ndarray, levels: np.ndarray) -> dict[str, Any]:
         """The inner latents are those that each point's own inner integral drew."""
-        marginal, conditional = Marginal(self.compiled, self.runner.plan), self.method.conditional
+        marginal = Marginal(self.compiled, self.runner.plan)
         distinct, rows = np.unique(points, axis=0, return_inverse=True)
         with serial_blas():  # as in the run, or the last bits could differ
             estimates = list(threaded_map(lambda point: marginal.estimate(point, self.centring), distinct))
-        arrays = (
-            distinct[:, : marginal.dim],
-            *map(np.array, zip(*((e.inner, e.states) for e in estimates), strict=True)),
-        )
+        inner, states = (np.array(each)[rows] for each in zip(*((e.inner, e.states) for e in estimates), strict=True))
+        arrays, size = (points[:, : marginal.dim], inner, states, levels), 1 if key == "audit" else None
+        found = self._inspection().program(key).run(arrays, self.centring[:, : marginal.dim], size=size)
+        if key == "audit":  # the terms that the inner integrals add up, in place of an elimination's
+            found["clamped"] = np.zeros(len(points))
+            for row, point in enumerate(points):
+                with marginal.given(point, self.centring) as given:
+                    found["clamped"][row] = given.whole(inner[row], states[row])
+        return found
 
-        def sites(point: Any, centring: Any) -> dict[str, Any]:
-            return self.method.split.terms.values(*conditional.by_site(point[0], point[1], centring), point[2])
+    def _inspection(self) -> Traced:
+        derived, conditional, split = self.compiled.derived, self.method.conditional, self.method.split
 
-        program = conditional.program(sites, *(array[0] for array in arrays))
-        return {name: own[rows] for name, own in program.run(arrays, self.centring[:, : marginal.dim]).items()}
+        def inspect(point: Any, centring: Any) -> dict[str, Any]:
+            return split.terms.inspect(*conditional.by_site(point[0], point[1], centring), *point[2:])
+
+        if (key := ("inspection", self.runner.plan.method)) not in derived:
+            point = tuple(np.zeros(shape) for shape in (len(split.outer), split.size, conditional.num_states, ()))
+            with explained():
+                derived[key] = Traced(inspect, point, np.zeros((2, len(split.outer))))
+        return derived[key]
 
     def _part(self, name: str, point: Any = None) -> Program:
         derived = self.compiled.derived

@@ -19,12 +19,16 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.pointwise import findings, key_of
 from evidencecv.density.programs import traced
 from evidencecv.latents.summands import summands
 from evidencecv.priors.charts import Cursor
 from evidencecv.priors.lines import is_family, log_normal
 from evidencecv.priors.recipes import known_recipe
-from evidencecv.tracing.placement import Message, Placement, Site, term_of
+from evidencecv.tracing.placement import Placement
+from evidencecv.tracing.sites import Site, scaled, term_of
+from evidencecv.tracing.stable import stabilised
+from evidencecv.tracing.walk import Message
 
 MANY = 8  # latents in a site, from which they are worth integrating out
 MOST_OUTER = 64  # coordinates that are left to the search
@@ -56,32 +60,39 @@ class Terms:
         """Its sum is ln(prior x likelihood), as a density of the coordinates."""
         return summands(self._closed, *coordinates, *centrings, states)
 
-    def values(self, coordinates: Arrays, centrings: Arrays, states: Any) -> dict[str, Array]:
-        """Latent and deterministic sites. This runs the model."""
-        trace, survey = self._trace(coordinates, centrings, states), self.compiled.survey
-        wanted = [name for name, site in trace.items() if site["type"] == "deterministic" or name in survey.sites]
-        return {name: jnp.asarray(trace[name]["value"]) for name in wanted if name not in survey.undrawn(False)}
+    def inspect(self, coordinates: Arrays, centrings: Arrays, states: Any, level: Array) -> dict[str, Any]:
+        """As `Density.inspect`. This runs the model."""
+        trace = self._trace(coordinates, centrings, states, key_of(level))
+        found = findings(trace, self.compiled.survey)
+        found["audit"]["direct"] = sum(map(jnp.sum, self._listed(trace, coordinates)))
+        sites = [site for site in self.compiled.survey.discrete if site.open_ended]
+        upper = {s.name: jnp.any(states[s.offset : s.offset + s.size] >= s.states // 2) * 1.0 for s in sites}
+        return found | {"upper": upper}
 
     def _by_site(self, coordinates: Arrays, centrings: Arrays, states: Array) -> list[Array]:
-        trace = self._trace(coordinates, centrings, states)
+        return self._listed(self._trace(coordinates, centrings, states), coordinates)
+
+    def _listed(self, trace: dict[str, Message], coordinates: Arrays) -> list[Array]:
         scores = [own for name, own in zip(self.blocks, coordinates, strict=True) if name not in self.by_value]
         return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, scores)]
 
-    def _trace(self, coordinates: Arrays, centrings: Arrays, states: Any) -> dict[str, Message]:
+    def _trace(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None) -> dict[str, Message]:
         rows = {}
         for site, own, centring in zip(self.sites, coordinates, centrings, strict=True):
             rows[site.name] = [own, centring[0], centring[1]]
             if self.size(site.name) < site.size:
                 rows[site.name] = [jnp.zeros(site.size).at[self._free[site.name]].set(row) for row in rows[site.name]]
-        placement = _BySite(self.compiled.survey.sites, rows, jnp.asarray(states).astype(int), self.by_value)
+        placement = _BySite(self.compiled.survey.sites, rows, jnp.asarray(states).astype(int), self.by_value, key)
         return placement.run(self.density.model)
 
 
 class _BySite(Placement):
     """Each site has arrays of its own, so that a batch over one site shares the work that depends only on others."""
 
-    def __init__(self, sites: dict[str, Site], rows: dict[str, list[Any]], states: Array, by_value: set[str]) -> None:
-        super().__init__(sites, (states, states, states), states)
+    def __init__(
+        self, sites: dict[str, Site], rows: dict[str, list[Any]], states: Array, by_value: set[str], key: Any
+    ) -> None:
+        super().__init__(sites, (states, states, states), states, key=key)
         self.rows, self.by_value = rows, by_value
 
     def _reader(self, site: Site) -> Callable[[int, int], Any]:
@@ -96,8 +107,9 @@ class _BySite(Placement):
         free = cursor.take(fn.shape())[0]
         logarithmic = is_family(_base(fn), dist.LogNormal)
         value = jnp.exp(free) if logarithmic else free
-        term = fn.log_prob(value) * (1 if msg["scale"] is None else msg["scale"])
-        self._settle(msg, value, term + free.reshape(*term.shape, -1).sum(-1) if logarithmic else term, None)
+        term = scaled(stabilised(fn)[0].log_prob(value), msg)
+        claim = jnp.where(stabilised(fn)[1](), jnp.nan, term) if self.claims else None
+        self._settle(msg, value, term + free.reshape(*term.shape, -1).sum(-1) if logarithmic else term, None, claim)
 
 
 def _goes_by_value(site: Site, fn: Any) -> bool:

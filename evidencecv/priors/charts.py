@@ -17,10 +17,11 @@ from numpyro.distributions import biject_to
 from evidencecv.priors.fallbacks import general_line, heavy, is_bounded, moments, offered, scipy_quantile
 from evidencecv.priors.lines import Line, invert, is_family, known_line, log_normal, normal_cdf
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
-from evidencecv.priors.recipes import LogitBeta, known_recipe
+from evidencecv.priors.recipes import LogitBeta, has_atoms, is_gaussian_process, known_recipe
 
 Shape = tuple[int, ...]
 _FURTHEST_SCORE = 1e4
+_CENSORED = dist.LeftCensoredDistribution | dist.RightCensoredDistribution | dist.IntervalCensoredDistribution
 
 
 class NoChart(Exception):
@@ -36,7 +37,9 @@ class Cursor:
     exact: bool = False  # draw from the prior itself, with a ratio of one
     convert: bool = False  # the scores are those of the plain chart; note the recentred ones that match them
     is_field: bool = False
+    flat: Any = None  # the coordinates whose prior a mask makes flat; other masked ones do not count
     any_masked: bool = False
+    seeded: bool = False  # its scores were only a seed, so that its value is no smooth function of them
     masks: list[Any] = field(default_factory=list)
     bounded: list[bool] = field(default_factory=list)
     rows: list[list[Array]] = field(default_factory=list)
@@ -72,6 +75,11 @@ def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> 
             "has an improper prior (ImproperUniform), so the evidence is undefined. "
             "Give it a proper prior, such as dist.Normal(0, 10)."
         )
+    if isinstance(fn, _CENSORED):
+        raise NoChart(
+            f"is latent, and its {type(fn).__name__} is a likelihood that does not integrate to one. "
+            "Pass its data as `obs`, or use a truncated distribution as the prior."
+        )
     if isinstance(fn, dist.Delta):
         return jnp.broadcast_to(fn.v, shape + fn.event_shape), jnp.broadcast_to(fn.log_density, shape)
     if is_family(fn, dist.Uniform):
@@ -98,15 +106,13 @@ def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> 
 
 
 def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
-    mask = mask_of(fn)
-    if mask is False:
-        raise NoChart(
-            "is masked out, which makes its prior flat and the evidence undefined. "
-            "Remove the mask; for missing data use `obs_mask=`."
-        )
     cursor.any_masked = True
-    cursor.masks.append(jnp.broadcast_to(mask, shape))
+    mask = jnp.broadcast_to(mask_of(fn), shape)
+    flat = False if cursor.flat is None else cursor.flat.reshape(*shape, -1).any(-1) & ~mask
+    cursor.masks.append(mask | flat)
     value, ratio = place(fn.base_dist, shape, cursor, value)
+    if cursor.flat is not None:
+        ratio -= jnp.where(flat, fn.base_dist.log_prob(value), 0.0)
     return value, jnp.where(cursor.masks.pop(), ratio, 0.0)
 
 
@@ -168,7 +174,8 @@ def _gaussian(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tup
 
 def is_field(fn: Any) -> bool:
     """Whether `fn` is a random walk or one long Gaussian vector."""
-    long_vector = is_family(fn, dist.MultivariateNormal) and not fn.batch_shape and fn.event_shape[0] >= SMALLEST_FIELD
+    gaussian = is_family(fn, dist.MultivariateNormal) or is_gaussian_process(fn)
+    long_vector = gaussian and not fn.batch_shape and fn.event_shape[0] >= SMALLEST_FIELD
     return bool(long_vector or is_family(fn, dist.GaussianRandomWalk))
 
 
@@ -176,6 +183,11 @@ def unconstrained(
     fn: Any, shape: Shape, cursor: Cursor, value: Array | None, guess: bool = True
 ) -> tuple[Array, Array]:
     """Place any prior through NumPyro's bijection to its support. `guess` takes a centre from its moments."""
+    if has_atoms(fn):
+        raise NoChart(
+            f"has a prior with point masses ({type(fn).__name__}), which cannot follow enumerated latents. "
+            "Write its switch as a Bernoulli site."
+        )
     transform = biject_to(fn.support)
     scores = cursor.take(tuple(transform.inverse_shape(shape + fn.event_shape)))[0]
     loc, scale = moments(fn, transform) if guess else (jnp.zeros(()), jnp.ones(()))
@@ -199,7 +211,7 @@ def _from_the_prior(fn: Any, shape: Shape, cursor: Cursor) -> Array | None:
         value = offered(lambda: fn.icdf(normal_cdf(scores)))
     if value is None:
         key = jax.random.wrap_key_data(lax.bitcast_convert_type(scores.ravel()[0], jnp.uint32), impl="threefry2x32")
-        value = offered(lambda: fn.expand(shape).sample(key))
+        value, cursor.seeded = offered(lambda: fn.expand(shape).sample(key)), True
     if value is None:
         del cursor.bounded[start:]
         return None

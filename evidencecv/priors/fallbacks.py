@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from math import pi
+from math import log, pi
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from numpyro.distributions import biject_to, constraints
 from evidencecv.priors.lines import Elementwise, Line, invert, is_family, known_line, log_normal, normal_cdf
 
 _LAST_QUANTILE = 5.5  # as a normal score; further out, a probability near one has too few digits
+_BRIDGE = 0.03  # the share of a mixture's chart that spans its valleys
 
 
 def offered(compute: Callable[[], Any]) -> Any:
@@ -86,13 +87,13 @@ def _around_the_circle(fn: Any) -> Line:
 def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Elementwise | None:
     half = jnp.full(fn.batch_shape, 0.5)
     if isinstance(fn, dist.MixtureSameFamily | dist.MixtureGeneral):
-        usable = offered(lambda: fn.cdf(transform(half))) is not None
-        quantile = partial(_solved_quantile, fn, transform, log_density)
-    else:  # the truncated Gammas' quantiles leave the support
-        usable = "Gamma" not in type(fn).__name__ and offered(lambda: fn.icdf(half)) is not None
+        if offered(lambda: fn.cdf(transform(half))) is None:
+            return None
+        quantile, log_density = _bridged(fn, transform, log_density)
+    elif "Gamma" in type(fn).__name__ or offered(lambda: fn.icdf(half)) is None:
+        return None  # the truncated Gammas' quantiles leave the support
+    else:
         quantile = partial(lambda u: transform.inv(fn.icdf(u)))
-    if not usable:
-        return None
 
     def warp(score: Array) -> Array:
         inner = jnp.clip(score, -_LAST_QUANTILE, _LAST_QUANTILE)
@@ -102,12 +103,35 @@ def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Element
     return warp
 
 
-def _solved_quantile(fn: Any, transform: Any, log_density: Elementwise, level: Array) -> Array:
-    fixed, goal = lax.stop_gradient((fn, level))
-    root = lax.stop_gradient(jnp.sinh(invert(lambda s: fixed.cdf(transform(jnp.sinh(s))), goal, -60.0, 60.0)))
-    miss = level - fn.cdf(transform(root))
-    miss -= lax.stop_gradient(miss)  # a midpoint step of zero length gives the root its first two derivatives
-    return root + miss * jnp.exp(-log_density(root + 0.5 * miss * jnp.exp(-log_density(root))))
+def _bridged(fn: Any, transform: Any, log_density: Elementwise) -> tuple[Elementwise, Elementwise]:
+    """The quantiles and log-density of a mixture with one more, broad component.
+
+    Its own quantiles leap across a valley between components, where the posterior may well lie.
+    """
+
+    def cdf(free: Array) -> Array:
+        return fn.cdf(transform(free))
+
+    def solved(increasing: Elementwise, goal: Array) -> Array:
+        return jnp.sinh(invert(lambda s: increasing(jnp.sinh(s)), goal, -60.0, 60.0))
+
+    def blend(own: Elementwise, broad: Any) -> Elementwise:
+        return lambda free: (1 - _BRIDGE) * own(free) + _BRIDGE * broad.cdf(free)
+
+    def log_blend(free: Array) -> Array:
+        own = jnp.nan_to_num(log_density(free), nan=-jnp.inf, neginf=-1e300)
+        return jnp.logaddexp(log(1 - _BRIDGE) + own, log(_BRIDGE) + bridge.log_prob(free))
+
+    def quantile(level: Array) -> Array:
+        fixed, broad, goal = lax.stop_gradient((fn, bridge, level))
+        root = lax.stop_gradient(solved(blend(lambda free: fixed.cdf(transform(free)), broad), goal))
+        miss = level - blend(cdf, bridge)(root)
+        miss -= lax.stop_gradient(miss)  # a midpoint step of zero length gives the root its first two derivatives
+        return root + miss * jnp.exp(-log_blend(root + 0.5 * miss * jnp.exp(-log_blend(root))))
+
+    loc, scale = moments(fn, transform)
+    bridge = dist.Logistic(loc, scale, validate_args=False)
+    return quantile, log_blend
 
 
 def scipy_quantile(fn: Any, score: Array) -> Array | None:

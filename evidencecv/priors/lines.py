@@ -19,7 +19,7 @@ from jax.scipy.special import erfc, gammaln, logit
 Elementwise = Callable[[Array], Array]
 
 LOG_ROOT_2PI = 0.5 * log(2 * pi)
-_LAST_SCORE = 37.0  # beyond it the normal tail underflows
+_LAST_SCORE = 20.0  # beyond it, the cube of the normal tail underflows in derivatives
 _LARGEST_LOG = 340.0  # keeps the square of a positive draw finite and non-zero
 _SCORE_SLOPE = sqrt(2 / pi)  # of log_cdf at zero
 
@@ -54,17 +54,25 @@ def _magnitude(score: Array) -> Array:
     return jnp.where(score < 0, -score, score)
 
 
+def _mills(score: Any) -> Any:
+    """The normal tail over its density, far out."""
+    small = 1 / (score * score)
+    return (1 - small * (1 - small * (3 - small * (15 - 105 * small)))) / score
+
+
+@jax.jit  # these are traced and differentiated once, and not again for every site
 def _log_tails(score: Array) -> tuple[Array, Array]:
     """Logs of the normal probabilities below and above `score`, in far fewer operations than `log_ndtr`."""
     size = _magnitude(score)
     near = jnp.minimum(size, _LAST_SCORE)
     far = jnp.maximum(size, _LAST_SCORE)
     tail = normal_cdf(-near)
-    mills = (1 / far - 1 / far**3) / (1 / _LAST_SCORE - 1 / _LAST_SCORE**3)
+    mills = _mills(far) / _mills(_LAST_SCORE)
     small, large = jnp.log(tail * mills) - 0.5 * (far**2 - _LAST_SCORE**2), jnp.log1p(-tail)
     return jnp.where(score < 0, small, large), jnp.where(score < 0, large, small)
 
 
+@jax.jit
 def _log_exponential(score: Array) -> Array:
     """Log of the unit exponential's quantile."""
     below, above = _log_tails(score)
@@ -79,6 +87,7 @@ def _expit(value: Array) -> Array:
     return lax.logistic(jnp.clip(value, -_LARGEST_LOG, 36.0))
 
 
+@jax.jit
 def _stirling_error(shape: Array) -> Array:
     """What Stirling's formula leaves of ln Gamma; with it, huge concentrations suffer no cancellation."""
     small, large = jnp.minimum(shape, 30.0), jnp.maximum(shape, 30.0)

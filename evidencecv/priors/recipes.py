@@ -118,6 +118,39 @@ def _as_multivariate_normal(loc: Array, **spread: Array) -> Recipe:
     return _through(dist.MultivariateNormal(loc, **spread), transforms.IdentityTransform())
 
 
+def _hurdle(fn: Any) -> Recipe:
+    def build(level: Array, value: Array) -> Array:
+        return jnp.where(level < fn.gate, 0.0, value)
+
+    return Recipe((dist.Uniform(), fn.base_dist), build, None)
+
+
+def _components(fn: Any) -> list[Any]:
+    if isinstance(fn, dist.MixtureGeneral):
+        return list(fn.component_distributions)
+    return [fn.component_distribution] if isinstance(fn, dist.MixtureSameFamily) else []
+
+
+def has_atoms(fn: Any) -> bool:
+    """Whether a continuous prior puts mass on single points, which its density alone would lose."""
+    parts = [*_components(fn), *filter(None, [getattr(fn, "base_dist", None)])]
+    return isinstance(fn, dist.Delta | dist.HurdleProbs) or any(map(has_atoms, parts))
+
+
+def _chosen_component(fn: Any) -> Recipe:
+    """Draw from every component, and keep one."""
+    same = isinstance(fn, dist.MixtureSameFamily)
+    parts = [fn.component_distribution.to_event(1)] if same else _components(fn)
+
+    def build(level: Array, *values: Array) -> Array:
+        axis = -1 - fn.event_dim
+        chosen = jnp.sum(jnp.cumsum(fn.mixing_distribution.probs, -1)[..., :-1] < level[..., None], -1)
+        stacked = values[0] if same else jnp.stack(values, axis)
+        return jnp.take_along_axis(stacked, chosen.reshape(chosen.shape + (1,) * -axis), axis).squeeze(axis)
+
+    return Recipe((dist.Uniform(), *parts), build, None)
+
+
 class LogitBeta(dist.Beta):
     """Marks a Beta whose draws are wanted as logits."""
 
@@ -132,10 +165,19 @@ _RECIPES: dict[Any, Callable[[Any], Recipe]] = {
     dist.Kumaraswamy: _kumaraswamy,
     dist.ProjectedNormal: _projected_normal,
     dist.LowRankMultivariateNormal: lambda fn: _as_multivariate_normal(fn.loc, scale_tril=fn.scale_tril),
+    dist.HurdleProbs: _hurdle,
     dist.CAR: lambda fn: _as_multivariate_normal(fn.mean, precision_matrix=fn.precision_matrix),
 }
 
 
+def is_gaussian_process(fn: Any) -> bool:
+    return type(fn).__module__ == "tinygp.numpyro_support"
+
+
 def known_recipe(fn: Any) -> Recipe | None:
     """The rewriting of `fn`, if it belongs to a family that has one."""
+    if _components(fn) and has_atoms(fn):
+        return _chosen_component(fn)
+    if is_gaussian_process(fn):
+        return _as_multivariate_normal(fn.loc, covariance_matrix=fn.covariance_matrix)
     return next((recipe(fn) for family, recipe in _RECIPES.items() if is_family(fn, family)), None)

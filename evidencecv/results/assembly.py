@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
+from evidencecv.density.noise import NOISE_EVALS, check_noise
 from evidencecv.options import Options
+from evidencecv.results.audit import AUDIT_EVALS, audit
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.live import Live
+from evidencecv.results.margins import described
 from evidencecv.results.sampling import Run
-from evidencecv.search.fitted import Fitted
 from evidencecv.search.integrand import Weights
+from evidencecv.tracing.slips import missing_data
 
+CHECK_EVALS = AUDIT_EVALS + NOISE_EVALS  # after the integral, at most
 _CONFIDENCE = 0.95  # with which a basin counts as found
 
 
@@ -34,14 +38,23 @@ def assemble(run: Run, options: Options) -> Evidence:
     if options.num_samples and summary.draws < options.num_samples:
         limit = stopped_by or target.budget.evals_limit
         objections.append(f"{limit.name} allowed only {summary.draws:,} of the num_samples draws. {limit.remedy}.")
-    notes = list(target.compiled.survey.notes)
+    survey = target.compiled.survey
+    slips, notes = missing_data(target.compiled.density.model, survey.sites, bool(survey.observed))
+    objections = [*survey.slips, *slips, *objections]
+    notes += survey.notes
     if summary.negative:
         notes.append("The controls gave a negative estimate of Z, so the plain average of the weights is reported.")
-    undefined_draws = (target.undefined.count - fitted.undefined_before) / summary.draws
-    if fitted.search.undefined_share or undefined_draws:
-        (objections if undefined_draws > assessment.std_error else notes).append(_undefined(fitted, undefined_draws))
+    for margin in run.margins:
+        if assessment.too_unsure and margin.share * len(run.margins) >= assessment.unsure:
+            objections.append(margin.message)
+        elif margin.remarkable:
+            notes.append(margin.message)
+    if not (objections and target.compiled.program.calls_python):
+        objections += _noise(run)
+    audited = audit(run, bool(objections))
+    objections = audited.objections + objections
 
-    points, scores, log_weights, replicates = integral.kept
+    draws = Draws(*integral.kept)
     return Evidence._from_run(
         float(summary.log_value),
         assessment.std_error,
@@ -49,9 +62,9 @@ def assemble(run: Run, options: Options) -> Evidence:
         objections + notes,
         target.budget.evaluations,
         _diagnostics(run),
-        draws=Draws(points, scores, log_weights, replicates),
-        source=Live.after(fitted.candidate.integrand, summary.draws),
-        observed=target.compiled.survey.observed,
+        draws=draws,
+        source=Live.after(fitted.candidate.integrand, summary.draws, draws),
+        observed=audited.observed,
         replicates=integral.num_replicates,
     )
 
@@ -65,18 +78,16 @@ def _remedy(run: Run, options: Options) -> str:
     return f"{first} MCMC draws as `posterior=`, or reparameterise the model."
 
 
-def _undefined(fitted: Fitted, share_of_draws: float) -> str:
-    target = fitted.view.target
-    example, centring = target.undefined.example, target.undefined.centring
-    assert example is not None and centring is not None
-    values = target.with_centring(centring).values(example[None], np.full(1, 0.5))
-    shown = [(name, value[0]) for name, value in values.items() if name in target.compiled.survey.sites]
-    point = ", ".join(f"{name}={np.array2string(value, precision=4, threshold=8)}" for name, value in shown[:12])
-    return (
-        f"The log-likelihood is NaN or +inf on about {100 * fitted.search.undefined_share:.3g}% of the prior and "
-        f"{100 * share_of_draws:.3g}% of the draws, for example at {point}. It was counted as zero likelihood there. "
-        "Fix the model, or return -inf where zero is meant."
+def _noise(run: Run) -> list[str]:
+    target, (points, log_weights) = run.fitted.view.target, run.integral.heaviest
+    noise = check_noise(target, point := points[log_weights.argmax()])
+    if np.isnan(noise):
+        return [f"{target.budget.evals_limit.name} left no room to test the likelihood for rounding noise."]
+    message = (
+        "The log-likelihood is noise, of about {:.2g} nats, at {}, where the weight is largest. Write it in a stabler "
+        "form, tighten its solver's tolerance, or keep the priors from such values."
     )
+    return [message.format(noise, described(target, point))] if noise else []
 
 
 def _diagnostics(run: Run) -> Diagnostics:

@@ -23,10 +23,11 @@ def export(result: Record, num_samples: int | None, seed: Any) -> Any:
     samples = result._posterior.resample(count, seed)
     if not samples:
         raise ValueError("The model has no latent or deterministic sites, so there is no posterior to export.")
-    sites = {}
+    sites = {}  # a site that is named as one of ArviZ's dimensions would be taken for it
+    dimensions = {"chain", "draw", *(f"{name}_dim_{i}" for name, own in samples.items() for i in range(own.ndim - 1))}
     for name, values in samples.items():
         label = name.replace("/", ".")  # handlers.scope makes such names, which a DataTree and netCDF take for paths
-        while label != name and (label in samples or label in sites):
+        while label in dimensions or (label != name and (label in samples or label in sites)):
             label += "_"
         sites[label] = values.reshape(chains, count // chains, *values.shape[1:])
     is_old = arviz.__version__.startswith("0.")

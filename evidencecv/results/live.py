@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,8 +10,12 @@ from typing import Any
 import numpy as np
 
 from evidencecv.cubature.sequential import NUM_REPLICATES
+from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.results.draws import Draws
 from evidencecv.search.integrand import Integrand
+
+_KNOWN = 2
+_CHANGED = "A Python callback of the model has changed since the run"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +24,15 @@ class Live:
 
     integrand: Integrand
     most: float
+    known: tuple[np.ndarray, np.ndarray]  # points of the cube, and their log-weights in the run
 
     @classmethod
-    def after(cls, integrand: Any, draws: int) -> Live:
+    def after(cls, integrand: Any, draws: int, kept: Draws) -> Live:
         """Free of the run's workers and limits. Chains are costly, so a request gets no more than the run took."""
         detached = replace(integrand, target=integrand.target.detached())
-        return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf)
+        rows = np.argsort(-kept.log_weights)[:_KNOWN]
+        known = kept.points[rows], kept.log_weights[rows]
+        return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf, known)
 
     @property
     def latents(self) -> Collection[str]:
@@ -32,9 +40,28 @@ class Live:
 
     def draw(self, count: int, seed: int) -> Draws:
         count = int(min(count, self.most))
+        if self._has_changed():
+            warnings.warn(f"{_CHANGED}, so only the run's own draws are used.", EvidenceWarning, stacklevel=5)
+            dims = self.integrand.dim, self.integrand.target.dim
+            return Draws(np.empty((0, dims[0])), np.empty((0, dims[1])), np.empty(0), np.empty(0, int))
         cube = np.random.default_rng(seed).uniform(1e-16, 1.0, (count, self.integrand.dim))
         log_weights, scores = self.integrand(cube)
         return Draws(cube, scores, log_weights, np.arange(count) % NUM_REPLICATES)
 
     def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-        return self.integrand.target.values(scores, np.random.default_rng(seed).random(len(scores)))
+        target = self.integrand.target
+        opaque = target.compiled.program.calls_python and not target.integrated_out
+        if (
+            opaque
+            and target.compiled.inspection(target.centring).program("values").calls_python
+            and self._has_changed()
+        ):
+            raise ModelError(f"{_CHANGED}, and some sites are computed by it. Restore it, or estimate again.")
+        return target.values(scores, np.random.default_rng(seed).random(len(scores)))
+
+    def _has_changed(self) -> bool:
+        """All else of the model was frozen by the run. A callback that is random differs from itself too."""
+        if not self.integrand.target.compiled.program.calls_python:
+            return False
+        now = self.integrand(self.known[0])[0]
+        return not np.allclose(now, self.known[1], 1e-9, 1e-6) and np.array_equal(now, self.integrand(self.known[0])[0])

@@ -10,8 +10,10 @@ from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, num_probes
 from evidencecv.cubature.sequential import Replicated, Rule, default_basis
 from evidencecv.density.budget import MAX_TIME, Limit
 from evidencecv.density.effort import FIRST_DRAWS
+from evidencecv.density.noise import NOISE_EVALS, check_noise
 from evidencecv.execution.threads import threaded_map
 from evidencecv.options import Options
+from evidencecv.results.margins import Margin, margins
 from evidencecv.results.verdict import FEWEST_EFFECTIVE, Assessment
 from evidencecv.search.fitted import Fitted
 from evidencecv.search.integrand import Integrand, Weights
@@ -32,6 +34,7 @@ class Run:
     integral: Replicated
     assessment: Assessment
     stopped_by: Limit | None
+    margins: list[Margin]
 
 
 def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSequence) -> Run:
@@ -44,11 +47,15 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
         _extend(integral, integrand, total)
         summary = integral.summary()
         missed = fitted.candidate.missed(summary.log_value, summary.draws, summary.tail[0])
-        assessment = Assessment(summary, missed, fitted.floor, options.tol, options.num_samples is None)
+        edges = margins(fitted, integral, summary.log_value, options.tol)
+        unsure = sum(margin.share for margin in edges)
+        assessment = Assessment(summary, missed, fitted.floor, options.tol, options.num_samples is None, unsure)
+        if assessment.shortfall > 1 and summary.leverage > options.tol and budget.room > NOISE_EVALS:
+            check_noise(integrand.target, integral.heaviest[0][integral.heaviest[1].argmax()])
         if integral.draws < total:
-            return Run(fitted, integral, assessment, MAX_TIME)
+            return Run(fitted, integral, assessment, MAX_TIME, edges)
         if options.num_samples or assessment.shortfall <= 1:
-            return Run(fitted, integral, assessment, None)
+            return Run(fitted, integral, assessment, None, edges)
         remaining = summary.draws * (assessment.shortfall - 1) * integrand.evals_per_draw
         feared = max(remaining, _OVERDUE * summary.draws * assessment.awaits_missed_mass)
         if resumptions and _surprised(fitted, summary.draws, feared):
@@ -60,9 +67,9 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
                 continue
         collapsed = summary.effective_size < FEWEST_EFFECTIVE
         if collapsed and summary.draws * integrand.evals_per_draw >= _HOPELESS_AFTER and remaining > 2 * budget.room:
-            return Run(fitted, integral, assessment, budget.tightest)
+            return Run(fitted, integral, assessment, budget.tightest, edges)
         if budget.left < integrand.evals_per_draw:
-            return Run(fitted, integral, assessment, budget.evals_limit)
+            return Run(fitted, integral, assessment, budget.evals_limit, edges)
         total = _next_total(summary.draws, summary.draws * assessment.shortfall, isinstance(integrand, Weights))
 
 

@@ -10,6 +10,7 @@ from evidencecv.cubature.sequential import Summary
 from evidencecv.density.budget import Limit
 
 FEWEST_EFFECTIVE = 100
+_MOST_UNSURE = 0.5  # of tol
 _HEAVY = 0.7  # Pareto k
 _FOR_MISSED = 2.0  # the error allowed for mass that is known to be missed, over that mass
 
@@ -23,11 +24,16 @@ class Assessment:
     floor: float  # a value that pilot draws showed ln Z to exceed
     tol: float
     must_reach_tol: bool
+    unsure: float = 0.0  # the share of the posterior that may lie where the density is not the model's own
 
     @property
     def std_error(self) -> float:
-        """The replicates' error, widened for the mass that is known to be missed and for the tail beyond the draws."""
-        return float(np.hypot(self.summary.std_error, self._beyond))
+        """The replicates' error, widened for mass that is missed or unsure, and for the tail beyond the draws."""
+        return float(np.linalg.norm([self.summary.std_error, self._beyond, self.unsure]))
+
+    @property
+    def too_unsure(self) -> bool:
+        return self.unsure > _MOST_UNSURE * self.tol
 
     @property
     def _beyond(self) -> float:
@@ -47,7 +53,8 @@ class Assessment:
     def shortfall(self) -> float:
         """By about what factor the draws must grow before they are enough."""
         # The allowances for single weights and for mass beyond them fall about as 1 / draws, not as its root.
-        scatter, allowances = self.summary.std_error / self.tol, self._beyond / self.tol
+        tol = self.tol * np.sqrt(1 - min(self.unsure / self.tol, _MOST_UNSURE) ** 2)
+        scatter, allowances = self.summary.std_error / tol, self._beyond / tol
         for_tol = scatter**2 / 2 + np.hypot(scatter**2 / 2, allowances)
         return float(max(for_tol, FEWEST_EFFECTIVE / max(self.summary.effective_size, 1), self._tail_excess))
 

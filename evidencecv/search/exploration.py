@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from evidencecv.density.budget import BudgetSpent
 from evidencecv.density.effort import Effort
-from evidencecv.density.faults import explain_zero_likelihood, refuse_bad_data
+from evidencecv.density.faults import explain_zero_likelihood, reach_the_data, refuse_bad_data
 from evidencecv.density.target import Target
 from evidencecv.search.climb import choose_starts
 from evidencecv.search.given_draws import GivenDraws
@@ -32,6 +32,7 @@ _CLIMB_COST, _CLIMB_STEPS = 100, 40  # of the climb's own arithmetic, a coordina
 _MOST_PICKED = 32
 _ROUNDS, _MOST_IN_A_ROUND = 4, 512
 _DRAWS_A_MODE = 16
+_LOW, _SURELY_ZERO, _FLAT = -1e4, -1e9, 1e-6
 
 
 def explore(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Search:
@@ -58,16 +59,30 @@ def draw_from_the_prior(target: Target, count: int, rng: np.random.Generator, mu
     """With `must_find`, raises ModelError if the likelihood is zero at every draw that is worth trying."""
     budget, prior, tried = target.budget, Flow(target.dim), 0
     limit = min(_HUNT_DRAWS.at(target.cost), 2e8 / (1 + target.dim), (budget.left - budget.reserved) * 0.75)
-    while (pilot := run_pilot(target, prior, int(min(count, limit)), rng)).log_evidence == -np.inf:
-        if not tried:
+    while (level := _plateau(pilot := run_pilot(target, prior, int(min(count, limit)), rng))) is not None:
+        if level > -np.inf and not target.dim:
+            break
+        if not tried and level < _SURELY_ZERO:
             refuse_bad_data(target.compiled)
+            reach_the_data(target.compiled)
         if not must_find:
             break
         tried += len(pilot.points)
         count = int(min(4 * count, limit - tried, 2e7 / (1 + target.dim), budget.left_in_time))
+        if count < 1 and level > _SURELY_ZERO:
+            break
         if count < 1:
             raise explain_zero_likelihood(target.compiled, tried)
     return pilot
+
+
+def _plateau(pilot: Pilot) -> float | None:
+    """The level of a log-likelihood that is very low and alike at all draws, as a stand-in for minus infinity is."""
+    values = pilot.log_weights[pilot.log_weights > -np.inf]
+    if not len(values):
+        return -np.inf
+    top = float(values.max())
+    return top if top < _LOW and len(values) >= _CHECK_DRAWS.least and np.median(values) > top * (1 + _FLAT) else None
 
 
 def promising(pilot: Pilot) -> np.ndarray:

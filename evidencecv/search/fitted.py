@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from evidencecv.search.candidates import Candidate
 from evidencecv.search.exploration import explore
 from evidencecv.search.given_draws import GivenDraws
 from evidencecv.search.ladder import COSTLY, LADDER, UPPER, ascend
+from evidencecv.search.route import Route
 from evidencecv.search.routes import Routes
 from evidencecv.search.rungs import prior
 from evidencecv.search.state import Search, View
@@ -68,7 +71,7 @@ class Fitted:
 def fit_proposal(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Fitted:
     """Explore the posterior and ascend the ladder: of the outer latents if that is cheaper, or else of them all."""
     routes = Routes(target, rng, tol)
-    if routes.comes_first() and (outer := _on_outer_latents(routes, given, None)):
+    if routes.comes_first() and (outer := _on_outer_latents(routes, given, partial(routes.cheapest, None))):
         return Fitted.of(outer)
     if target.dim > MAX_JOINT_DIM:
         raise target.compiled.too_large(
@@ -77,16 +80,18 @@ def fit_proposal(target: Target, rng: np.random.Generator, tol: float, given: Gi
     search = explore(target, rng, tol, given)
     rungs = LADDER if target.searchable else [prior]
     ascend(search, [rung for rung in rungs if rung not in COSTLY])
-    if search.repays(Routes.FORECAST) and (outer := _on_outer_latents(routes, given, search.cost_to_finish())):
-        return Fitted.of(outer)
+    ways = [partial(routes.cheapest, search.cost_to_finish())] * search.repays(Routes.FORECAST)
+    for way in (*ways, partial(routes.across_a_ridge, search)):
+        if outer := _on_outer_latents(routes, given, way):
+            return Fitted.of(outer)
     ascend(search, [rung for rung in rungs if rung in COSTLY])
     return Fitted.of(search)
 
 
-def _on_outer_latents(routes: Routes, given: GivenDraws | None, joint_cost: float | None) -> Search | None:
+def _on_outer_latents(routes: Routes, given: GivenDraws | None, first: Callable[[], Route | None]) -> Search | None:
     """The search with the many latents integrated out, if that works and is predicted to be cheaper."""
     with suppress(BudgetSpent):
-        route = routes.cheapest(joint_cost)
+        route = first()
         while route:
             search = explore(route.target, routes.rng, routes.tol, given)
             ascend(search, LADDER)

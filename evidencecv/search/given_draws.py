@@ -75,9 +75,11 @@ def _arrays(posterior: Any) -> dict[str, Any]:
         except TypeError:
             raise ModelError("`posterior` is an MCMC object that has not been run. Call its `run` first.") from None
     posterior = getattr(posterior, "posterior", posterior)
+    if hasattr(posterior, "to_dataset") and hasattr(posterior, "shape"):  # arviz.extract, of a single site
+        posterior = posterior.to_dataset()
     if hasattr(posterior, "data_vars"):
         return {
-            name: array.transpose("chain", "draw", ..., missing_dims="ignore")
+            name: array.transpose("sample", "chain", "draw", ..., missing_dims="ignore")
             for name, array in posterior.data_vars.items()
         }
     if not isinstance(posterior, Mapping):

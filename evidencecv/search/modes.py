@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from evidencecv.density.noise import check_noise
 from evidencecv.density.target import Target
 from evidencecv.search.climb import climb, slope
 from evidencecv.transport.boxed import fit_boxed
@@ -48,6 +49,8 @@ def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) 
     ranked = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
     points, heights = points[ranked], heights[ranked]
     waiting = np.ones(len(points), bool)
+    if len(points):
+        check_noise(target, points[0])
 
     def absorb(mode: Mode) -> None:
         same = waiting & mode.holds(points)

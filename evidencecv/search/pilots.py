@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 from evidencecv.cubature.tails import pareto_shape, tail_length
 from evidencecv.density.effort import Effort
+from evidencecv.density.noise import check_noise
 from evidencecv.density.target import Target
 from evidencecv.search.witnesses import Witness
 from evidencecv.transport.flow import Flow, Transport
@@ -18,6 +19,7 @@ from evidencecv.transport.weights import effective_size, normalised
 
 PILOT = Effort(least=256, most=2048, work=2**28)
 _WITNESSES = 512
+_DOMINANT = 0.1  # the share of a draw that may owe its weight to noise
 _SCOUTS = 0.125  # the share of a flow's pilot that is drawn far wider than the flow
 
 
@@ -86,6 +88,13 @@ class Pilot:
 
 
 def run_pilot(target: Target, transport: Transport, count: int, rng: np.random.Generator) -> Pilot:
+    pilot = _drawn(target, transport, count, rng)
+    if count >= PILOT.least and pilot.weights.max() > _DOMINANT:
+        check_noise(target, pilot.points[pilot.weights.argmax()])
+    return pilot
+
+
+def _drawn(target: Target, transport: Transport, count: int, rng: np.random.Generator) -> Pilot:
     if not isinstance(transport, Flow) or not transport.stages:
         points, log_transport = transport.draw(rng.uniform(1e-16, 1.0, (count, transport.cube_dim)))
         return Pilot(points, target.log_density(points), log_transport, log_transport)

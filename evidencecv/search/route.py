@@ -14,7 +14,7 @@ import numpy as np
 
 from evidencecv.density.target import Target
 from evidencecv.latents.conditional import Given
-from evidencecv.latents.marginal import Marginal, Method, Plan, methods_of
+from evidencecv.latents.marginal import Marginal, Method, Plan, method_of
 from evidencecv.latents.target import OuterTarget
 from evidencecv.latents.units import Units
 from evidencecv.search.climb import climb
@@ -41,7 +41,7 @@ class Route:
 
     @property
     def method(self) -> Method:
-        return methods_of(self.whole.compiled)[self.plan.method]
+        return method_of(self.whole.compiled, self.plan.method)
 
     @property
     def target(self) -> OuterTarget:
@@ -60,6 +60,12 @@ class Route:
         warm = replace(self, plan=replace(self.plan, start=start)).target.frozen()
         noise = _WIDER * rng.standard_normal((_POINTS // 2, target.dim))
         return start, approximate(warm, point, heights.max()).gaussian.push(np.vstack([noise, -noise]))[0]
+
+    def reaches(self, point: np.ndarray) -> bool:
+        """Whether the inner climb, from the outer latents of a point of the whole model, gets as high as that point."""
+        outer, start = self.method.split.outer, self.plan.start
+        with self._given(point[outer], self.target.centring) as given:
+            return given.whole(self.method.centre(given, start)) > given.whole(np.delete(point, outer)) - 1
 
     def tried(
         self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator, tol: float, to_beat: float

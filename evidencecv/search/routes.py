@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from math import inf, log
 
@@ -12,10 +13,11 @@ from evidencecv.density.target import Target, Undefined
 from evidencecv.latents.incidence import FEWEST_PROBED
 from evidencecv.latents.marginal import Plan, methods_of
 from evidencecv.latents.nodes import origin
+from evidencecv.latents.splits import MOST_IN_A_UNIT
 from evidencecv.latents.terms import MANY, MOST_OUTER
 from evidencecv.latents.units import Units
 from evidencecv.search.route import CHECK_EVALS, MOST_NOISE, Route
-from evidencecv.search.state import Forecast
+from evidencecv.search.state import Forecast, Search
 
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
 _ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
@@ -23,6 +25,7 @@ _USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
 _USUAL_TOL = 0.01  # a looser one does not shorten the tuning of chains
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
+_THIN, _MOST_ON_A_RIDGE = 30.0, 24
 
 
 @dataclass(eq=False)
@@ -32,7 +35,7 @@ class Routes:
     whole: Target
     rng: np.random.Generator
     tol: float
-    _tried: set[int] = field(default_factory=set)
+    _tried: set[int | str] = field(default_factory=set)
     FORECAST = Forecast(200_000)  # of a joint search, the least that is worth leaving
 
     def comes_first(self) -> bool:
@@ -52,6 +55,31 @@ class Routes:
             return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
         except (TypeError, ValueError, NotImplementedError):  # JAX has no second derivatives of this model
             return None
+
+    def across_a_ridge(self, search: Search) -> Route | None:
+        """If the modes lie on a thin ridge that bends: the route that integrates out the site which it pins most."""
+        view, compiled = search.views[0], self.whole.compiled
+        if not (view.modes and 1 < self.whole.dim <= _MOST_ON_A_RIDGE) or compiled.program.opaque:
+            return None
+        mode, names = view.modes[0], compiled.per_coordinate(lambda site: [site.name] * site.size)
+        bends = view.in_doubt or len(view.modes) > 1 or mode.curvature is None or search.repays(self.FORECAST)
+        if compiled.survey.discrete or not bends:
+            return None
+        axes = mode.gaussian.axes  # each latent's standard deviation, over that given all the others
+        pinned = np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
+        sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
+        sites = [site for site in sites if pinned[names == site.name].max(initial=0) > _THIN]
+        with suppress(TypeError, ValueError, NotImplementedError):  # JAX has no second derivatives of this model
+            for site in sorted(sites, key=lambda site: -pinned[names == site.name].max())[:2]:
+                route = Route(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name]))
+                if route.method.split.terms.by_value:
+                    return None
+                points = np.array([each.gaussian.mean for each in view.modes[:_PAIRS]])[:, names != site.name]
+                if all(route.reaches(each.gaussian.mean) for each in view.modes) and (
+                    tried := route.tried(points, route.target.centring, self.rng, self.tol, inf)
+                ):
+                    return tried
+        return None
 
     def audited(self, route: Route, points: np.ndarray, centring: np.ndarray) -> Route | None:
         """Repeat the checks at draws of the posterior. If they change the route, the search must be made again."""

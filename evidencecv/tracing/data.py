@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from evidencecv.errors import ModelError
+from evidencecv.tracing.loops import Namespace, wide_loops
+
+_edition = jax.make_user_context()  # a part of the key of all that JAX caches
 
 
 @dataclass(frozen=True)
@@ -21,9 +25,32 @@ class BoundModel:
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
+    unused: tuple[str, ...] = ()  # the columns of a table that it does not take
+    edition: object = None  # a new one makes JAX forget what it has traced of the model's functions
+    narrow_loops: tuple[Namespace, ...] = ()
 
     def __call__(self) -> Any:
-        return self.model(*self.args, **self.kwargs)
+        with ExitStack() as stack:
+            if self.edition is not None:
+                stack.enter_context(_edition(self.edition))
+            if self.narrow_loops:
+                stack.enter_context(wide_loops(self.narrow_loops, widened))
+            return self.model(*self.args, **self.kwargs)
+
+    def defaults(self) -> dict[str, Any]:
+        """The parameters that got no argument."""
+        signature, given = _signature(self.model), self.arguments()
+        parameters = {} if signature is None else signature.parameters
+        return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in given}
+
+    def conversions(self) -> Iterator[BoundModel]:
+        """For a model that fails on its data as given: lists as arrays, and then tables as matrices or as columns."""
+        arguments = [*self.args, *self.kwargs.values()]
+        lists = any(_numbers(value) is not value for value in arguments)
+        for table in [None] * lists + [_matrix, _Columns] * any(map(_is_table, arguments)):
+            each = [table(value) if table and _is_table(value) else _numbers(value) for value in arguments]
+            count = len(self.args)
+            yield replace(self, args=tuple(each[:count]), kwargs=dict(zip(self.kwargs, each[count:], strict=True)))
 
     def arguments(self) -> dict[str, Any]:
         """The arguments by name."""
@@ -45,7 +72,18 @@ def bind(model: Callable[..., Any], data: Any) -> BoundModel:
             f"`data` does not fit the model's signature {signature}: {reason}. "
             "Pass a dict with one key for each parameter, or a tuple in their order."
         )
-    return BoundModel(model, tuple(map(_private, args)), {name: _private(value) for name, value in kwargs.items()})
+    unused = tuple(name for name in data.columns if name not in kwargs) if _is_table(data) and not args else ()
+    return BoundModel(model, tuple(map(_private, args)), _private(kwargs), unused)
+
+
+def share_of(model: Callable[..., Any], data: Any) -> Any:
+    """Of a mapping of keyword arguments that several models share, the part that this one takes."""
+    signature = _signature(model)
+    if signature is None or not isinstance(data, Mapping) or not all(isinstance(key, str) for key in data):
+        return data
+    if _arrange(signature, data)[0] or any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+        return data
+    return {key: value for key, value in data.items() if key in signature.parameters}
 
 
 def widened(value: Any) -> Any:
@@ -74,8 +112,37 @@ def _misfit(signature: inspect.Signature, args: tuple[Any, ...], kwargs: dict[st
     return ""
 
 
-def _is_pandas(value: Any, kind: str) -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
+def _is_tabular(value: Any, kind: str) -> bool:
+    return any(isinstance(value, getattr(sys.modules.get(name), kind, ())) for name in ("pandas", "polars"))
+
+
+def _is_table(value: Any) -> bool:
+    return _is_tabular(value, "DataFrame")
+
+
+class _Columns(dict[Any, np.ndarray]):
+    """A table's columns as arrays, by key or by attribute."""
+
+    def __init__(self, table: Any) -> None:
+        super().__init__({name: _private(table[name]) for name in table.columns})
+        self.__dict__.update({name: column for name, column in self.items() if isinstance(name, str)})
+
+
+def _matrix(table: Any) -> Any:
+    columns = list(_Columns(table).values())
+    return np.column_stack(columns) if columns and all(each.dtype.kind in "biuf" for each in columns) else table
+
+
+def _numbers(value: Any) -> Any:
+    """A list or tuple of numbers as an array, and anything else as it is."""
+    if type(value) is dict:
+        converted = {key: _numbers(item) for key, item in value.items()}
+        return converted if any(converted[key] is not item for key, item in value.items()) else value
+    try:
+        array = np.array(value) if type(value) in (list, tuple, range) else None
+    except ValueError:
+        return value
+    return array if array is not None and array.dtype.kind in "biuf" else value
 
 
 def _arrange(signature: inspect.Signature | None, data: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
@@ -84,10 +151,11 @@ def _arrange(signature: inspect.Signature | None, data: Any) -> tuple[tuple[Any,
     if isinstance(data, tuple):
         whole = hasattr(data, "_fields") and signature is not None and _misfit(signature, data, {})
         return ((data,) if whole else data), {}
-    is_table = _is_pandas(data, "DataFrame")
-    if not (is_table or isinstance(data, Mapping)) or not all(isinstance(key, str) for key in data):
+    is_table = _is_table(data)
+    keys = data.columns if is_table else data
+    if not (is_table or isinstance(data, Mapping)) or not all(isinstance(key, str) for key in keys):
         return (data,), {}
-    keywords = {key: data[key] for key in data}
+    keywords = {key: data[key] for key in keys}
     if signature is None or not _misfit(signature, (), keywords):
         return (), keywords
     named = {key: value for key, value in keywords.items() if key in signature.parameters}
@@ -98,10 +166,10 @@ def _arrange(signature: inspect.Signature | None, data: Any) -> tuple[tuple[Any,
 
 def _private(value: Any) -> Any:
     """A copy, because JAX remembers the precision in which it first saw a NumPy array."""
-    if _is_pandas(value, "Series"):
+    if _is_tabular(value, "Series"):
         value = value.to_numpy()
-    if _is_pandas(value, "DataFrame"):
-        return value.copy()
+    if _is_table(value):
+        return value.clone() if hasattr(type(value), "clone") else value.copy()
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
     if isinstance(value, np.ndarray | np.floating):

@@ -2,115 +2,36 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from math import prod
-from typing import Any, ClassVar
+from dataclasses import replace
+from math import inf, prod
+from types import FrameType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
-from numpyro import handlers
-from numpyro.distributions import constraints
-from numpyro.primitives import Messenger
+from numpyro.infer.reparam import CircularReparam
 
 from evidencecv.errors import ModelError
-from evidencecv.priors.charts import Cursor, NoChart, mask_of, place, unconstrained
-from evidencecv.priors.fallbacks import offered
-from evidencecv.tracing.data import widened
-
-Message = dict[str, Any]
-_RULED_OUT = -1e15  # stands for -inf, which sums over discrete states turn into NaN
-
-
-@dataclass
-class Site:
-    """What a first pass over the model learns of one latent site."""
-
-    name: str
-    shape: tuple[int, ...]  # the batch shape in one step of a scan
-    steps: int  # how often enclosing scans visit it
-    nested: bool  # inside a scan or a cond
-    bounded: list[bool] = field(default_factory=list)  # one entry for each coordinate of one step
-    states: int = 0  # of each element, if it is discrete and summed out
-    idle: bool = False  # a missing discrete observation that nothing uses
-    masked: bool = False
-    dependent: bool = False  # its prior depends on other latents
-    is_field: bool = False  # a long Gaussian vector or a random walk, which is recentred as a whole
-    follows_states: bool = False  # on discrete ones
-    value_shape: tuple[int, ...] = ()  # in a trace of the whole model
-    offset: int = 0  # into the coordinates, or into the discrete states
-
-    @property
-    def size(self) -> int:
-        return self.steps * (prod(self.shape) if self.states else len(self.bounded))
+from evidencecv.priors.charts import Cursor, NoChart, place, unconstrained
+from evidencecv.priors.claims import claimed_density
+from evidencecv.tracing.observations import likelihood, observed_value
+from evidencecv.tracing.sites import Site, Tabulated, Term, claim_of, peeled, scaled, sum_last
+from evidencecv.tracing.stable import stabilised
+from evidencecv.tracing.states import digits, log_mass, value_at
+from evidencecv.tracing.walk import Message, Walker
 
 
-class Term(dist.Distribution):
-    """Stands in for a site's distribution once its term is known, and carries `notes` out of a scan."""
-
-    arg_constraints: ClassVar = {"term": constraints.real}
-    pytree_data_fields = ("term", "notes")
-
-    def __init__(self, term: Array, event_shape: tuple[int, ...], notes: Any = None) -> None:
-        self.term, self.notes = term, notes
-        super().__init__(jnp.shape(term), event_shape, validate_args=False)
-
-    @property
-    def support(self) -> Any:
-        return constraints.independent(constraints.real, self.event_dim)
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return self.term
-
-
-class Tabulated(dist.Distribution):
-    """A discrete distribution on `first`, `first + 1` and so on, with its log-masses along the last axis of `table`."""
-
-    arg_constraints: ClassVar = {"table": constraints.real_vector, "first": constraints.real}
-    has_enumerate_support = True
-
-    def __init__(self, table: Array, first: Array) -> None:
-        self.table, self.first = table, jnp.broadcast_to(first, table.shape[:-1])
-        super().__init__(table.shape[:-1], validate_args=False)
-
-    def enumerate_support(self, expand: bool = True) -> Array:
-        states = self.first.ravel()[0] + jnp.arange(self.table.shape[-1])
-        return states.reshape(-1, *(1,) * len(self.batch_shape))
-
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        chosen = jnp.expand_dims(value - self.first, -1) == jnp.arange(self.table.shape[-1])
-        return jnp.sum(jnp.where(chosen, self.table, 0.0), axis=-1)
-
-
-def unmasked(fn: Any) -> tuple[Any, Any]:
-    """`fn` without its outer masks, and their conjunction, or None."""
-    if isinstance(fn, dist.ExpandedDistribution):
-        base, mask = unmasked(fn.base_dist)
-        return (fn, None) if mask is None else (base.expand(fn.batch_shape), mask)
-    if isinstance(fn, dist.MaskedDistribution):
-        base, mask = unmasked(fn.base_dist)
-        return base, mask_of(fn) if mask is None else mask & mask_of(fn)
-    return fn, None
-
-
-def notes_of(site: Message) -> Any:
-    return unmasked(site["fn"])[0].notes
-
-
-def term_of(site: Message) -> Array:
-    """A site's term, under the masks and scales that enclose its scan."""
-    term = site["fn"].log_prob(site["value"])
-    return term if site["scale"] is None else site["scale"] * term
-
-
-class Placement(Messenger):
+class Placement(Walker):
     """Gives every sample site a value and a `Term`.
 
     `coordinates` holds a score, a precision and an anchor for each continuous coordinate. `states` holds the index of
-    each discrete element's value; without it, or with `clamp`, discrete sites are left for enumeration.
+    each discrete element's value. Without it, discrete sites are left for enumeration, and `bias` may add to the
+    log-mass of each state, by site and then (element, state). With a `key`, idle sites are drawn and terms get claims.
     """
 
     def __init__(
@@ -121,110 +42,67 @@ class Placement(Messenger):
         *,
         exact: bool = False,
         factorised: bool = False,
-        clamp: bool = False,
         convert: bool = False,
         fields: bool = False,
         given: dict[str, Array] | None = None,
+        bias: dict[str, Array] | None = None,
+        key: Array | None = None,
     ) -> None:
         super().__init__()
         self.sites, self.coordinates, self.states = sites, coordinates, states
-        self.exact, self.factorised, self.clamp, self.given = exact, factorised, clamp, given or {}
-        self.convert, self.fields = convert, fields
-        self.step: Any = 0
-        self.steps, self.depth = 1, 0
-
-    def run(self, model: Callable[[], Any]) -> dict[str, Message]:
-        with handlers.trace() as trace, self:
-            model()
-        return trace
-
-    def process_message(self, msg: Message) -> None:
-        if msg["type"] == "control_flow":
-            self._enter(msg)
-        elif msg["type"] == "prng_key":  # neural network modules ask for one to learn their shapes
-            msg["value"] = jax.random.key(0) if msg["value"] is None else msg["value"]
-        elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
-            raise ModelError(
-                f"plate '{msg['name']}' is subsampled, which makes the likelihood random and its evidence biased. "
-                "Remove `subsample_size` and pass all the data."
-            )
-        elif msg["type"] == "sample":
-            self.visit(msg)
-
-    def _enter(self, msg: Message) -> None:
-        """A scan or cond hides its body from handlers, but applies substitutions inside it."""
-        msg["kwargs"]["substitute_stack"].append(("substitute", self.visit))
-        if "history" not in msg["kwargs"]:
-            test, *branches, operand = msg["args"]
-            msg["args"] = (test, *(self._inside(branch) for branch in branches), operand)
-            return
-        body, start, rows, length, reverse = msg["args"]
-        length = length or jnp.shape(jax.tree.leaves(rows)[0])[0]
-
-        def counted(carry: Any, row: tuple[Any, Array]) -> Any:
-            return self._inside(body, length, row[1])(carry, row[0])
-
-        msg["args"] = (counted, jax.tree.map(widened, start), (rows, jnp.arange(length)), length, reverse)
-
-    def _inside(self, body: Callable[..., Any], length: int = 1, index: Any = 0) -> Callable[..., Any]:
-        def run(*args: Any) -> Any:
-            outer = self.step, self.steps, self.depth
-            self.step, self.steps, self.depth = self.step * length + index, self.steps * length, self.depth + 1
-            try:
-                return body(*args)
-            finally:
-                self.step, self.steps, self.depth = outer
-
-        return run
+        self.exact, self.factorised, self.bias, self.given = exact, factorised, bias, given or {}
+        self.convert, self.fields, self.draw_key, self.claims = convert, fields, key, key is not None
+        self._enumerated: tuple[Any, Site] | None = None
 
     def visit(self, msg: Message) -> None:
-        if msg["type"] != "sample":
-            return
-        if msg["infer"].get("placed"):
-            if msg.get("_control_flow_done") and msg["scale"] is not None and msg["name"] in self.sites:
-                raise ModelError(f"latent site '{msg['name']}' is scaled from outside its scan. Move the scale inside.")
-            return
-        msg["infer"] = {**msg["infer"], "placed": True}
         fn = msg["fn"]
         if msg["value"] is not None:
-            return self._settle(msg, *self.observe(msg))
+            return self.observe(msg)
         if sample_shape := msg["kwargs"].get("sample_shape"):
             fn, msg["kwargs"] = fn.expand_by(sample_shape), {**msg["kwargs"], "sample_shape": ()}
+        msg["infer"]["latent"] = True
         try:
             self.latent(msg, fn)
         except NoChart as reason:
             raise ModelError(f"site '{msg['name']}' {reason}") from None
 
-    def _settle(self, msg: Message, value: Array, term: Array, notes: Any) -> None:
-        msg["fn"] = Term(term, msg["fn"].event_shape, notes)
+    def revisit(self, msg: Message) -> None:
+        if not msg["infer"].get("latent"):
+            return
+        if msg["scale"] is not None:
+            raise ModelError(f"latent site '{msg['name']}' is scaled from outside its scan. Move the scale inside.")
+        base, mask = peeled(msg["fn"])
+        if mask is not None:  # a masked step keeps its prior, and so integrates to one
+            claim = claim_of(msg) if self.claims else None
+            msg["fn"] = Term(base.term, base.event_shape, base.parts[1], claim) if isinstance(base, Term) else base
+
+    def hand_over(self, msg: Message) -> None:
+        if self._enumerated is not None:
+            (base, site), self._enumerated = self._enumerated, None
+            msg["value"] = value_at(base, digits(msg["value"], site))
+
+    def _settle(self, msg: Message, value: Array, term: Array, notes: Any = None, claim: Any = None) -> None:
+        claim = jnp.broadcast_to(claim, term.shape) if self.claims else None
+        msg["fn"] = Term(term, msg["fn"].event_shape, notes, claim)
         msg.update(value=value, is_observed=True, scale=None)
 
-    def observe(self, msg: Message) -> tuple[Array, Array, Any]:
-        fn, value = msg["fn"], msg["value"]
-        base, mask = unmasked(fn)
-        if not isinstance(value, jax.Array):
-            value = np.asarray(value)
-            if value.dtype.kind not in "biufc":
-                raise ModelError(f"site '{msg['name']}' observes {value.dtype} values. Convert them to numbers.")
-        value = jnp.asarray(value) if value.ndim or isinstance(value, jax.Array) else jnp.asarray(value[None])[0]
-        value = widened(value)
-        term = fn.log_prob(value)
-        inside = None if isinstance(base, dist.Unit) else offered(lambda: base.support(value))
-        outside = jnp.zeros((), bool) if inside is None else ~inside & (True if mask is None else mask)
-        term = jnp.where(outside, -jnp.inf, term)
-        return value, term if msg["scale"] is None else msg["scale"] * term, jnp.broadcast_to(outside, term.shape)
+    def observe(self, msg: Message) -> None:
+        value = observed_value(msg)
+        term, outside, claim = likelihood(msg["fn"], value, self.claims)
+        self._settle(msg, value, scaled(term, msg), outside, None if claim is None else scaled(claim, msg))
 
     def latent(self, msg: Message, fn: Any) -> None:
         site = self.sites[msg["name"]]
         if site.idle:
-            self._settle(msg, jnp.zeros(fn.shape(), int), jnp.zeros(fn.batch_shape), None)
+            self._idle(msg, fn, site)
         elif site.states:
-            self._discrete(msg, unmasked(fn)[0], site)
+            self._discrete(msg, fn, site)
         else:
             recentre = site.dependent and (self.fields or not site.is_field)
-            self._continuous(
-                msg, fn, site, Cursor(self._reader(site), recentre, self.exact, self.convert, site.is_field)
-            )
+            cursor = Cursor(self._reader(site), recentre, self.exact, self.convert, site.is_field)
+            if site.flat is not None:
+                cursor.flat = jnp.asarray(site.flat.reshape(site.steps, -1))[self.step]
+            self._continuous(msg, fn, site, cursor)
 
     def _slice(self, array: Array, site: Site, start: int, count: int) -> Array:
         first = site.offset + start + self.step * (site.size // site.steps)
@@ -233,39 +111,61 @@ class Placement(Messenger):
     def _reader(self, site: Site) -> Callable[[int, int], Any]:
         return lambda start, count: [self._slice(array, site, start, count) for array in self.coordinates]
 
+    def _idle(self, msg: Message, fn: Any, site: Site) -> None:
+        value = jnp.zeros(fn.shape(), int if site.integer else float)
+        if self.draw_key is not None:
+            value = fn.sample(jax.random.fold_in(self.draw_key, list(self.sites).index(site.name))).astype(value.dtype)
+        self._settle(msg, value, jnp.zeros(fn.batch_shape), None, jnp.nan)
+
     def _continuous(self, msg: Message, fn: Any, site: Site, cursor: Cursor) -> None:
-        given = self.given.get(site.name)
+        given, prior = self.given.get(site.name), fn
+        claim: Any = jnp.nan
         if given is not None:
             given = jnp.reshape(given, (site.steps, *fn.shape()))[self.step]
-        if site.name.endswith("_unwrapped") and _is_flat(fn):  # CircularReparam: one period is the whole prior
-            circle = dist.Uniform(-np.pi, np.pi).expand(fn.shape()).to_event(fn.event_dim)
+        if isinstance(peeled(fn)[0], dist.ImproperUniform) and asked_by(CircularReparam):  # one period is the prior
+            prior = dist.Uniform(-np.pi, np.pi).expand(fn.shape()).to_event(fn.event_dim)
             given = None if given is None else jnp.remainder(given + np.pi, 2 * np.pi) - np.pi
-            value, ratio = place(circle, site.shape, cursor, given)
-            ratio += prod(fn.event_shape) * np.log(2 * np.pi)
-        elif site.follows_states and self.factorised:  # its value must not vary with the enumerated states
-            value, ratio = unconstrained(fn, site.shape, cursor, given, guess=False)
-        else:
-            value, ratio = place(fn, site.shape, cursor, given)
+
+        def chart(cursor: Cursor) -> tuple[Array, Array]:
+            if site.follows_states and self.factorised:  # its value must not vary with the enumerated states
+                value, ratio = unconstrained(prior, site.shape, cursor, given, guess=False)
+            else:
+                value, ratio = place(prior, site.shape, cursor, given)
+            return value, ratio if prior is fn else ratio + prod(fn.event_shape) * np.log(2 * np.pi)
+
+        value, ratio = chart(cursor)
+        if self.claims and not self.exact:  # draws of the prior itself claim no density
+            claim = claimed_density(chart, replace(cursor), fn.support, peeled(fn)[0].event_dim, value, ratio)
+            claim = scaled(jnp.where(stabilised(fn)[1](), jnp.nan, claim), msg)
         if msg["scale"] is not None:
             ratio += (msg["scale"] - 1) * fn.log_prob(value)
-        self._settle(msg, value, ratio, cursor.notes())
+        if site.limits != (-inf, inf):
+            claim = jnp.where(jnp.any((value < site.limits[0]) | (value > site.limits[1])), jnp.nan, claim)
+            value = jnp.clip(value, *site.limits)
+        self._settle(msg, value, ratio, cursor.notes(), claim)
 
     def _discrete(self, msg: Message, fn: Any, site: Site) -> None:
-        """`fn` has lost its mask, under which every state would count in full."""
-        msg["fn"] = fn
-        if self.states is None:
-            return
-        index = jnp.reshape(self._slice(self.states, site, 0, prod(site.shape)), site.shape)
-        states = fn.enumerate_support(expand=False)
-        chosen = jnp.ravel(states)[index]
-        if self.clamp:
-            table = jnp.where(states == chosen, fn.log_prob(states), _RULED_OUT)
-            msg["fn"] = Tabulated(jnp.moveaxis(table, 0, -1), jnp.ravel(states)[0])
-        else:
-            self._settle(msg, chosen, fn.log_prob(chosen) * (1 if msg["scale"] is None else msg["scale"]), None)
+        base, count = peeled(fn)[0], site.size // site.steps
+        if self.states is not None:
+            index = jnp.reshape(self._slice(self.states, site, 0, count), site.shape + site.event)
+            value, mass = value_at(base, index), scaled(log_mass(fn, index), msg)
+            claim = jnp.where(mass > -inf, scaled(fn.log_prob(value), msg), jnp.nan) if self.claims else None
+            return self._settle(msg, value, mass, None, claim)
+        joint = jnp.arange(site.states ** prod(site.event)).reshape(-1, *(1,) * len(fn.batch_shape))
+        table = scaled(log_mass(fn, index := digits(joint, site)), msg)
+        if self.bias is not None:
+            bias = self.bias[site.name].reshape(site.steps, *site.shape, *site.event, site.states)[self.step]
+            rows = jnp.arange(count).reshape(site.shape + site.event)
+            table += sum_last(bias.reshape(count, -1)[rows, index], len(site.event))
+        table = jnp.broadcast_to(table, jnp.broadcast_shapes(table.shape, fn.batch_shape))
+        msg["infer"]["enumerate"] = "parallel"
+        msg.update(fn=Tabulated(jnp.moveaxis(table, 0, -1)), scale=None)
+        self._enumerated = base, site
 
 
-def _is_flat(fn: Any) -> bool:
-    while isinstance(fn, dist.ExpandedDistribution | dist.Independent):
-        fn = fn.base_dist
-    return isinstance(fn, dist.ImproperUniform)
+def asked_by(reparameteriser: type) -> bool:
+    """Whether the running site is one that such a reparameteriser made. Its name could be anyone's."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code is not reparameteriser.__call__.__code__:
+        frame = frame.f_back
+    return frame is not None

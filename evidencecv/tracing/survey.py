@@ -1,10 +1,10 @@
-"""A first pass over a model: its sites, their sizes, and which depends on which. Nothing is compiled."""
+"""A first pass over a model: its sites, their sizes, and which depends on which."""
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import ceil, log2
 from typing import Any
 
 import jax
@@ -12,11 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.extend.core import Literal
+from numpyro.infer.reparam import LocScaleReparam
 
 from evidencecv.errors import ModelError
 from evidencecv.priors.charts import Cursor, is_field
-from evidencecv.tracing.placement import Message, Placement, Site, term_of, unmasked
+from evidencecv.tracing.flow import Flow, runs_cached_code
+from evidencecv.tracing.placement import Placement, asked_by
+from evidencecv.tracing.sites import Site, notes_of, peeled, term_of
+from evidencecv.tracing.slips import broadcasting
+from evidencecv.tracing.states import ends, extent, is_discrete
+from evidencecv.tracing.walk import Message
+
+FEWEST_OPEN, MOST_STATES = 32, 2**16  # of an element whose support has no known end
+_KEY = "\0key"
 
 
 @dataclass(frozen=True)
@@ -24,11 +32,12 @@ class Survey:
     """The structure of a model."""
 
     sites: dict[str, Site]
-    num_coordinates: int
     plate_dims: int  # the most batch dimensions of any site
+    observed: tuple[str, ...]  # the other sample sites, factors included
     notes: tuple[str, ...]  # what the reader of a result should know
-    observed: dict[str, str]  # a digest of each observed site's data; empty if the model computes any of it
-    sources: dict[str, frozenset[str]]  # the latents that each deterministic site is computed from
+    slips: tuple[str, ...]  # what makes it unreliable
+    nested: bool  # some site is in a scan or a cond
+    cached: bool  # JAX may have kept some of its code from an earlier trace
 
     @property
     def continuous(self) -> list[Site]:
@@ -38,148 +47,154 @@ class Survey:
     def discrete(self) -> list[Site]:
         return [site for site in self.sites.values() if site.states]
 
-    def undrawn(self, factorised: bool) -> set[str]:
-        """The sites that have no posterior draws: discrete latents that are never visited, and what follows them."""
-        latents = {name for name, site in self.sites.items() if site.idle or (site.states and factorised)}
-        return latents | {name for name, sources in self.sources.items() if sources & latents}
+    @property
+    def num_coordinates(self) -> int:
+        return sum(site.size for site in self.continuous)
 
 
 class _Surveyor(Placement):
-    def __init__(self, seed: Array) -> None:
-        super().__init__({}, (seed, seed, seed))
-        self.seed = seed
-        self.priors: dict[str, list[Any]] = {}
+    def __init__(self, seed: Array, key_seed: Array, exact: bool) -> None:
+        super().__init__({}, (seed, seed, seed), exact=exact)
+        self.seed, self.key_seed = seed, key_seed
+        self.params: dict[str, list[Any] | None] = {}
         self.scaled: list[str] = []
-        self.data: dict[str, Any] = {}
+        self.substituted: list[str] = []
+        self.slips: list[str] = []
+        self.unsampled: set[str] = set()
+        self.nested = False
 
-    def observe(self, msg: Message) -> tuple[Array, Array, Any]:
-        base, mask = unmasked(msg["fn"])
-        if not isinstance(base, dist.Unit):
-            self.data[msg["name"]] = (msg["value"], mask)
-        return super().observe(msg)
+    def key(self) -> Array:
+        return jax.random.key(self.key_seed)
+
+    def postprocess_message(self, msg: Message) -> None:
+        super().postprocess_message(msg)
+        if msg["type"] == "param" and msg["value"] is not None and not asked_by(LocScaleReparam):
+            leaves = jax.tree.leaves(msg["value"])  # the use of a network's arrays shows in the trace
+            shows = all(isinstance(leaf, jax.Array) for leaf in leaves) and not isinstance(msg["value"], jax.Array)
+            self.params[msg["name"]] = leaves if shows else None
+
+    def visit(self, msg: Message) -> None:
+        self.nested |= self.depth > 0
+        super().visit(msg)
+
+    def observe(self, msg: Message) -> None:
+        if not msg["is_observed"]:
+            self.substituted.append(msg["name"])
+        self.slips += broadcasting(msg["name"], msg["fn"], msg["value"])
+        super().observe(msg)
 
     def latent(self, msg: Message, fn: Any) -> None:
-        name, (base, mask) = msg["name"], unmasked(fn)
+        name, (base, mask) = msg["name"], peeled(fn)
         site = self.sites.setdefault(name, Site(name, tuple(fn.batch_shape), self.steps, self.depth > 0))
-        if not site.nested:
-            self.priors[name] = [leaf for leaf in jax.tree.leaves(fn) if isinstance(leaf, jax.core.Tracer)]
         if msg["scale"] is not None:
             self.scaled.append(name)
-        if not _is_discrete(base):
+        if type(base).sample is dist.Distribution.sample:
+            self.unsampled.add(name)
+        if not is_discrete(base):
             cursor = Cursor(lambda _, count: (jnp.broadcast_to(self.seed, (count,)),) * 3, exact=self.exact)
             self._continuous(msg, fn, site, cursor)
-            site.bounded, site.masked = cursor.bounded, cursor.any_masked
-            site.is_field = is_field(fn) and not site.nested
-            msg["value"] = msg["value"] + 0 * self.seed  # a variable of its own, for the search of dependencies
-            return
-        if mask is False:
-            raise ModelError(f"site '{name}' is masked out, so it has no prior. Remove the mask.")
-        site.states = _count_states(base)
-        self._settle(msg, jnp.broadcast_to(self.seed, fn.shape()).astype(int), jnp.zeros(fn.batch_shape), None)
+            site.bounded, site.masked = cursor.bounded, site.masked or cursor.any_masked
+            site.is_field, site.seeded = is_field(fn) and not site.nested, cursor.seeded
+            value = msg["value"] + 0 * self.seed  # a variable of its own, for the search of dependencies
+            return self._settle(msg, value, msg["fn"].term, jnp.sum(0 if mask is None else mask).astype(float))
+        first, last = ends(base)
+        known = last is not None and not any(isinstance(end, jax.core.Tracer) for end in (first, last))
+        site.integer, site.event, site.open_ended = True, tuple(fn.event_shape), site.open_ended or last is None
+        site.masked = mask is False
+        if known:  # each branch of a cond comes here
+            site.states = max(site.states, int(np.max(np.asarray(last) - np.asarray(first))) + 1)
+        value = jnp.broadcast_to(self.seed + first, fn.shape()).astype(int)
+        self._settle(
+            msg,
+            value,
+            base.log_prob(value).sum() + jnp.zeros(fn.batch_shape),
+            jnp.zeros(()) + (0 if known else extent(base)),
+        )
 
 
-def survey(model: Callable[[], Any], exact: bool) -> Survey:
-    """Trace `model` abstractly. Raises ModelError for what has no evidence."""
+def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Survey:
+    """Trace `model` abstractly. `states` overrides the guess for open-ended sites."""
     seen: dict[str, Any] = {}
 
-    def run(seed: Array) -> tuple[Any, ...]:
-        surveyor = seen["surveyor"] = _Surveyor(seed)
-        surveyor.exact = exact
-        trace = surveyor.run(model)
-        samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
-        terms = [term_of(site) for site in samples.values()]
-        seen["params"] = [name for name, site in trace.items() if site["type"] == "param"]
-        seen["plate_dims"] = max([jnp.ndim(term) for term in terms], default=0)
-        seen["samples"] = len(samples)
-        values = {name: samples[name]["value"] for name in surveyor.sites}
-        derived = {name: jnp.asarray(site["value"]) for name, site in trace.items() if site["type"] == "deterministic"}
-        return values, surveyor.priors, terms, derived
+    def run(seed: Array, key_seed: Array) -> dict[str, Any]:
+        surveyor = seen["surveyor"] = _Surveyor(seed, key_seed, exact)
+        samples = {name: site for name, site in surveyor.run(model).items() if site["type"] == "sample"}
+        seen["observed"] = tuple(name for name in samples if name not in surveyor.sites)
+        return {
+            "values": {name: site["value"] for name, site in samples.items()},
+            "terms": {name: term_of(site) for name, site in samples.items()},
+            "notes": {name: notes_of(samples[name]).max() for name in surveyor.sites},  # extents, and sums of masks
+            "params": surveyor.params,
+        }
 
-    closed, shapes = jax.make_jaxpr(run, return_shape=True)(np.zeros(()))
-    surveyor = seen["surveyor"]
-    values, priors, terms, derived = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
-    sources = _sources(closed.jaxpr, values)
-    used = frozenset().union(*(sources(var) for var in terms + jax.tree.leaves(priors)))
-    offsets = {True: 0, False: 0}
-    discrete = {name for name, site in surveyor.sites.items() if site.states}
-    for name, site in surveyor.sites.items():
-        parents = sources(values[name], own=False) if site.nested else set().union(*map(sources, priors[name]))
-        site.dependent, site.follows_states = site.nested or bool(parents), bool(parents & discrete)
+    closed, shapes = jax.make_jaxpr(run, return_shape=True)(np.zeros(()), np.zeros((), int))
+    surveyor, observed = seen["surveyor"], seen["observed"]
+    sites, outputs = surveyor.sites, jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
+    values, terms = outputs["values"], outputs["terms"]
+    marks = [(name, values[name]) for name in sites] + [(_KEY, closed.jaxpr.invars[1])]
+    marks += [(f"\0{name}", leaf) for name, leaves in outputs["params"].items() for leaf in leaves or ()]
+    flow = Flow(closed, marks)
+    parents = {name: flow.sources([terms[name]]) | flow.behind(values[name]) for name in sites}
+    parents = {name: own if sites[name].nested else own - {name} for name, own in parents.items()}
+    kept = [name for name, site in sites.items() if site.nested or name in {*surveyor.scaled, *surveyor.unsampled}]
+    used = _ancestors({*kept, *flow.sources(terms[name] for name in observed)}, parents)
+    read = used.union(*parents.values())
+    if _KEY in used and flow.needs([*terms.values()], 1):
+        raise ModelError(
+            "`model` draws random numbers of its own, through numpyro.prng_key or a blocked sample site, so its "
+            "likelihood is random. Draw them with numpyro.sample, or fix them with a key of your own."
+        )
+    shown = flow.sources(values[name] for name in observed)
+    for name, site in sites.items():
+        site.idle = name not in used and (site.integer or any(sites[p].idle for p in parents[name] if p in sites))
+        site.dependent = site.nested or bool(parents[name] & sites.keys())
+        site.follows_states = any(sites[p].integer for p in parents[name] if p in sites)
         site.is_field &= site.dependent and not site.follows_states
-        if site.states and name.endswith("_unobserved") and name not in used:
-            site.states, site.idle = 0, True
-        if site.states < 0:
+        site.observed_later, site.value_shape = name in shown, tuple(values[name].aval.shape)
+        if site.integer:
+            _count_states(site, flow, outputs["notes"][name], states.get(name))
+        elif site.masked and flow.needs([outputs["notes"][name]], 0):
             raise ModelError(
-                f"site '{name}' is a discrete latent whose states cannot be listed, so they cannot be summed out. "
-                "Give it a finite support, such as dist.Categorical or dist.DiscreteUniform, or pass its data as `obs`."
+                f"site '{name}' is masked by other latents. Where it is masked its prior is flat, so the evidence is "
+                "undefined. Remove the mask: a latent that nothing uses integrates to one."
             )
-        site.value_shape = tuple(values[name].aval.shape)
-        site.offset = offsets[bool(site.states)]
-        offsets[bool(site.states)] += site.size
-    notes = _notes(seen["params"], surveyor.scaled, seen["samples"] > len(surveyor.sites))
-    origins = {name: sources(var) for name, var in derived.items()}
-    return Survey(surveyor.sites, offsets[False], seen["plate_dims"], notes, _digests(surveyor), origins)
+    for kind in (True, False):
+        offset = 0
+        for site in (site for site in sites.values() if site.integer == kind and not site.idle):
+            site.offset, offset = offset, offset + site.size
+    params = [name for name, leaves in surveyor.params.items() if leaves is None or f"\0{name}" in read]
+    plate_dims = max((len(term.aval.shape) for term in terms.values()), default=0)
+    notes, slips = _notes(params, surveyor.scaled, surveyor.substituted), tuple(dict.fromkeys(surveyor.slips))
+    return Survey(sites, plate_dims, observed, notes, slips, surveyor.nested, runs_cached_code(closed.jaxpr))
 
 
-def _is_discrete(fn: Any) -> bool:
-    if isinstance(fn, dist.Delta):
-        return False
-    try:
-        return bool(fn.support.is_discrete)
-    except (NotImplementedError, AttributeError):
-        return False
+def _count_states(site: Site, flow: Flow, traced_extent: Any, chosen: int | None) -> None:
+    if site.idle:
+        site.states = 0
+        return
+    varies = flow.needs([traced_extent], 0)
+    site.open_ended |= varies and not (site.nested and flow.value(traced_extent) == 0 and site.states)
+    needed = max(site.states, ceil(min(float(np.nan_to_num(flow.value(traced_extent))), 2.0**62)), 1)
+    # The upper half of an open-ended site's states shows how much may lie beyond them.
+    guess = min(max(FEWEST_OPEN, 2 ** ceil(log2(2 * needed))), MOST_STATES)
+    site.states = (chosen or guess) if site.open_ended else needed
 
 
-def _count_states(fn: Any) -> int:
-    """The number of states of each element, or -1 if they cannot be listed."""
-    try:
-        return -1 if fn.event_shape or not fn.has_enumerate_support else len(fn.enumerate_support(expand=False))
-    except (NotImplementedError, ValueError, jax.errors.JAXTypeError):
-        return -1
+def _ancestors(names: set[str], parents: dict[str, frozenset[str]]) -> set[str]:
+    waiting = list(names)
+    while waiting:
+        waiting += (new := parents.get(waiting.pop(), frozenset()) - names)
+        names |= new
+    return names
 
 
-def _sources(jaxpr: Any, values: dict[str, Any]) -> Callable[..., frozenset[str]]:
-    """A lookup from a variable to the nearest latent sites that it is computed from."""
-    found: dict[Any, frozenset[str]] = {}
-    sites: dict[Any, frozenset[str]] = {}
-    for name, var in values.items():
-        if not isinstance(var, Literal):
-            sites[var] = frozenset([name])
-
-    def sources(var: Any, own: bool = True) -> frozenset[str]:
-        return frozenset() if isinstance(var, Literal) else (own and sites.get(var)) or found.get(var, frozenset())
-
-    for equation in jaxpr.eqns:
-        reaching = frozenset().union(*map(sources, equation.invars), *(sites.get(var, ()) for var in equation.outvars))
-        found.update(dict.fromkeys(equation.outvars, reaching))
-    return sources
-
-
-def _notes(params: list[str], scaled: list[str], has_data: bool) -> tuple[str, ...]:
-    notes = []
-    if params := [name for name in params if not name.endswith("_centered")]:  # LocScaleReparam's change nothing
-        notes.append(
-            f"The numpyro.param sites {', '.join(map(repr, params))} were held at their values, not integrated over. "
-            "Give them priors with numpyro.sample to count them in the evidence."
-        )
-    if scaled:
-        notes.append(
-            f"The priors of {', '.join(map(repr, dict.fromkeys(scaled)))} are raised to a power by handlers.scale, "
-            "and no longer integrate to one. Scale only the observed sites if that is not meant."
-        )
-    if not has_data:
-        notes.append("The model observes nothing, so its evidence is 1. Pass `data` if that is not meant.")
-    return tuple(notes)
-
-
-def _digests(surveyor: _Surveyor) -> dict[str, str]:
-    """Blind to shape, order and type, so that two models of the same observations agree."""
-    digests = {}
-    for name, (value, mask) in surveyor.data.items():
-        if isinstance(value, jax.core.Tracer) or isinstance(mask, jax.core.Tracer):
-            continue
-        numbers = np.asarray(value, float)
-        if mask is not None and np.ndim(mask) and np.shape(mask) == numbers.shape:
-            numbers = numbers[np.asarray(mask)]
-        digests[name] = hashlib.sha256(np.sort(numbers.astype(np.float32) + 0, axis=None).tobytes()).hexdigest()[:16]
-    return digests if len(digests) == len(surveyor.data) else {}
+def _notes(params: list[str], scaled: list[str], substituted: list[str]) -> tuple[str, ...]:
+    texts = {
+        "The numpyro.param sites {} were held at their values, not integrated over. "
+        "Give them priors with numpyro.sample to count them in the evidence.": params,
+        "The priors of {} are raised to a power by handlers.scale, "
+        "and no longer integrate to one. Scale only the observed sites if that is not meant.": scaled,
+        "The values of {} are set by handlers.substitute, so their densities count in the evidence as if they were "
+        "data. To hold a parameter fixed without that, use handlers.do, or write its value in its place.": substituted,
+    }
+    return tuple(text.format(", ".join(map(repr, dict.fromkeys(names)))) for text, names in texts.items() if names)

@@ -143,6 +143,6 @@ def test_a_checkpoint_of_the_first_release_resumes(name, proposal, request, tmp_
     # The fingerprint is of JAX's own trace, so it holds for one version of JAX and NumPyro, as the docs say.
     if (jax.__version__, numpyro.__version__) != ("0.10.2", "0.22.0"):
         written = re.search(rb'"fingerprint": "(\w+)"', content)[1].decode()
-        monkeypatch.setattr(CompiledModel, "fingerprint", lambda self: written)
+        monkeypatch.setattr(checkpoint, "fingerprints", lambda compiled: iter([written]))
     recovers(coin, {"heads": 2}, -np.log(11), checkpoint=path, proposal=proposal)
     assert path.read_bytes().startswith(content)

@@ -49,7 +49,6 @@ REFUSALS = {
     "improper": (with_prior(lambda: dist.ImproperUniform(dist.constraints.real, (), ())), None, "'slope'.*proper"),
     "masked": (with_prior(lambda: dist.Normal().mask(False)), None, "'slope'.*mask"),
     "partly masked": (with_prior(lambda: dist.Normal(jnp.zeros(3)).mask(Y > 0.7)), None, "'slope'.*no prior"),
-    "infinite support": (with_prior(lambda: dist.Poisson(3.0)), None, "'slope'.*finite support"),
     "too large": (with_prior(lambda: dist.Normal().expand([2**20])), None, "1,048,576.*1,000,000.*'slope'"),
     "subsampled": (subsampled, None, "'rows'.*subsample_size"),
     "NaN": (regression, {"x": Y, "y": np.array([1.0, np.nan, 2.0])}, "'y'.*NaN.*obs_mask"),

@@ -1,0 +1,91 @@
+"""Sum discrete latents by NumPyro's variable elimination, with sums that neither underflow nor lose their terms.
+
+funsor multiplies matrices of exponentials, which are zero where a sharp emission rules out all likely states. Here each
+sum is a log-sum-exp of its own. If each also lets the gradient through to just one of its terms, drawn by weight, then
+the gradient for the states' log-masses marks one exact draw of all the states (backward sampling; Eisner 2016).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evidencecv.tracing.placement import Placement
+from evidencecv.tracing.walk import alone
+
+_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+
+
+def eliminate(model: Callable[[], Any], placement: Placement, plate_dims: int, level: Array | None = None) -> Array:
+    """The log of the sum over all states. A `level` seeds the draw."""
+    import funsor
+    from numpyro.contrib.funsor import enum, log_density
+
+    drawn = 0
+
+    def total(tensor: Any, variables: frozenset[Any]) -> Any:
+        nonlocal drawn
+        names = {variable.name for variable in variables}
+        kept = {name: domain for name, domain in tensor.inputs.items() if name not in names}
+        table = tensor.align((*kept, *(name for name in tensor.inputs if name in names))).data
+        table = jnp.reshape(table, (*(domain.size for domain in kept.values()), -1))
+        levels = None if level is None else uniforms(level, drawn, table.shape[:-1])
+        drawn += prod(table.shape[:-1])
+        return funsor.Tensor(log_sum(table, levels), type(tensor.inputs)(kept))
+
+    def interpret(kind: type, *args: Any) -> Any:
+        if not args or args[0] is not funsor.ops.logaddexp:
+            return None
+        if issubclass(kind, funsor.terms.Reduce):
+            terms, variables = args[1:2], args[2]
+        elif issubclass(kind, funsor.cnf.Contraction):
+            terms, variables = args[3] if isinstance(args[3], tuple) else args[3:], args[2]
+        else:
+            return None
+        if len(terms) > 2 or not all(isinstance(term, funsor.Tensor) for term in terms):
+            return None
+        joined = terms[0] if len(terms) == 1 else terms[0] + terms[1]
+        return total(joined, variables) if variables and variables <= joined.input_vars else None
+
+    def placed() -> None:
+        with placement:
+            model()
+
+    with alone(), funsor.interpretations.CallableInterpretation(interpret):
+        return log_density(enum(placed, first_available_dim=-plate_dims - 1), (), {}, {})[0]
+
+
+def log_sum(table: Array, levels: Array | None = None) -> Array:
+    """Over the last axis. An empty sum has a gradient of zero."""
+    top = lax.stop_gradient(table.max(-1))
+    empty = top == -jnp.inf
+    weights = jnp.exp(table - jnp.where(empty, 0.0, top)[..., None])
+    value = top + jnp.log(jnp.where(empty, 1.0, weights.sum(-1)))
+    if levels is None:
+        return value
+    chosen = jnp.where(
+        (pick(weights, levels)[..., None] == jnp.arange(table.shape[-1])) & ~empty[..., None], table, 0.0
+    )
+    return lax.stop_gradient(value) + (chosen - lax.stop_gradient(chosen)).sum(-1)
+
+
+def pick(weights: Array, levels: Array) -> Array:
+    edges = jnp.cumsum(lax.stop_gradient(weights), -1)
+    return jnp.sum(edges[..., :-1] <= levels[..., None] * edges[..., -1:], -1)
+
+
+def uniforms(level: Array, first: int, shape: tuple[int, ...]) -> Array:
+    """Numbers `first` and on of the stream that `level` seeds: SplitMix64, which compiles faster than JAX's keys."""
+
+    def mixed(bits: Array) -> Array:
+        for shift, factor in _MIXERS:
+            bits = (bits ^ (bits >> shift)) * np.uint64(factor)
+        return bits ^ (bits >> 31)
+
+    counts = jnp.arange(first + 1, first + 1 + prod(shape), dtype=np.uint64).reshape(shape)
+    return (mixed(mixed(lax.bitcast_convert_type(level, np.uint64)) + counts * np.uint64(_GOLDEN)) >> 11) * 2.0**-53

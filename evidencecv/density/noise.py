@@ -1,0 +1,90 @@
+"""Tell rounding noise from a likelihood, and find the value of a latent at which it begins.
+
+Third differences at a tiny spacing cancel whatever is smooth. A latent that leads into noise is held at that value from
+then on, which is right if the likelihood has reached its limit there; the verdict weighs the posterior beyond it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from evidencecv.density.budget import BudgetSpent
+from evidencecv.density.compiled import Amended
+from evidencecv.density.target import Target
+
+NOISE_EVALS = 12
+NOISY, _QUIET = 0.05, 0.002  # nats
+_SPACING = 1e-7
+_ROUNDING = 1e-10  # of a likelihood so small that its own last digits are whole nats
+_HALVINGS, _MOST_SITES = 10, 32
+
+
+def check_noise(target: Target, point: np.ndarray) -> float:
+    """The noise at a point that matters. Raises `Amended` if the run should start again, with a latent held.
+
+    It is 0 if negligible, and NaN if the budget does not allow the test.
+    """
+    if not target.dim:
+        return 0.0
+    if not target.affords(NOISE_EVALS):
+        return np.nan
+    noise, size = _measure(target, point)
+    if noise < max(NOISY, _ROUNDING * size) or noise == np.inf:
+        return 0.0
+    if not target.compiled.noisy:
+        with suppress(BudgetSpent):
+            if (limits := _limits(target, point)) and (amended := target.amended(limits=limits)):
+                raise Amended(amended)
+        target.compiled.noisy = True
+    return noise
+
+
+def _measure(target: Target, point: np.ndarray) -> tuple[float, float]:
+    """A jump shows in three differences at most, and so does not count."""
+    way = _SPACING * np.maximum(np.abs(point), 1) * np.resize([1.0, 0.62, 0.83], len(point))
+    way *= target.compiled.per_coordinate(lambda site: [not site.seeded] * site.size)[target.coordinates]
+    values = target.unrounded(point + np.arange(NOISE_EVALS)[:, None] * way)
+    with np.errstate(invalid="ignore", over="ignore"):
+        thirds = np.abs(np.diff(values, 3)) / np.sqrt(20)
+    thirds = np.sort(thirds[np.isfinite(thirds)])
+    return (float(thirds[-4]), float(np.abs(values[np.isfinite(values)]).min())) if len(thirds) >= 4 else (np.inf, 0.0)
+
+
+def _limits(target: Target, noisy: np.ndarray) -> dict[str, tuple[float, float]]:
+    def quiet(point: np.ndarray) -> bool:
+        return _measure(target, point)[0] < _QUIET
+
+    calm = next(
+        filter(
+            quiet, (np.zeros(target.dim), -np.clip(noisy, -2, 2), *target.compiled.probes()[:4, target.coordinates])
+        ),
+        None,
+    )
+    if calm is None:
+        return {}
+    names = target.compiled.per_coordinate(lambda site: [site.name] * site.size)[target.coordinates]
+    for name, start, end in _ways_out(noisy, calm, names):
+        if not quiet(end):
+            continue
+        for _ in range(_HALVINGS):
+            middle = (start + end) / 2
+            start, end = (start, middle) if quiet(middle) else (middle, end)
+        beyond, edge = target.values(np.array([noisy, end]), np.full(2, 0.5))[name].reshape(2, -1)
+        with np.errstate(all="ignore"):
+            worst = np.nan_to_num(np.abs(np.log(np.abs(beyond / edge)))).argmax()
+        low, high = target.compiled.survey.sites[name].limits
+        return {name: (low, float(edge[worst])) if beyond[worst] > edge[worst] else (float(edge[worst]), high)}
+    return {}
+
+
+def _ways_out(noisy: np.ndarray, calm: np.ndarray, names: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each site moved alone, the furthest out first; then each after those before it."""
+    order = list(dict.fromkeys(names[np.argsort(-np.abs(noisy - calm))].tolist()))[:_MOST_SITES]
+    for name in order:
+        yield name, noisy, np.where(names == name, calm, noisy)
+    for count, name in enumerate(order[1:], 1):
+        start = np.where(np.isin(names, order[:count]), calm, noisy)
+        yield name, start, np.where(names == name, calm, start)

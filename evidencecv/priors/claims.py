@@ -1,0 +1,60 @@
+"""The prior density that a chart implies, found from its derivatives, for comparison with NumPyro's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions import biject_to
+
+from evidencecv.priors.charts import Cursor
+from evidencecv.priors.lines import log_normal
+
+MOST_JOINED = 32  # coordinates of a multivariate prior, whose Jacobian is a full matrix
+_RESOLVED = 1e-4  # a value that moves less with its score, for its size, has too few digits to take a density at
+_FURTHEST_FREE = 6.0  # likewise, for a simplex or a matrix that is nearly singular
+
+
+def claimed_density(
+    chart: Callable[[Cursor], tuple[Array, Array]],
+    used: Cursor,
+    support: Any,
+    event_dim: int,
+    value: Array,
+    ratio: Array,
+) -> Any:
+    """In the shape of `ratio`, which `chart` gave with the cursor `used`. NaN where nothing can be said."""
+    count = len(used.bounded)
+    if not count:
+        return ratio
+    (scores, *centring), counted = used.read(0, count), used.notes()[:, 3] > 0
+
+    def placed(at: Array) -> Array:
+        def read(start: int, size: int) -> Any:
+            return [row[start : start + size] for row in (at, *centring)]
+
+        return chart(replace(used, read=read, masks=[], bounded=[], rows=[]))[0]
+
+    if not event_dim and count == value.size:
+        slope = jnp.abs(jax.jvp(placed, (scores,), (jnp.ones(count),))[1].ravel())
+        each = jnp.where(slope > _RESOLVED * jnp.abs(value.ravel()), log_normal(scores) - jnp.log(slope), jnp.nan)
+        return ratio + jnp.where(counted, each, 0.0).reshape(*ratio.shape, -1).sum(-1)
+    if not event_dim or count > MOST_JOINED:
+        return jnp.nan
+    try:
+        transform = biject_to(support)
+    except NotImplementedError:
+        return jnp.nan
+    free = transform.inv(value)
+    if free.size != count:
+        return jnp.nan
+    matrix = jax.jacfwd(lambda at: transform.inv(placed(at)).ravel())(scores)
+    sizes = jnp.linalg.svd(jnp.nan_to_num(matrix), compute_uv=False)
+    volume = jnp.log(sizes).sum() + transform.log_abs_det_jacobian(free, value).sum()
+    resolved = counted.all() & (sizes.min() > _RESOLVED * jnp.maximum(sizes.max(), jnp.abs(free).max()))
+    resolved &= free.shape == value.shape or jnp.abs(free).max() < _FURTHEST_FREE
+    return jnp.where(resolved, (ratio.sum() + log_normal(scores).sum() - volume) / ratio.size, jnp.nan)

@@ -1,0 +1,150 @@
+"""Hold the density that a run integrated against NumPyro's own, at prior draws and at the heaviest final draws."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.faults import reference_data
+from evidencecv.density.opening import eliminations_differ
+from evidencecv.density.pointwise import AS_ZERO
+from evidencecv.density.reference import digests
+from evidencecv.errors import ModelError
+from evidencecv.results.sampling import Run
+from evidencecv.search.integrand import Weights
+from evidencecv.transport.reference import log_reference
+
+_EACH = 4  # draws of either kind. Half of one kind must differ, for a single one may lie where both are rounding
+AUDIT_EVALS = 2 * _EACH * 5  # at most
+_ABSOLUTE, _RELATIVE = 1e-4, 1e-6
+_NO_CENTRING = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Audit:
+    objections: list[str]
+    observed: dict[str, str]  # a digest of each observed site's data
+
+
+def audit(run: Run, doubted: bool) -> Audit:
+    """A result that is `doubted` already is not worth more calls of a Python likelihood."""
+    target = run.fitted.view.target
+    compiled = target.compiled
+    try:
+        if doubted and compiled.program.calls_python:
+            return Audit([], digests(reference_data(compiled)))
+        points, recorded = _points(run)
+        ours = target.inspect("audit", points, np.linspace(0.1, 0.9, len(points)))
+        latents = {name: value.astype(float) for name, value in ours["latents"].items()}
+        theirs = compiled.reference.run(latents, _NO_CENTRING, size=1)
+    except ModelError as error:
+        return Audit([f"The density could not be compared with NumPyro's, for {error}"], {})
+    target.budget.spend_whole(len(points) + (len(points) if latents else 1) * (2 if theirs["strayed"] else 1))
+    objections = [
+        *_mismatches(ours, theirs, recorded),
+        *_stray_reads(compiled, theirs),
+        *_masked_entries(run, latents, theirs),
+    ]
+    return Audit(objections, digests(theirs["data"]))
+
+
+def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:
+    """Prior draws and then heavy ones, with the log-ratio that the run found at each, or NaN."""
+    integrand, (cube, scores, log_weights, _) = run.fitted.candidate.integrand, run.integral.kept
+    rows = np.resize(np.argsort(-log_weights, kind="stable")[:_EACH], _EACH)
+    recorded = np.full(2 * _EACH, np.nan)
+    if isinstance(integrand, Weights):
+        log_proposal = integrand.transport.draw(cube[rows, : integrand.transport.cube_dim])[1]
+        recorded[_EACH:] = log_weights[rows] + log_proposal - log_reference(scores[rows])
+    return np.vstack([np.random.default_rng(0).standard_normal((_EACH, scores.shape[1])), scores[rows]]), recorded
+
+
+def _often(wrong: np.ndarray) -> bool:
+    return bool((2 * np.resize(wrong, (2, _EACH)).sum(axis=1) >= _EACH).any())
+
+
+def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """For each draw, the difference of the sums if it is more than rounding, or else 0. NaN in `ours` is no claim."""
+    ours, theirs = (np.where(each < AS_ZERO, -np.inf, each).reshape(len(each), -1) for each in (ours, theirs))
+    if ours.shape[1] != theirs.shape[1]:
+        ours, theirs = ours.sum(axis=1, keepdims=True), theirs.sum(axis=1, keepdims=True)
+    compared = ~np.isnan(ours) & (ours != theirs)
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(np.where(compared, ours - theirs, 0.0).sum(axis=1))
+    sizes = np.where(compared & np.isfinite(theirs), np.abs(theirs), 0.0).sum(axis=1)
+    return np.where(gaps <= _ABSOLUTE + _RELATIVE * sizes, 0.0, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf))
+
+
+def _mismatches(ours: dict[str, Any], theirs: dict[str, Any], recorded: np.ndarray) -> Iterator[str]:
+    same_each_time = "The model must do the same each time that it runs, with no random numbers or state of its own"
+    if ours["claims"].keys() != theirs["terms"].keys():
+        yield f"The model's sites changed during the run. {same_each_time}."
+        return
+    gaps = {name: _gaps(claim, theirs["terms"][name]) for name, claim in ours["claims"].items()}
+    if wrong := {name: own.max() for name, own in gaps.items() if _often(own > 0)}:
+        yield (
+            f"The compiled density differs from NumPyro's at {', '.join(map(repr, wrong))}, by up to "
+            f"{max(wrong.values()):.3g} nats. {same_each_time}; if it does, this is a fault in evidencecv."
+        )
+    elif "log_ratio" in ours and _often(_gaps(recorded, ours["log_ratio"]) > 0):
+        yield f"The density that was integrated is not the one that the model gives now. {same_each_time}."
+    elif _often(eliminations_differ(ours)):
+        yield (
+            "Summing or integrating out the latents gives another density than the model itself. Declare every "
+            "independent dimension with numpyro.plate, and index with numpyro.ops.indexing.Vindex."
+        )
+
+
+def _totals(terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    with np.errstate(invalid="ignore"):
+        return {name: own.reshape(len(own), -1).sum(axis=1) for name, own in terms.items()}
+
+
+def _moved(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[str]:
+    """The sites whose totals differ, at a draw that is possible."""
+    possible = np.all([np.isfinite(own) for own in before.values()], axis=0)
+    return [name for name in after if (possible & ~np.isclose(after[name], before[name], 1e-10, 1e-8)).any()]
+
+
+def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[str]:
+    if names := _moved(_totals(theirs["terms"]), theirs["strayed"]):
+        suspects = [
+            name for name in _counting_from_one(compiled.density.model.arguments()) if name not in theirs["data"]
+        ]
+        hint = f" Subtract 1 from {' or '.join(map(repr, suspects))} if it counts from 1." if suspects else ""
+        yield (
+            f"Site {', '.join(map(repr, names))} depends on an index past the end of an array, which JAX silently "
+            f"clamps to the last entry. Indices start at 0.{hint}"
+        )
+
+
+def _counting_from_one(arguments: dict[str, Any]) -> Iterator[str]:
+    for name, value in arguments.items():
+        if isinstance(value, dict):
+            yield from _counting_from_one(value)
+        elif getattr(value, "ndim", 0) and hasattr(value, "dtype") and value.dtype.kind in "iu" and value.size:
+            yield from [name] * bool(np.min(value) >= 1)
+
+
+def _masked_entries(run: Run, latents: dict[str, np.ndarray], theirs: dict[str, Any]) -> Iterator[str]:
+    """They are taken to integrate to one, which is NumPyro's meaning only if nothing depends on them."""
+    target, moved = run.fitted.view.target, {}
+    for name, site in target.compiled.survey.sites.items():
+        flat = site.flat is not None or (site.integer and site.masked)
+        if not (flat or site.idle or theirs["counted"][name].all()):
+            value = latents[name]
+            other = np.where(value > 0, value - 1, value + 1) if site.integer else 0.9 * value + 0.05
+            moved[name] = np.where(theirs["counted"][name], value, other)
+    if not moved:
+        return
+    after = target.compiled.reference.run(latents | moved, _NO_CENTRING, size=1)
+    target.budget.spend_whole(2 * _EACH * (2 if after["strayed"] else 1))
+    if names := _moved(_totals(theirs["terms"]), _totals(after["terms"])):
+        yield (
+            f"Masked entries of {', '.join(map(repr, moved))} have no prior, yet {', '.join(map(repr, names))} depends "
+            "on them, so the evidence is undefined. Mask only observed sites."
+        )

@@ -1,0 +1,41 @@
+"""An exception from the user's model, as a `ModelError` that keeps its cause and the user's own line."""
+
+from __future__ import annotations
+
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+
+from evidencecv.errors import ModelError
+
+_LIBRARIES = (*(sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")), str(Path(__file__).parents[1]))
+_TRACER_ADVICE = (
+    "Use jax.numpy on latent values, jnp.asarray(array)[index] to index by them, jnp.where in place of `if`, "
+    "and jax.pure_callback for code outside JAX."
+)
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except (ModelError, Warning, MemoryError):
+        raise
+    except Exception as error:
+        raise failure(error) from error
+
+
+def failure(error: Exception) -> ModelError:
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
+    where = f'\n  File "{frames[-1].filename}", line {frames[-1].lineno}: {frames[-1].line}' if frames else ""
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return ModelError(f"`model` cannot be compiled by JAX: {str(error).splitlines()[0]}{where}\n{_TRACER_ADVICE}")
+    return ModelError(f"`model` raised {type(error).__name__}: {str(error).strip()[:600]}{where}")
+
+
+def _is_users(file: str) -> bool:
+    return not file.startswith((*_LIBRARIES, "<frozen")) and "site-packages" not in file

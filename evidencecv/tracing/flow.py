@@ -1,0 +1,68 @@
+"""What depends on what in a traced model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+from jax.extend.core import Literal, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
+
+_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, numpyro.__file__, str(Path(__file__).parent)))
+
+
+class Flow:
+    """Some variables are marked with names. All outputs of a scan or cond count as computed from all its inputs."""
+
+    def __init__(self, closed: Any, marks: Iterable[tuple[str, Any]]) -> None:
+        self.closed = closed
+        self._marks: dict[Any, frozenset[str]] = {}
+        self._found: dict[Any, frozenset[str]] = {}
+        for name, var in marks:
+            if not isinstance(var, Literal):
+                self._marks[var] = self._marks.get(var, frozenset()) | {name}
+        for equation in closed.jaxpr.eqns:
+            beside = (self._marks.get(var, frozenset()) for var in equation.outvars)
+            self._found.update(dict.fromkeys(equation.outvars, self.sources(equation.invars).union(*beside)))
+
+    def sources(self, variables: Iterable[Any]) -> frozenset[str]:
+        """The nearest marks that the variables are computed from, or their own."""
+        variables = [var for var in variables if not isinstance(var, Literal)]
+        return frozenset().union(*(self._marks.get(var) or self.behind(var) for var in variables))
+
+    def behind(self, var: Any) -> frozenset[str]:
+        return frozenset() if isinstance(var, Literal) else self._found.get(var, frozenset())
+
+    def needs(self, outputs: Sequence[Any], position: int) -> bool:
+        """Whether these outputs need the input at `position`. This does see through scans and conds."""
+        return bool(self._pruned(outputs, False)[1][position])
+
+    def value(self, output: Any) -> Any:
+        """With all inputs at zero."""
+        if isinstance(output, Literal):
+            return output.val
+        jaxpr = self._pruned([output], True)[0]
+        zeros = [np.zeros(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
+        return jax.core.eval_jaxpr(jaxpr, self.closed.consts, *zeros)[0]
+
+    def _pruned(self, outputs: Sequence[Any], keep_inputs: bool) -> tuple[Any, list[bool]]:
+        wanted = set(map(id, outputs))
+        return dce_jaxpr(self.closed.jaxpr, [id(var) in wanted for var in self.closed.jaxpr.outvars], keep_inputs)
+
+
+def runs_cached_code(jaxpr: Any) -> bool:
+    """Whether it holds a loop body or a jitted function of the user's: JAX traces each once, globals and all."""
+    seen, waiting = set(), [jaxpr]
+    while waiting:
+        for equation in waiting.pop().eqns:
+            for inner in jaxprs_in_params(equation.params):
+                if id(inner) not in seen:
+                    if (file := inner.debug_info.func_filename) and not file.startswith(_LIBRARIES):
+                        return True
+                    seen.add(id(inner))
+                    waiting.append(inner)
+    return False

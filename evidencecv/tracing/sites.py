@@ -1,0 +1,126 @@
+"""A latent site, and the stand-ins that carry a site's term through NumPyro's scans and enumeration."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from math import inf, prod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions import constraints
+
+from evidencecv.priors.charts import mask_of
+from evidencecv.tracing.walk import Message
+
+
+@dataclass
+class Site:
+    """What a first pass over the model learns of one latent site."""
+
+    name: str
+    shape: tuple[int, ...]  # the batch shape in one step of a scan
+    steps: int  # how often enclosing scans visit it
+    nested: bool  # inside a scan or a cond
+    bounded: list[bool] = field(default_factory=list)  # one entry for each coordinate of one step
+    states: int = 0  # of each element, if it is discrete and summed out
+    event: tuple[int, ...] = ()  # the event shape of a discrete site
+    open_ended: bool = False  # it may have more states than are summed
+    idle: bool = False  # nothing observed depends on it, and it is drawn only for the posterior
+    masked: bool = False  # some of it, if it is continuous; all of it and for good, if it is discrete
+    observed_later: bool = False  # another site observes a value that is computed from it
+    flat: np.ndarray | None = None  # the masked coordinates that such a site gives a density
+    seeded: bool = False  # as in `Cursor`
+    dependent: bool = False  # its prior depends on other latents
+    is_field: bool = False  # a long Gaussian vector or a random walk, which is recentred as a whole
+    follows_states: bool = False  # on discrete ones
+    limits: tuple[float, float] = (-inf, inf)  # beyond which the model's arithmetic is noise, and the value is held
+    value_shape: tuple[int, ...] = ()  # in a trace of the whole model
+    integer: bool = False
+    offset: int = 0  # into the coordinates, or into the discrete states
+
+    @property
+    def size(self) -> int:
+        return self.steps * (prod(self.shape + self.event) if self.states else len(self.bounded))
+
+
+class Term(dist.Distribution):
+    """Stands in for a site's distribution once its term is known.
+
+    `claim` is the log-density that the term implies for the site's value, with NaN where it implies none.
+    """
+
+    arg_constraints: ClassVar = {"term": constraints.real}
+    pytree_data_fields = ("parts",)  # only one, for NumPyro orders several by their hashes
+
+    def __init__(self, term: Array, event_shape: tuple[int, ...], notes: Any = None, claim: Any = None) -> None:
+        self.parts = term, notes, claim
+        super().__init__(jnp.shape(term), event_shape, validate_args=False)
+
+    @property
+    def term(self) -> Array:
+        return self.parts[0]
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(constraints.real, self.event_dim)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return self.term
+
+
+class Tabulated(dist.Distribution):
+    """Log-masses along the last axis of `table`, for enumeration alone: its value is all its indices at once."""
+
+    arg_constraints: ClassVar = {"table": constraints.real_vector}
+    has_enumerate_support = True
+
+    def __init__(self, table: Array) -> None:
+        self.table = table
+        super().__init__(table.shape[:-1], validate_args=False)
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        return jnp.arange(self.table.shape[-1]).reshape(-1, *(1,) * len(self.batch_shape))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        if self.table.shape[-1] == 1:
+            return self.table[..., 0]
+        axis = next(axis for axis in range(-1, -value.ndim - 1, -1) if value.shape[axis] > 1)
+        table = self.table.reshape((1,) * (value.ndim + 1 - self.table.ndim) + self.table.shape)
+        return jnp.swapaxes(table, axis - 1, -1).squeeze(-1)
+
+
+def peeled(fn: Any) -> tuple[Any, Any]:
+    """`fn` without its plates, masks and `to_event`; and the masks' conjunction, fit for its batch, or None."""
+    if isinstance(fn, dist.ExpandedDistribution | dist.Independent):
+        return peeled(fn.base_dist)
+    if not isinstance(fn, dist.MaskedDistribution):
+        return fn, None
+    (base, inner), mask = peeled(fn.base_dist), mask_of(fn)
+    if not isinstance(mask, bool):
+        mask = mask.reshape(mask.shape + (1,) * (fn.event_dim - base.event_dim))
+    return base, mask if inner is None else mask & inner
+
+
+def notes_of(site: Message) -> Any:
+    return peeled(site["fn"])[0].parts[1]
+
+
+def term_of(site: Message) -> Array:
+    """A site's term, under the masks and scales that enclose its scan."""
+    return scaled(site["fn"].log_prob(site["value"]), site)
+
+
+def claim_of(site: Message) -> Array:
+    base, mask = peeled(site["fn"])
+    return scaled(base.parts[2] if mask is None else jnp.where(mask, base.parts[2], 0.0), site)
+
+
+def scaled(term: Array, site: Message) -> Array:
+    return term if site["scale"] is None else site["scale"] * term
+
+
+def sum_last(array: Array, count: int) -> Array:
+    return jnp.sum(array, axis=tuple(range(-count, 0))) if count else array

@@ -1,0 +1,63 @@
+"""Slips in the data that NumPyro accepts without a word. Each message makes a result unreliable."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from difflib import get_close_matches
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from evidencecv.tracing.data import BoundModel
+from evidencecv.tracing.sites import peeled
+
+
+def broadcasting(name: str, fn: Any, value: Any) -> list[str]:
+    """Data that broadcasts counts many times. A constant is a device, as in a soft constraint, and no data."""
+    base, mask = peeled(fn)
+    if isinstance(base, dist.Unit) or isinstance(mask, jax.core.Tracer) or isinstance(value, list | tuple):
+        return []
+    shape = np.shape(value)
+    if prod(shape) <= 1 or (not isinstance(value, jax.core.Tracer) and len(np.unique(value)) == 1):
+        return []
+    whole = np.broadcast_shapes(shape, fn.shape())
+    counted = prod(whole) * (1 if mask is None else np.mean(mask))
+    if counted < 1.5 * prod(shape):
+        return []
+    return [
+        f"Site '{name}' observes data of shape {shape} under a distribution of shape {fn.shape()}. They broadcast to "
+        f"{whole}, so each value counts {counted / prod(shape):.0f} times. Give them one shape, as with `.ravel()` on "
+        "a column; if the repetition is meant, broadcast the data yourself."
+    ]
+
+
+def missing_data(model: BoundModel, latents: Collection[str], observes: bool) -> tuple[list[str], list[str]]:
+    """Slips and notes on parameters that `data` left at their defaults."""
+    empty = [name for name, default in model.defaults().items() if default is None]
+    columns, slips = {column.strip().casefold(): column for column in model.unused}, []
+    for name in model.defaults():
+        near = get_close_matches(name.casefold(), columns, 1, 0.8 if name in empty and name in latents else 1.0)
+        slips += [
+            f"The table's column '{columns[column]}' was not used, and the model's parameter '{name}' got no data. "
+            f"Rename the column to '{name}', or drop it."
+            for column in near
+        ]
+    unused = f" The table's columns {_listed(model.unused)} were not used." if model.unused else ""
+    if slips:
+        return slips, []
+    if not observes and empty and (model.args or model.kwargs):
+        return [
+            f"The model observes nothing, and `data` has no {_listed(empty)}.{unused} Pass the data by that name."
+        ], []
+    if not observes:
+        return [], ["The model observes nothing, so its evidence is 1. Pass `data` if that is not meant."]
+    if unused and (unobserved := [name for name in empty if name in latents]):
+        return [], [f"`data` has no {_listed(unobserved)}, which the model takes to be unobserved.{unused}"]
+    return [], []
+
+
+def _listed(names: Collection[str]) -> str:
+    return ", ".join(map(repr, list(names)[:12])) + ", ..." * (len(names) > 12)

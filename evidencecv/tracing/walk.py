@@ -1,0 +1,143 @@
+"""Reach every sample site of a model, under its full name, however deep in scans and conds it lies."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+from numpyro.primitives import _PYRO_STACK, Messenger
+
+from evidencecv.errors import ModelError
+from evidencecv.tracing.data import widened
+
+Message = dict[str, Any]
+
+# NumPyro's handler stack is shared by all threads of a process, so only one of them may run a model at a time.
+TRACING = threading.RLock()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Run a model apart from other threads, and from any handlers that the caller is inside."""
+    with TRACING, handlers.block():
+        yield
+
+
+class Walker(Messenger):
+    """Calls `visit` once on each sample site, after the model's own handlers. `step` counts the enclosing scans."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.step: Any = 0
+        self.steps = 1
+        self._levels = [_Level(self, "")]
+
+    @property
+    def depth(self) -> int:
+        return len(self._levels) - 1
+
+    def run(self, model: Callable[[], Any]) -> dict[str, Message]:
+        with alone(), handlers.trace() as trace, self:
+            model()
+        return trace
+
+    def visit(self, msg: Message) -> None:
+        raise NotImplementedError
+
+    def revisit(self, msg: Message) -> None:
+        """Called when a site leaves its scan or cond, under the handlers that enclose that."""
+
+    def hand_over(self, msg: Message) -> None:
+        """Called just before the model gets a site's value."""
+
+    def key(self) -> Array:
+        """For `numpyro.prng_key`. Neural network modules ask for one to learn their shapes."""
+        return jax.random.key(0)
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "control_flow":  # it hides its body from handlers, but applies substitutions inside it
+            msg["kwargs"]["substitute_stack"].append(("substitute", self._reach))
+        elif msg["type"] == "prng_key" and msg["value"] is None and msg["kwargs"]["rng_key"] is None:
+            msg["value"] = self.key()
+        self._levels[0].watch(msg, self)
+        self._reach(msg)
+
+    def postprocess_message(self, msg: Message) -> None:
+        self._levels[0].postprocess_message(msg)
+
+    def _reach(self, msg: Message) -> None:
+        if msg["type"] == "sample" and not msg["infer"].get("reached"):
+            msg["name"] = self._levels[-1].prefix + msg["name"]
+            msg["infer"] = {**msg["infer"], "reached": True}
+            self.visit(msg)
+
+    def _enter(self, msg: Message, prefix: str) -> None:
+        if "history" not in msg["kwargs"]:
+            test, *branches, operand = msg["args"]
+            msg["args"] = (test, *(self._inside(branch, prefix) for branch in branches), operand)
+            return
+        body, start, rows, length, reverse = msg["args"]
+        length = length or jnp.shape(jax.tree.leaves(rows)[0])[0]
+
+        def counted(carry: Any, row: tuple[Any, Array]) -> Any:
+            return self._inside(body, prefix, length, row[1])(carry, row[0])
+
+        msg["args"] = (counted, jax.tree.map(widened, start), (rows, jnp.arange(length)), length, reverse)
+
+    def _inside(self, body: Callable[..., Any], prefix: str, length: int = 1, index: Any = 0) -> Callable[..., Any]:
+        def run(*args: Any) -> Any:
+            outer = self.step, self.steps
+            self.step, self.steps = self.step * length + index, self.steps * length
+            self._levels.append(level := _Level(self, prefix))
+            try:
+                with level:
+                    return body(*args)
+            finally:
+                self.step, self.steps = outer
+                self._levels.pop()
+
+        return run
+
+
+class _Level(Messenger):
+    """The model itself, or one body of a scan or cond. Its sites will get `prefix` from the scopes around it."""
+
+    def __init__(self, walker: Walker, prefix: str) -> None:
+        super().__init__()
+        self.walker, self.prefix, self._last_prefix = walker, prefix, ""
+
+    def process_message(self, msg: Message) -> None:
+        self.watch(msg, self)
+
+    def watch(self, msg: Message, place: Messenger) -> None:
+        if msg["type"] == "control_flow":
+            self._last_prefix = _prefix_within(place)
+            self.walker._enter(msg, self.prefix + self._last_prefix)
+        elif msg["type"] == "plate" and msg["args"][1] not in (None, msg["args"][0]):
+            raise ModelError(
+                f"plate '{msg['name']}' is subsampled, which makes the likelihood random and its evidence biased. "
+                "Remove `subsample_size` and pass all the data."
+            )
+        elif msg["type"] == "sample" and msg["infer"].get("reached"):  # it had its full name, and was scoped again
+            msg["name"] = msg["name"].removeprefix(self._last_prefix)
+            if msg.get("_control_flow_done"):
+                self.walker.revisit(msg)
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg["type"] == "sample" and self is self.walker._levels[-1] and not msg.get("_control_flow_done"):
+            self.walker.hand_over(msg)
+
+
+def _prefix_within(place: Messenger) -> str:
+    """What the scopes between `place` and the running code put before the name of a sample site."""
+    probe = {"type": "sample", "name": "?"}
+    for handler in reversed(_PYRO_STACK[_PYRO_STACK.index(place) + 1 :]):
+        if isinstance(handler, handlers.scope):
+            handler.process_message(probe)
+    return probe["name"][:-1]
