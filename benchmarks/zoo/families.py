@@ -1,0 +1,131 @@
+"""Every distribution class that NumPyro exports, as a function of one number that a model may make latent."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax.nn import sigmoid, softmax
+from jax.numpy import exp
+from numpyro.distributions import constraints, transforms
+
+COVARIANCE = np.array([[1.0, 0.6], [0.6, 2.0]])
+CORRELATION = np.array([[1.0, 0.5], [0.5, 1.0]])
+ROOT = np.linalg.cholesky(COVARIANCE)
+PAIR, THREE = np.array([0.3, 0.7]), np.array([0.4, 2.0, 1.0])
+YES, NO = np.array(True), np.array(False)
+
+FAMILIES = {
+    "AsymmetricLaplace": lambda t: dist.AsymmetricLaplace(t, 1.0, 2.0),
+    "AsymmetricLaplaceQuantile": lambda t: dist.AsymmetricLaplaceQuantile(t, 1.0, 0.3),
+    "BernoulliLogits": lambda t: dist.BernoulliLogits(t + 0.5),
+    "BernoulliProbs": lambda t: dist.BernoulliProbs(sigmoid(t + 0.5)),
+    "Beta": lambda t: dist.Beta(0.7 * exp(t), 3.0),
+    "BetaBinomial": lambda t: dist.BetaBinomial(exp(t), 2.0, 5),
+    "BetaNegativeBinomial": lambda t: dist.BetaNegativeBinomial(2 * exp(t), 6.0, 3.0),
+    "BetaProportion": lambda t: dist.BetaProportion(sigmoid(t - 1), 9.0),
+    "BinomialLogits": lambda t: dist.BinomialLogits(t, 4),
+    "BinomialProbs": lambda t: dist.BinomialProbs(sigmoid(t), 4),
+    "CAR": lambda t: dist.CAR(0.0, 0.6, 2 * exp(t), np.ones((3, 3)) - np.eye(3)),
+    "CategoricalLogits": lambda t: dist.CategoricalLogits(THREE * (1 + t)),
+    "CategoricalProbs": lambda t: dist.CategoricalProbs(softmax(THREE * (1 + t))),
+    "Cauchy": lambda t: dist.Cauchy(t, 2.0),
+    "Chi2": lambda t: dist.Chi2(3 * exp(t)),
+    "CirculantNormal": lambda t: dist.CirculantNormal(t + jnp.zeros(4), jnp.array([1.0, 0.4, 0.1, 0.4])),
+    "Dagum": lambda t: dist.Dagum(2.0, 3.0, exp(t)),
+    "Delta": lambda t: dist.Delta(0.25, -(t**2)),
+    "Dirichlet": lambda t: dist.Dirichlet(THREE * exp(t)),
+    "DirichletMultinomial": lambda t: dist.DirichletMultinomial(THREE * exp(t), 3),
+    "DiscreteUniform": lambda t: dist.DiscreteUniform(-1, 3),
+    "DoublyTruncatedPowerLaw": lambda t: dist.DoublyTruncatedPowerLaw(t - 2.5, 0.2, 5.0),
+    "EulerMaruyama": lambda t: dist.EulerMaruyama(np.arange(3) / 2, lambda x, _: (t - x, 1.0), dist.Normal()),
+    "ExpandedDistribution": lambda t: dist.Normal(t).expand([2]),
+    "Exponential": lambda t: dist.Exponential(2 * exp(t)),
+    "FoldedDistribution": lambda t: dist.FoldedDistribution(dist.StudentT(3.0, t + 0.5, 1.0)),
+    "Gamma": lambda t: dist.Gamma(0.6, 2 * exp(t)),
+    "GammaPoisson": lambda t: dist.GammaPoisson(2 * exp(t), 1.5),
+    "GaussianCopula": lambda t: dist.GaussianCopula(dist.Normal(t, 2.0), CORRELATION),
+    "GaussianCopulaBeta": lambda t: dist.GaussianCopulaBeta(exp(t) + PAIR, 2 + PAIR, CORRELATION),
+    "GaussianRandomWalk": lambda t: dist.GaussianRandomWalk(0.7 * exp(t), 3),
+    "GaussianStateSpace": lambda t: dist.GaussianStateSpace(2, (0.5 + t) * jnp.eye(2), covariance_matrix=COVARIANCE),
+    "GeometricLogits": lambda t: dist.GeometricLogits(t),
+    "GeometricProbs": lambda t: dist.GeometricProbs(sigmoid(t - 1)),
+    "Gompertz": lambda t: dist.Gompertz(0.5 * exp(t), 1.5),
+    "Gumbel": lambda t: dist.Gumbel(t, 0.8),
+    "HalfCauchy": lambda t: dist.HalfCauchy(2 * exp(t)),
+    "HalfNormal": lambda t: dist.HalfNormal(2 * exp(t)),
+    "HurdleGamma": lambda t: dist.HurdleGamma(sigmoid(t), 2.0, 1.5),
+    "HurdleLogNormal": lambda t: dist.HurdleLogNormal(sigmoid(t), 0.0, 1.0),
+    "HurdleLogits": lambda t: dist.HurdleLogits(dist.NegativeBinomial2(2.0, exp(t)), t),
+    "HurdlePoisson": lambda t: dist.HurdlePoisson(sigmoid(t), 2.0),
+    "HurdleProbs": lambda t: dist.HurdleProbs(dist.Normal(t + 1), sigmoid(t)),
+    "ImproperUniform": lambda t: dist.ImproperUniform(constraints.real, (), ()),
+    "Independent": lambda t: dist.Normal(t + PAIR).to_event(1),
+    "IntervalCensoredDistribution": lambda t: dist.IntervalCensoredDistribution(dist.Exponential(exp(t)), NO, NO),
+    "InverseGamma": lambda t: dist.InverseGamma(2.5, 2 * exp(t)),
+    "InverseWishart": lambda t: dist.InverseWishart(6.0, COVARIANCE * exp(t)),
+    "InverseWishartCholesky": lambda t: dist.InverseWishartCholesky(6.0, COVARIANCE * exp(t)),
+    "Kumaraswamy": lambda t: dist.Kumaraswamy(2 * exp(t), 3.0),
+    "LKJ": lambda t: dist.LKJ(3, 1.5 * exp(t)),
+    "LKJCholesky": lambda t: dist.LKJCholesky(3, 2 * exp(t)),
+    "Laplace": lambda t: dist.Laplace(0.3, exp(t)),
+    "LeftCensoredDistribution": lambda t: dist.LeftCensoredDistribution(dist.LogNormal(t), YES),
+    "LeftTruncatedDistribution": lambda t: dist.TruncatedNormal(t - 1, 1.0, low=0.2),
+    "LeftTruncatedGamma": lambda t: dist.TruncatedGamma(2.0, exp(t), low=0.3),
+    "Levy": lambda t: dist.Levy(0.0, 0.5 * exp(t)),
+    "LogNormal": lambda t: dist.LogNormal(t, 0.7),
+    "LogUniform": lambda t: dist.LogUniform(0.1, 10 + exp(t)),
+    "Logistic": lambda t: dist.Logistic(t, 0.8),
+    "LowRankMultivariateNormal": lambda t: dist.LowRankMultivariateNormal(t + PAIR, ROOT[:, :1], jnp.ones(2)),
+    "LowerTruncatedPowerLaw": lambda t: dist.LowerTruncatedPowerLaw(-1.5 - exp(t), 0.3),
+    "MaskedDistribution": lambda t: dist.Normal(t).mask(YES),
+    "MatrixNormal": lambda t: dist.MatrixNormal(t + jnp.zeros((2, 2)), ROOT, 0.5 * ROOT),
+    "MixtureGeneral": lambda t: dist.MixtureGeneral(dist.Categorical(PAIR), [dist.Normal(t - 2), dist.Cauchy(1.0)]),
+    "MixtureSameFamily": lambda t: dist.MixtureSameFamily(dist.Categorical(PAIR), dist.Normal(t, np.array([0.05, 3]))),
+    "MultinomialLogits": lambda t: dist.MultinomialLogits(THREE * (1 + t), 3),
+    "MultinomialProbs": lambda t: dist.MultinomialProbs(softmax(THREE * (1 + t)), 3),
+    "MultivariateNormal": lambda t: dist.MultivariateNormal(t + PAIR, COVARIANCE),
+    "MultivariateStudentT": lambda t: dist.MultivariateStudentT(3 * exp(t), PAIR, ROOT),
+    "NegativeBinomial2": lambda t: dist.NegativeBinomial2(2.0, 3 * exp(t)),
+    "NegativeBinomialLogits": lambda t: dist.NegativeBinomialLogits(3 * exp(t), -0.5),
+    "NegativeBinomialProbs": lambda t: dist.NegativeBinomialProbs(3 * exp(t), 0.4),
+    "Normal": lambda t: dist.Normal(t, 0.8),
+    "OrderedLogistic": lambda t: dist.OrderedLogistic(t, PAIR),
+    "Pareto": lambda t: dist.Pareto(0.4, 2 * exp(t)),
+    "Poisson": lambda t: dist.Poisson(2 * exp(t)),
+    "ProjectedNormal": lambda t: dist.ProjectedNormal(t + THREE),
+    "RelaxedBernoulliLogits": lambda t: dist.RelaxedBernoulliLogits(1.5, t),
+    "RightCensoredDistribution": lambda t: dist.RightCensoredDistribution(dist.Weibull(exp(t), 1.5), YES),
+    "RightTruncatedDistribution": lambda t: dist.TruncatedNormal(t, 1.0, high=0.2),
+    "RightTruncatedGamma": lambda t: dist.TruncatedGamma(2.0, exp(t), high=3.0),
+    "SineBivariateVonMises": lambda t: dist.SineBivariateVonMises(t, -0.2, 2.0, 3.0, correlation=1.0),
+    "SineSkewed": lambda t: dist.SineSkewed(dist.VonMises(t + np.zeros(1), 2.0).to_event(1), np.array([0.4])),
+    "SoftLaplace": lambda t: dist.SoftLaplace(t, 0.8),
+    "StudentT": lambda t: dist.StudentT(2.5 * exp(t), 0.3, 0.8),
+    "TransformedDistribution": lambda t: dist.TransformedDistribution(dist.Normal(t), transforms.SoftplusTransform()),
+    "TruncatedPolyaGamma": lambda t: dist.TruncatedPolyaGamma(),
+    "TwoSidedTruncatedDistribution": lambda t: dist.TruncatedNormal(t, 1.0, low=0.2, high=2.0),
+    "TwoSidedTruncatedGamma": lambda t: dist.TruncatedGamma(2.0, exp(t), low=0.3, high=4.0),
+    "Uniform": lambda t: dist.Uniform(-1.0, 3 + exp(t)),
+    "Unit": lambda t: dist.Unit(-(t**2)),
+    "VonMises": lambda t: dist.VonMises(2.8, 1.5 * exp(t)),
+    "Weibull": lambda t: dist.Weibull(1.5, 2 * exp(t)),
+    "Wishart": lambda t: dist.Wishart(3.0, 0.3 * exp(t) * COVARIANCE),
+    "WishartCholesky": lambda t: dist.WishartCholesky(3.0, exp(t) * COVARIANCE),
+    "ZeroInflatedLogits": lambda t: dist.ZeroInflatedLogits(dist.NegativeBinomial2(2.0, exp(t)), t),
+    "ZeroInflatedPoisson": lambda t: dist.ZeroInflatedPoisson(sigmoid(t), 2.0),
+    "ZeroInflatedProbs": lambda t: dist.ZeroInflatedProbs(dist.Binomial(4, 0.6), sigmoid(t)),
+    "ZeroSumNormal": lambda t: dist.ZeroSumNormal(0.8 * exp(t), (3,)),
+}
+ABSTRACT = {"Distribution"}
+
+# As priors these have no evidence, and must be refused by name.
+REFUSED = {"ImproperUniform", "IntervalCensoredDistribution", "LeftCensoredDistribution", "RightCensoredDistribution"}
+
+# One observation each, for those whose sampler gives none, or needs a package that NumPyro does not require.
+DATA = {
+    "GaussianCopulaBeta": PAIR,
+    "ImproperUniform": 0.5,
+    "IntervalCensoredDistribution": PAIR,
+    "LeftTruncatedGamma": 1.0,
+    "RightTruncatedGamma": 1.0,
+    "TwoSidedTruncatedGamma": 1.0,
+}
