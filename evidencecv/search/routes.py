@@ -62,8 +62,9 @@ class Routes:
         if not (view.modes and 1 < self.whole.dim <= _MOST_ON_A_RIDGE) or compiled.program.opaque:
             return None
         mode, names = view.modes[0], compiled.per_coordinate(lambda site: [site.name] * site.size)
-        bends = view.in_doubt or len(view.modes) > 1 or mode.curvature is None or search.repays(self.FORECAST)
-        if compiled.survey.discrete or not bends:
+        best = search.leader()[0]  # recentring may have straightened it
+        bends = best.in_doubt or len(best.modes) != 1 or (best is view and mode.curvature is None)
+        if compiled.survey.discrete or not (bends or search.repays(self.FORECAST)):
             return None
         axes = mode.gaussian.axes  # each latent's standard deviation, over that given all the others
         pinned = np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
