@@ -8,7 +8,6 @@ import multiprocessing
 import sys
 import warnings
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
@@ -124,8 +123,8 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--output", type=Path, default=RESULTS / "distributions.md")
     args = parser.parse_args()
-    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn"), max_tasks_per_child=12) as pool:
-        found = {key: text for own in pool.map(walk, args.names) for key, text in own.items()}
+    with multiprocessing.get_context("spawn").Pool(args.workers, maxtasksperchild=12) as pool:
+        found = {key: text for own in pool.imap(walk, args.names) for key, text in own.items()}
     counts = Counter((role, text if text in ("agrees", "refused") else "fails") for (_, role, _), text in found.items())
     rows = [(role, *(counts[role, text] for text in ("agrees", "refused", "fails"))) for role in ROLES]
     failures = [(*key, text.split("\n")[0]) for key, text in found.items() if text not in ("agrees", "refused")]

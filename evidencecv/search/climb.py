@@ -12,6 +12,7 @@ from evidencecv.density.target import Target
 from evidencecv.transport.reference import log_reference
 
 _MEMORY = 12
+_MOST_RANKED = 8192  # draws, whose distances are taken in pairs
 _ROWS = 64  # of distances at a time, so that they stay in the cache
 _FIRST_RADIUS, _GROWTH = 0.05, 1.5  # a long step before the curvature is known would leap out of a small basin
 # A climber has joined the highest one if it expects to gain little, stands not far below, and sees no dip between them.
@@ -27,7 +28,7 @@ def slope(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
     """Draws likely to lie in different basins, best first: those furthest from any higher draw, and the highest."""
     alive = np.flatnonzero(heights > -np.inf)
-    ranked = alive[np.argsort(-heights[alive], kind="stable")]
+    ranked = alive[np.argsort(-heights[alive], kind="stable")][:_MOST_RANKED]
     centred = points[ranked].astype(np.float32)
     norms = np.einsum("ij,ij->i", centred, centred)
     isolation = np.full(len(ranked), np.inf)

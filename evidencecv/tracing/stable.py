@@ -43,7 +43,7 @@ def _student(fn: Any, value: Array) -> Array:
 
 def _multivariate_student(fn: Any, value: Array) -> Array:
     size, normal = fn.event_shape[0], dist.MultivariateNormal(fn.loc, scale_tril=fn.scale_tril, validate_args=False)
-    peak = normal.log_prob(normal.loc)
+    peak = normal.log_prob(jnp.broadcast_to(normal.loc, normal.shape()))
     constant = peak + _log_rising(0.5 * fn.df, 0.5 * size) - 0.5 * size * jnp.log(0.5 * fn.df)
     return constant - 0.5 * (fn.df + size) * jnp.log1p(2 * (peak - normal.log_prob(value)) / fn.df)
 

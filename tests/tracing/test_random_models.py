@@ -80,7 +80,7 @@ def build(recipe):
         if "forecast" in used:
             sample("next", likelihood(x) if recipe["likelihood"] != "censored" else dist.Poisson(1 + x**2))
 
-    conditioned = handlers.condition(model, {"y": y}) if "condition" in used else model
+    conditioned = handlers.condition(model, {"y": jnp.asarray(y)}) if "condition" in used else model
     return handlers.scope(conditioned, "part") if "scope" in used else conditioned
 
 

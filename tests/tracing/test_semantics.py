@@ -43,7 +43,8 @@ def test_a_log_prob_that_goes_beyond_its_declared_support_is_believed(recovers):
 
 def test_a_spike_and_slab_keeps_its_spike(recovers):
     def model():
-        prior = dist.MixtureGeneral(dist.Categorical(np.array([0.6, 0.4])), [dist.Delta(0.0), dist.Normal(0.0, 2.0)])
+        parts = [dist.Delta(0.0), dist.Normal(0.0, 2.0)]
+        prior = dist.MixtureGeneral(dist.Categorical(np.array([0.6, 0.4])), parts, support=dist.constraints.real)
         sample("y", dist.Normal(sample("x", prior)), obs=1.0)
 
     recovers(model, None, np.log(np.array([0.6, 0.4]) @ stats.norm.pdf(1, 0, [1, 5**0.5])))

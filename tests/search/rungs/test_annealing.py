@@ -126,7 +126,7 @@ def test_workers_and_a_checkpoint_change_no_bit(means, from_the_prior, tmp_path,
         assert answer(executor=threads) == expected
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as processes:
         assert answer(executor=processes, checkpoint=path) == expected
-    path.write_bytes(path.read_bytes()[:-100])  # killed while it wrote its last batch
+    path.write_bytes(path.read_bytes()[:-300])  # killed while it wrote its last chains
     batches, run = [], chains._Batch.__call__
     monkeypatch.setattr(chains._Batch, "__call__", lambda *args: batches.append(None) or run(*args))
     assert answer(checkpoint=path) == expected
