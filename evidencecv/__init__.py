@@ -5,12 +5,17 @@ import sys
 from evidencecv.cubature.bases import Fourier, Legendre
 from evidencecv.cubature.integrate import Integral, integrate
 from evidencecv.decisions import comparison
+from evidencecv.decisions.averaging import average
 from evidencecv.decisions.comparison import bayes_factor, compare
+from evidencecv.decisions.figures import plot_sensitivity
+from evidencecv.decisions.restriction import restrict
+from evidencecv.decisions.robustness import sensitivity
 from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.pipeline import estimate
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.evidence import Evidence, load
 from evidencecv.results.plots import plot_compare
+from evidencecv.tracing.plain import from_likelihood
 
 sys.modules[f"{__name__}.comparison"] = comparison  # the name that stored pickles of a Bayes factor use
 
@@ -24,10 +29,15 @@ __all__ = [
     "Integral",
     "Legendre",
     "ModelError",
+    "average",
     "bayes_factor",
     "compare",
     "estimate",
+    "from_likelihood",
     "integrate",
     "load",
     "plot_compare",
+    "plot_sensitivity",
+    "restrict",
+    "sensitivity",
 ]

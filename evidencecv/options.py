@@ -33,6 +33,7 @@ class Options:
     points: str
     controls: Basis | None
     default_limit: bool = False  # the caller set no `max_evals`
+    least_draws: int = 0  # for a caller that reuses them
 
     @classmethod
     def checked(cls, seed: Any, tol: Any, num_samples: Any, max_evals: Any, max_time: Any, **rest: Any) -> Options:
@@ -58,8 +59,18 @@ class Options:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with the run that resumes it. Time only decides where a run stops."""
-        names = [field.name for field in fields(self) if field.name not in ("max_time", "default_limit")]
+        names = [field.name for field in fields(self) if field.name not in ("max_time", "default_limit", "least_draws")]
         return {name: repr(getattr(self, name)) for name in names}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The other options of `estimate`: what a run is given, and where it works."""
+
+    posterior: Any = None
+    executor: Any = None
+    checkpoint: Any = None
+    progress_bar: bool = True
 
 
 def _whole(value: Any) -> Any:

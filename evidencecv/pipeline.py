@@ -5,24 +5,27 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import Amended, CompiledModel
 from evidencecv.density.target import Target
 from evidencecv.errors import EvidenceWarning
+from evidencecv.execution.progress import open_progress
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
-from evidencecv.options import Options
+from evidencecv.options import Options, Setting
 from evidencecv.results.assembly import CHECK_EVALS, assemble
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.sampling import draw_until_content
-from evidencecv.search.fitted import fit_proposal
+from evidencecv.search.fitted import Fitted, fit_proposal
 from evidencecv.search.given_draws import read_posterior
+
+Integration = Callable[[Fitted, Options, np.random.SeedSequence, Budget], Evidence]
 
 
 def estimate(
@@ -69,29 +72,55 @@ def estimate(
     """
     choices = {"method": method, "proposal": proposal, "points": points, "controls": controls}
     options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
-    with tqdm(desc="fitting", unit=" evals", unit_scale=True, delay=2, leave=False, disable=not progress_bar) as bar:
+    return announced(conduct(model, data, options, Setting(posterior, executor, checkpoint, progress_bar)))
+
+
+def over_everything(fitted: Fitted, options: Options, seed: np.random.SeedSequence, budget: Budget) -> Evidence:
+    run = draw_until_content(fitted, options, seed)
+    with budget.for_checks():
+        return assemble(run, options)
+
+
+def conduct(
+    model: Callable[..., Any], data: Any, options: Options, setting: Setting, integrate: Integration = over_everything
+) -> Evidence:
+    """Compile, fit a proposal, and integrate; and start again whenever a step amends the model."""
+    with open_progress(setting.progress_bar) as watcher:
         limit = default_limit(options.max_evals) if options.default_limit else MAX_EVALS
-        budget = Budget(options.max_evals, options.max_time, bar.update, options.num_samples or 0, limit, CHECK_EVALS)
-        compiled = CompiledModel(model, data, exact=proposal == "prior")
-        draws = read_posterior(compiled, posterior)
-        where = {"executor": executor, "checkpoint": checkpoint}
-        identity, result = options.identity() | {"posterior": draws and draws.digest()}, None
-        while result is None:
+        budget = Budget(options.max_evals, options.max_time, watcher, options.num_samples or 0, limit, CHECK_EVALS)
+        compiled = first = CompiledModel(model, data, exact=options.proposal == "prior")
+        draws = read_posterior(compiled, setting.posterior)
+        where = {"executor": setting.executor, "checkpoint": setting.checkpoint, "first": first}
+        identity = options.identity() | {"posterior": draws and draws.digest()}
+        while True:
             fit_seed, draw_seed = np.random.SeedSequence(options.seed).spawn(2)
             try:
                 with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
                     target = Target.of(compiled, runner, budget)
                     fitted = fit_proposal(target, np.random.default_rng(fit_seed), options.tol, draws)
-                    bar.set_description_str("integrating", refresh=False)
-                    run = draw_until_content(fitted, options, draw_seed)
-                    with budget.for_checks():
-                        result = assemble(run, options)
+                    return integrate(fitted, options, draw_seed, budget)
             except Amended as amended:
                 compiled = amended.compiled
+                draws = draws if compiled.recipe[0] is model else None
+
+
+def announced(result: Evidence) -> Evidence:
     if result.warnings:
         verdict = "" if result.reliable else "The estimate is unreliable. "
-        warnings.warn(verdict + " ".join(result.warnings), EvidenceWarning, stacklevel=2)
+        warnings.warn(verdict + " ".join(result.warnings), EvidenceWarning, stacklevel=3)
     return result
+
+
+def read_options(caller: str, given: dict[str, Any]) -> tuple[Options, Setting]:
+    """The options of `estimate`, for another function that takes them."""
+    defaults = dict(estimate.__kwdefaults__ or {})
+    if unknown := [name for name in given if name not in defaults]:
+        raise TypeError(
+            f"Unknown option {', '.join(map(repr, unknown))}. {caller} takes {', '.join(map(repr, defaults))}."
+        )
+    chosen = defaults | given
+    setting = Setting(**{field.name: chosen.pop(field.name) for field in fields(Setting)})
+    return Options.checked(**chosen), setting
 
 
 def cube_integrand(

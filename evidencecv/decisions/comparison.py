@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from math import hypot, isnan
 from typing import TYPE_CHECKING, Any
-from warnings import warn
 
 import numpy as np
 
@@ -15,8 +14,9 @@ import numpy as np
 # load that twice and break numpyro.factor. Asking the package for a name completes it.
 from numpyro import distributions  # noqa: F401
 
+from evidencecv.decisions.doubts import doubts, quoted, warn_of
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
-from evidencecv.errors import EvidenceWarning, ModelError
+from evidencecv.errors import ModelError
 from evidencecv.execution.estimates import estimate_each
 from evidencecv.pipeline import estimate
 from evidencecv.results.display import with_error
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # Kass and Raftery (1995), section 3.2: their thresholds of 2, 6 and 10 are on twice the log Bayes factor.
-_SCALE = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"), (0.0, "not worth more than a bare mention"))
+GRADES = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"), (0.0, "not worth more than a bare mention"))
 
 
 @dataclass(frozen=True)
@@ -58,8 +58,8 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
     difference = first.log_evidence - second.log_evidence
     if isnan(difference):
         raise ValueError("`first` and `second` both have zero evidence, so they have no ratio. See their `warnings`.")
-    _warn(_doubts(results))
-    strength = next(words for least, words in _SCALE if abs(difference) >= least)
+    warn_of(doubts(results))
+    strength = next(words for least, words in GRADES if abs(difference) >= least)
     error = hypot(first.std_error, second.std_error)
     return BayesFactor(difference, error, strength, first.reliable and second.reliable)
 
@@ -82,7 +82,7 @@ def compare(
     `table.attrs["failures"]` the error messages.
     """
     _check_models(models)
-    priors = _priors(prior, list(models))
+    priors = read_priors(prior, list(models))
     outcomes = dict(models) | _estimate_models(models, data, options)
     results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Evidence)}
     errors = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Exception)}
@@ -95,10 +95,10 @@ def compare(
     notices = [f"Model {name!r} failed, and the probabilities leave it out. {why}" for name, why in failures.items()]
     if undecided := list(table.index[table["ranking_open"]]):
         notices.append(
-            f"The Monte Carlo error leaves the ranking of {_listed(undecided)} open. "
+            f"The Monte Carlo error leaves the ranking of {quoted(undecided)} open. "
             "Estimate them with a smaller `tol`, or read them as tied."
         )
-    _warn(notices + _doubts(results))
+    warn_of(notices + doubts(results))
     table.attrs.update(results=results, failures=failures)
     return table
 
@@ -117,12 +117,12 @@ def _check_models(models: object) -> None:
             )
 
 
-def _priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
+def read_priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
     if prior is None:
         return dict.fromkeys(names, 1.0)
     if hasattr(prior, "keys"):
         if set(prior.keys()) != set(names):
-            raise ValueError(f"`prior` names {_listed(prior.keys())}. Give one probability each to {_listed(names)}.")
+            raise ValueError(f"`prior` names {quoted(prior.keys())}. Give one probability each to {quoted(names)}.")
         prior = [prior[name] for name in names]
     problem = f"`prior` is {prior!r}. Give each of the {len(names)} models a probability: none negative, not all zero."
     try:
@@ -137,11 +137,11 @@ def _priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
 def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[str, Any]) -> dict[Hashable, Any]:
     known = [name for name in inspect.signature(estimate).parameters if name not in ("model", "data")]
     if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"Unknown option {_listed(unknown)}. compare takes 'prior' and {_listed(known)}.")
+        raise TypeError(f"Unknown option {quoted(unknown)}. compare takes 'prior' and {quoted(known)}.")
     pending = {name: model for name, model in models.items() if not isinstance(model, Evidence)}
     if not pending and (data is not None or options):
         raise ValueError(
-            f"{_listed(list(options) or ['data'])} would have no effect, since `models` holds only finished results. "
+            f"{quoted(list(options) or ['data'])} would have no effect, since `models` holds only finished results. "
             "Pass model functions to estimate them anew. Prior probabilities go in `prior=`."
         )
     if options.get("posterior") is not None and len(pending) > 1:
@@ -149,12 +149,14 @@ def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[st
     if pending and isinstance(data, Mapping):
         taken = {key for model in pending.values() for key in share_of(model, data)}
         if stray := [key for key in data if key not in taken]:
-            raise ModelError(f"`data` has {_listed(stray)}, which no model takes. Correct the name, or leave it out.")
+            raise ModelError(f"`data` has {quoted(stray)}, which no model takes. Correct the name, or leave it out.")
     return estimate_each(estimate, pending, data, options)
 
 
 def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], failed: list[Hashable]) -> DataFrame:
     import pandas
+
+    from evidencecv.decisions.table import Table
 
     values, errors = np.array([(result.log_evidence, result.std_error) for result in results.values()]).T
     with np.errstate(divide="ignore"):
@@ -163,41 +165,10 @@ def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], fai
     columns["reliable"] = np.array([result.reliable for result in results.values()])
     order = np.argsort(-(values + log_prior), kind="stable")
     names = list(results)
-    return pandas.DataFrame(
+    return Table(
         {
             label: np.append(column[order], np.full(len(failed), False if column.dtype == bool else np.nan))
             for label, column in columns.items()
         },
         index=pandas.Index([names[row] for row in order] + failed, tupleize_cols=False),
     )
-
-
-def _doubts(results: dict[Hashable, Evidence]) -> list[str]:
-    doubts = [
-        f"The estimate for {name!r} is unreliable, and so is any comparison with it. {' '.join(result.warnings)}"
-        for name, result in results.items()
-        if not result.reliable
-    ]
-    known = {name: result._observed for name, result in results.items() if result._observed}
-    if unknown := [name for name, observed in known.items() if not all(observed.values())]:
-        doubts.append(
-            f"The observations of {_listed(unknown)} are computed from latents, so it could not be checked that the "
-            "models saw the same data. Observe the data themselves, or include the Jacobian."
-        )
-        known = {name: observed for name, observed in known.items() if name not in unknown}
-    if len({frozenset(observed.values()) for observed in known.values()}) > 1:
-        seen = "; ".join(f"{name!r} observes {_listed(observed)}" for name, observed in known.items())
-        doubts.append(
-            f"The models saw different observations ({seen}), and evidences compare only on the same data. "
-            "Check for dropped rows, and for transformed data, which need their Jacobian."
-        )
-    return doubts
-
-
-def _warn(messages: list[str]) -> None:
-    for message in messages:
-        warn(message, EvidenceWarning, stacklevel=3)
-
-
-def _listed(names: Iterable[Any]) -> str:
-    return ", ".join(map(repr, names))

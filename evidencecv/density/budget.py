@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from math import inf
 
@@ -34,13 +34,23 @@ class BudgetSpent(Exception):
         self.limit = limit
 
 
+class Watcher:
+    """Is told how a run is going. This one shows nothing."""
+
+    def spent(self, evals: int) -> None: ...
+
+    def fitting(self, rung: str) -> None: ...
+
+    def integrating(self, rung: str, log_evidence: float, std_error: float, evals_left: float) -> None: ...
+
+
 @dataclass
 class Budget:
     """Evaluations are charged before they run, so `max_evals` is never passed."""
 
     max_evals: float = inf
     max_time: float = inf
-    report: Callable[[int], object] = lambda count: None
+    watcher: Watcher = field(default_factory=Watcher)
     reserved: int = 0  # evaluations that fitting must leave for the integral
     evals_limit: Limit = MAX_EVALS
     held: int = 0  # evaluations that the integral must leave for the checks after it
@@ -104,9 +114,12 @@ class Budget:
         finally:
             self.fitting = before
 
+    def for_checks(self) -> AbstractContextManager[None]:
+        return self.holding(0)
+
     @contextmanager
-    def for_checks(self) -> Iterator[None]:
-        before, self.held = self.held, 0
+    def holding(self, count: float) -> Iterator[None]:
+        before, self.held = self.held, int(count)
         try:
             yield
         finally:
@@ -129,4 +142,4 @@ class Budget:
 
     def spend(self, count: int) -> None:
         self.used += count
-        self.report(count)
+        self.watcher.spent(count)

@@ -45,6 +45,11 @@ def callback_errors() -> Iterator[None]:
         raise failure(cause) from cause
 
 
+def batch_of(calls: list[Any]) -> int:
+    """The points that these callbacks take at once, or 0. One that takes many has a `batch`, and skips the padding."""
+    return min((getattr(getattr(each.params["callback"], "callback_func", 0), "batch", 0) for each in calls), default=0)
+
+
 def _rule(equation: Any) -> Any:
     if equation.primitive.name != "pure_callback":
         return None

@@ -136,11 +136,15 @@ class CompiledModel:
         return self._inspections[recentred]
 
     @cached_property
-    def reference(self) -> Program:
+    def reference_trace(self) -> Traced:
         """Of `checked_reference`. Its point is a dict of the latents' values, and its centring is ignored."""
         model, sites = self.density.model, self.survey.sites
         with explained():
-            return Program(lambda values, _: checked_reference(model, sites, values), self.blank_values(), np.zeros(0))
+            return Traced(lambda values, _: checked_reference(model, sites, values), self.blank_values(), np.zeros(0))
+
+    @property
+    def reference(self) -> Program:
+        return self.reference_trace.whole
 
     def blank_values(self) -> dict[str, np.ndarray]:
         return {name: np.zeros(site.value_shape) for name, site in self.survey.sites.items()}

@@ -144,6 +144,7 @@ class Density:
 
         The last input, uniform on (0, 1), draws the discrete latents; a negative one takes arbitrary states. "values"
         are the latent and deterministic sites. "upper" is the share of each open-ended site's upper half of states.
+        "likelihood" and "prior" are the two parts of the log-ratio, in the states drawn.
         """
         scores, ratio, _ = recentre_offsets(self.offsets, scores_and_level[:-1], centring)
         level, states, summed, clamped = scores_and_level[-1], self._first_state(), None, None
@@ -162,7 +163,8 @@ class Density:
         found, direct = findings(trace, self.survey), self._sum(trace)
         found["audit"] |= {"direct": direct, "clamped": direct if clamped is None else clamped}
         found["audit"]["log_ratio"] = ratio + (direct if summed is None else summed)
-        return found | {"upper": upper}
+        prior = sum(jnp.sum(term_of(trace[name])) for name in self.survey.sites)
+        return found | {"upper": upper, "prior": jnp.asarray(ratio + prior, float)}
 
     def _eliminated(self, scores: Array, centring: Array, level: Array) -> tuple[Array, Array, Array, dict[str, Array]]:
         """Drawn states; the log of the sum; its term for those states; and the shares of the upper halves."""
@@ -265,4 +267,5 @@ def findings(trace: dict[str, Message], survey: Survey) -> dict[str, Any]:
                     leaf
                 )
     claims = {name: claim_of(site) for name, site in trace.items() if site["type"] == "sample"}
-    return {"values": values, "audit": {"latents": latents, "claims": claims}}
+    likelihood = sum((jnp.sum(term_of(trace[name])) for name in survey.observed), jnp.zeros(()))
+    return {"values": values, "likelihood": likelihood, "audit": {"latents": latents, "claims": claims}}

@@ -12,6 +12,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ import numpy as np
 from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from evidencecv.density.callbacks import callback_errors, with_safe_callbacks
+from evidencecv.density.callbacks import batch_of, callback_errors, with_safe_callbacks
 from evidencecv.density.jaxprs import all_equations, measure, structure_of, without_numbers
 
 _MOST_PROGRAMS = 64
@@ -39,17 +40,41 @@ class Traced:
 
     def __init__(self, function: Callable[..., Any], point: Any, centring: np.ndarray) -> None:
         with jax.enable_x64(True):
-            self._closed, self._output = traced(function, point, centring)
+            self._closed, self.shapes = traced(function, point, centring)
         self._point, self._centring = point, centring
-        self._programs: dict[str, Program] = {}
+        self._programs: dict[Any, Program] = {}
 
-    def program(self, key: str) -> Program:
-        if key not in self._programs:
-            wanted = [name == key for name in sorted(self._output) for _ in jax.tree.leaves(self._output[name])]
-            with jax.enable_x64(True):
-                closed = self._closed.replace(jaxpr=dce_jaxpr(self._closed.jaxpr, wanted, instantiate=True)[0])
-            self._programs[key] = Program((closed, self._output[key]), self._point, self._centring)
-        return self._programs[key]
+    @cached_property
+    def whole(self) -> Program:
+        return Program((self._closed, self.shapes), self._point, self._centring)
+
+    def program(self, key: str, names: Sequence[str] | None = None) -> Program:
+        """Of one entry; or if that is a dict, of some of its `names`."""
+        if (which := (key, names and tuple(names))) not in self._programs:
+            output = self.shapes[key] if names is None else {name: self.shapes[key][name] for name in names}
+            closed = self._closed.replace(jaxpr=self._pruned(key, names, True)[0])
+            self._programs[which] = Program((closed, output), self._point, self._centring)
+        return self._programs[which]
+
+    def needs(self, key: str, names: Sequence[str] | None) -> list[bool]:
+        """For each array of the point, whether that program reads it."""
+        return self._pruned(key, names, False)[1][:-1]
+
+    def fingerprint(self, key: str, names: Sequence[str]) -> str:
+        """Of that program and the numbers that it reads, whatever the rest of the function does."""
+        jaxpr = self._pruned(key, names, True)[0]
+        read = {id(atom) for atom in (*jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in each.invars))}
+        consts = {
+            var: const for var, const in zip(jaxpr.constvars, self._closed.consts, strict=True) if id(var) in read
+        }
+        jaxpr = jaxpr.replace(constvars=list(consts))
+        return _fingerprint(structure_of(jaxpr, list(all_equations(jaxpr)))[0], list(consts.values()))
+
+    def _pruned(self, key: str, names: Sequence[str] | None, keep_inputs: bool) -> tuple[Any, list[bool]]:
+        paths = (path for path, _ in jax.tree.leaves_with_path(self.shapes))
+        wanted = [path[0].key == key and (names is None or path[1].key in names) for path in paths]
+        with jax.enable_x64(True):
+            return dce_jaxpr(self._closed.jaxpr, wanted, instantiate=keep_inputs)
 
 
 class Program:
@@ -59,13 +84,14 @@ class Program:
         with jax.enable_x64(True):
             closed, self._output = traced(function, point, centring) if callable(function) else function
             self._jaxpr, numbers = without_numbers(closed.jaxpr)
-            arrays = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
-            self._constants = jax.device_put((arrays, numbers))
+            self._constants = jax.device_put((list(closed.consts), numbers))
         equations = list(all_equations(self._jaxpr))
         self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
         # Such a program's cost cannot be counted, and it runs point by point: under vmap a loop's test is compiled
         # twice, and if the two round differently, the loop never ends.
-        self.opaque = self.calls_python or any(equation.primitive.name == "while" for equation, _ in equations)
+        loops = any(equation.primitive.name == "while" for equation, _ in equations)
+        self.opaque = self.calls_python or loops
+        self._batch = 0 if loops else batch_of([each for each, _ in equations if each.primitive.name in _CALLBACKS])
         self.cost, self.largest, self.factorises = measure(self._jaxpr)
         self._structure = structure_of(self._jaxpr, equations)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
@@ -75,17 +101,13 @@ class Program:
 
     def fingerprint(self) -> str:
         """Equal for the same computation on the same numbers, in any process."""
-        digest = hashlib.sha256(self._structure[0].encode())
-        for constant in jax.tree.leaves(self._constants):
-            is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-        return digest.hexdigest()
+        return _fingerprint(self._structure[0], self._constants)
 
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
         size = min(max(_BATCH_NUMBERS // self.largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
         size = min(size, max(1, 2**25 // self.largest), max(1, _BATCH_COST // self.cost))
-        return 32 if self.calls_python else _power_of_two(size)
+        return self._batch or 32 if self.calls_python else _power_of_two(size)
 
     def run(
         self, points: Any, centring: np.ndarray, gradient: bool = False, size: int | None = None, hot: bool = False
@@ -140,7 +162,8 @@ class Program:
         with jax.enable_x64(True):
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
-            together = 0 if self.opaque else min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1)))
+            together = min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1)))
+            together = 0 if self.opaque and not self._batch else together
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
             batched = with_safe_callbacks(batched) if self.calls_python else batched
             lowered = jax.jit(batched).lower(self._constants, points, self._centring, np.int64(0))
@@ -163,7 +186,10 @@ class Program:
 
 
 def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """While a 32-bit program of the user's is cached, JAX hands out its 32-bit copies of closed-over NumPy arrays."""
+    """While a 32-bit program of the user's is cached, JAX hands out its 32-bit copies of closed-over NumPy arrays.
+
+    It would hand the user our 64-bit ones alike, so none is kept. Nor may a later change to an array show.
+    """
 
     def attempt() -> tuple[Any, Any, set[bytes]]:
         closed, output = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
@@ -176,12 +202,21 @@ def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
         forget_narrow_copies()
         closed, output, narrow = attempt()
         _truly_narrow.update(narrow)
-    return closed, output
+    copies = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
+    return closed.replace(consts=copies), output
 
 
 def forget_narrow_copies() -> None:
     jax.clear_caches()
     gc.collect()
+
+
+def _fingerprint(structure: str, constants: Any) -> str:
+    digest = hashlib.sha256(structure.encode())
+    for constant in jax.tree.leaves(constants):
+        is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
 
 
 def _power_of_two(limit: int) -> int:

@@ -21,7 +21,7 @@ from evidencecv.tracing.walk import Message, Walker, alone
 _STRAY = 0.37  # what a read past the end of an array gives, in the test of whether it matters
 
 
-class _Substitution(Walker):
+class Substitution(Walker):
     """NumPyro's own cannot reach a scan that is scoped or nested."""
 
     def __init__(self, sites: dict[str, Site], values: dict[str, Array]) -> None:
@@ -45,7 +45,7 @@ def reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array
     """Each site's "terms"; which entries of its value are "counted"; and the "data", with their own such masks."""
 
     def substituted() -> None:
-        with _Substitution(sites, values):
+        with Substitution(sites, values):
             model()
 
     with alone():
@@ -106,12 +106,13 @@ def digests(data: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, str]:
 
 
 def checked_reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array]) -> dict[str, Any]:
-    """`reference`, and under "strayed" each site's total where reads past the end of an array give something else."""
+    """`reference`; the sites' "totals"; and as "strayed", those where reads past an array's end give something else."""
     closed, shapes = jax.make_jaxpr(lambda given: reference(model, sites, given), return_shape=True)(values)
 
     def run(each: Any) -> Any:
         outputs = jax.core.eval_jaxpr(each.jaxpr, each.consts, *jax.tree.leaves(values))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    other = with_stray_reads(closed)
-    return run(closed) | {"strayed": {} if other is closed else jax.tree.map(jnp.sum, run(other)["terms"])}
+    found, other = run(closed), with_stray_reads(closed)
+    strayed = {} if other is closed else run(other)["terms"]
+    return found | jax.tree.map(jnp.sum, {"totals": found["terms"], "strayed": strayed})

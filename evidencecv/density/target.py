@@ -227,13 +227,13 @@ class Target:
         first = {name: value[0] for name, value in draws.items()}
         return self.compiled.part("locate", self.centring, first).run(draws, self.centring)
 
-    def values(self, points: np.ndarray, levels: np.ndarray) -> dict[str, np.ndarray]:
+    def values(self, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> dict[str, np.ndarray]:
         """Latent and deterministic sites, stacked. `levels` (n,) are uniform, and draw the discrete latents."""
-        return self.inspect("values", points, levels)
+        return self.inspect("values", points, levels, names)
 
-    def inspect(self, key: str, points: np.ndarray, levels: np.ndarray) -> dict[str, Any]:
+    def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
         """An entry of `Density.inspect`, stacked."""
-        program = self.compiled.inspection(self.centring).program(key)
+        program = self.compiled.inspection(self.centring).program(key, names)
         return program.run(np.column_stack([points, levels]), self.centring, size=1 if key == "audit" else None)
 
     def _run(self, points: np.ndarray, gradient: bool) -> np.ndarray:

@@ -101,14 +101,15 @@ def open_checkpoint(
     compiled: CompiledModel,
     options: Mapping[str, Any],
     runner: Runner,
+    first: CompiledModel | None = None,
 ) -> Iterator[Replay]:
     """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
     path = checkpoint_path(checkpoint)
-    others = fingerprints(compiled)
+    others = fingerprints(first or compiled)
     header = {
         "fingerprint": next(others),
         "options": json.loads(json.dumps(dict(options))),
-        "probes": [repr(float(value)) for value in probe_values(compiled)],
+        "probes": [repr(float(value)) for value in probe_values(first or compiled)],
     }
     try:
         journal = Journal(path, header, lambda found: _check_same_run(path, found, header, others))

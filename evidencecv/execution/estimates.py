@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import time
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.execution.checkpoint import checkpoint_path
 from evidencecv.execution.journal import digest
 from evidencecv.execution.pool import Lost, fresh_processes, open_pool, pack
+from evidencecv.execution.progress import labelled, tally
 from evidencecv.execution.runner import DIFFERENT_MODEL
 from evidencecv.execution.threads import serial_blas
 from evidencecv.tracing.data import share_of
@@ -32,15 +34,20 @@ def estimate_each(
     executor, directory = options.get("executor"), options.get("checkpoint")
     # Threads cannot trace models side by side, and one model alone would leave workers idle: spread their batches.
     spread = executor is not None and len(models) > 1 and not isinstance(executor, ThreadPoolExecutor)
+    shown = options.get("progress_bar", True)
     if spread:
         options = options | {"executor": None, "progress_bar": False}
     jobs = {
-        name: (model, options if directory is None else options | {"checkpoint": _own_file(directory, name)})
+        name: (model, options if directory is None else options | {"checkpoint": own_file(directory, name)})
         for name, model in models.items()
     }
     if spread:
-        return _spread(executor, (estimate, data), jobs)
-    return {name: _attempt(estimate, data, job) for name, job in jobs.items()}
+        return _spread(executor, (estimate, data), jobs, shown)
+    outcomes, started = {}, time.perf_counter()
+    for number, (name, job) in enumerate(jobs.items(), 1):
+        with labelled(f"{name} ({number}/{len(jobs)})", started):
+            outcomes[name] = _attempt(estimate, data, job)
+    return outcomes
 
 
 def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
@@ -53,7 +60,9 @@ def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
         return error
 
 
-def _spread(executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, Job]) -> dict[Hashable, Any]:
+def _spread(
+    executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, Job], shown: bool
+) -> dict[Hashable, Any]:
     outcomes: dict[Hashable, Any] = {}
     packed = {}
     for name, job in jobs.items():
@@ -61,8 +70,8 @@ def _spread(executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, J
             packed[name] = pack(job)
         except TypeError as error:
             outcomes[name] = error
-    with open_pool(executor, tuple, shared) as pool:
-        replies = dict(zip(packed, pool.map(_on_worker, list(packed.values())), strict=True))
+    with open_pool(executor, tuple, shared) as pool, tally(list(packed), shown) as watch:
+        replies = dict(zip(packed, pool.map(_on_worker, list(packed.values()), watch), strict=True))
     for name, reply in replies.items():
         if isinstance(reply, Lost):  # the model may be what killed its worker, so it must not run in this process
             with fresh_processes(1) as spare, open_pool(spare, tuple, shared) as pool:
@@ -110,11 +119,11 @@ def _unpack(reply: bytes | Lost) -> tuple[Any, Identity | None]:
     return cloudpickle.loads(reply)
 
 
-def _own_file(directory: str | os.PathLike[str], name: Hashable) -> str:
+def own_file(directory: str | os.PathLike[str], name: Hashable) -> str:
     """Distinct for distinct names, whatever characters they hold, and on file systems that ignore case."""
     folder = checkpoint_path(directory).absolute()
     if folder.is_file():
-        raise ValueError(f"`checkpoint` is the file '{folder}'. compare needs a directory, for one file a model.")
+        raise ValueError(f"`checkpoint` is the file '{folder}'. Name a directory, for one file a run.")
     folder.mkdir(parents=True, exist_ok=True)
     stem = re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
     return str(folder / f"{stem}-{digest(repr(name).encode())[:4].hex()}.checkpoint")

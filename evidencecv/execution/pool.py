@@ -8,7 +8,7 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -40,8 +40,16 @@ class Pool:
         self.workers = self._count_workers()
         self._owed = self.workers
 
-    def map(self, function: Callable[[Any, Any], Any], jobs: Sequence[Any]) -> list[Any]:
-        """`function(shared, job)` for each job, in order, or `Lost`. An error in `function` is raised here."""
+    def map(
+        self,
+        function: Callable[[Any, Any], Any],
+        jobs: Sequence[Any],
+        watch: Callable[[Collection[int]], None] | None = None,
+    ) -> list[Any]:
+        """`function(shared, job)` for each job, in order, or `Lost`. An error in `function` is raised here.
+
+        `watch` is told, now and then, which jobs have ended.
+        """
         outputs: dict[int, Any] = {}
         waiting = deque(range(len(jobs)))
         running: dict[Future[Any], int] = {}
@@ -55,6 +63,8 @@ class Pool:
                         waiting.popleft()
                     except self.losses as error:
                         reason = _describe(error)
+                if watch:
+                    watch(outputs)
                 done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
                 if not done and (reason := reason or self._stalled()):
                     break

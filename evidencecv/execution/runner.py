@@ -32,8 +32,12 @@ def open_runner(
     executor: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     options: Mapping[str, Any] | None = None,
+    first: CompiledModel | None = None,
 ) -> Iterator[Runner]:
-    """A stand-in for `compiled`, to be called from one thread. `options` is all else that determines the run."""
+    """A stand-in for `compiled`, to be called from one thread.
+
+    A checkpoint belongs to the model that the run began with, `first`, and to `options`: all else that determines it.
+    """
     with ExitStack() as stack:
         runner: Runner = compiled
         if executor is None and not compiled.program.calls_python:
@@ -46,7 +50,7 @@ def open_runner(
                 compiled, stack.enter_context(open_pool(executor, _rebuild, (compiled.recipe, Identity.of(compiled))))
             )
         if checkpoint is not None:
-            runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner))
+            runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner, first))
         try:
             yield runner
         except Exception as error:

@@ -34,7 +34,7 @@ class OuterBudget(Budget):
 
     @classmethod
     def within(cls, whole: Budget, most: int) -> OuterBudget:
-        own = cls(whole.max_evals / most, whole.max_time, whole=whole, most=most)
+        own = cls(whole.max_evals / most, whole.max_time, whole.watcher, whole=whole, most=most)
         return replace(own, reserved=whole.reserved, evals_limit=whole.evals_limit, started=whole.started)
 
     @property
@@ -49,6 +49,9 @@ class OuterBudget(Budget):
     @property
     def can_restart(self) -> bool:
         return self.whole.can_restart
+
+    def spend(self, count: int) -> None:
+        self.used += count
 
     def spend_whole(self, count: int) -> None:
         self.whole.spend(count)
@@ -216,15 +219,19 @@ class OuterTarget(Target):
         self.budget.spend_whole(marginal.count)
         return np.array(values)
 
-    def inspect(self, key: str, points: np.ndarray, levels: np.ndarray) -> dict[str, Any]:
+    def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
         """The inner latents are those that each point's own inner integral drew."""
-        marginal = Marginal(self.compiled, self.runner.plan)
-        distinct, rows = np.unique(points, axis=0, return_inverse=True)
-        with serial_blas():  # as in the run, or the last bits could differ
-            estimates = list(threaded_map(lambda point: marginal.estimate(point, self.centring), distinct))
-        inner, states = (np.array(each)[rows] for each in zip(*((e.inner, e.states) for e in estimates), strict=True))
+        marginal, method = Marginal(self.compiled, self.runner.plan), self.method
+        inner, states = (
+            np.broadcast_to(0.0, (len(points), n)) for n in (method.split.size, method.conditional.num_states)
+        )
+        if any(self._inspection().needs(key, names)[1:3]):
+            distinct, rows = np.unique(points, axis=0, return_inverse=True)
+            with serial_blas():  # as in the run, or the last bits could differ
+                drawn = list(threaded_map(lambda point: marginal.estimate(point, self.centring), distinct))
+            inner, states = (np.array(each)[rows] for each in zip(*((e.inner, e.states) for e in drawn), strict=True))
         arrays, size = (points[:, : marginal.dim], inner, states, levels), 1 if key == "audit" else None
-        found = self._inspection().program(key).run(arrays, self.centring[:, : marginal.dim], size=size)
+        found = self._inspection().program(key, names).run(arrays, self.centring[:, : marginal.dim], size=size)
         if key == "audit":  # the terms that the inner integrals add up, in place of an elimination's
             found["clamped"] = np.zeros(len(points))
             for row, point in enumerate(points):

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from evidencecv.cubature.sequential import Replicated
 from evidencecv.density.noise import NOISE_EVALS, check_noise
 from evidencecv.options import Options
 from evidencecv.results.audit import AUDIT_EVALS, audit
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws
 from evidencecv.results.evidence import Evidence
+from evidencecv.results.likelihood import Likelihood
 from evidencecv.results.live import Live
 from evidencecv.results.margins import described
+from evidencecv.results.posterior import Posterior
 from evidencecv.results.sampling import Run
+from evidencecv.results.verdict import Assessment
 from evidencecv.search.integrand import Weights
 from evidencecv.tracing.slips import missing_data
 
@@ -55,7 +62,8 @@ def assemble(run: Run, options: Options) -> Evidence:
     objections = audited.objections + objections
 
     draws = Draws(*integral.kept)
-    return Evidence._from_run(
+    live = Live.after(fitted.candidate.integrand, summary.draws, draws)
+    result = Evidence._from_run(
         float(summary.log_value),
         assessment.std_error,
         not objections,
@@ -63,10 +71,16 @@ def assemble(run: Run, options: Options) -> Evidence:
         target.budget.evaluations,
         _diagnostics(run),
         draws=draws,
-        source=Live.after(fitted.candidate.integrand, summary.draws, draws),
+        source=live,
         observed=audited.observed,
         replicates=integral.num_replicates,
     )
+    return with_posterior(replace(result, _latents=tuple(survey.sites), _plates=survey.plates), draws, live)
+
+
+def with_posterior(result: Evidence, draws: Draws, live: Live) -> Evidence:
+    posterior = Posterior.of(draws, live)
+    return replace(result, _posterior=posterior, _likelihood=Likelihood(live, posterior))
 
 
 def _remedy(run: Run, options: Options) -> str:
@@ -91,44 +105,41 @@ def _noise(run: Run) -> list[str]:
 
 
 def _diagnostics(run: Run) -> Diagnostics:
-    fitted, integral, assessment = run.fitted, run.integral, run.assessment
-    target, summary, search, integrand = (
-        fitted.view.target,
-        assessment.summary,
-        fitted.search,
-        fitted.candidate.integrand,
-    )
+    fitted, integral, integrand = run.fitted, run.integral, run.fitted.candidate.integrand
+    target, search = fitted.view.target, fitted.search
     labels = [*target.labels, "(component)"]  # the latent that each coordinate of the cube chiefly moves
     if isinstance(integrand, Weights) and integrand.smooth:
         labels = [labels[j] for j in target.order]
-    each = (
-        integrand.evals_per_draw
-        * (target.budget.evaluations - fitted.spent[1])
-        // max(target.budget.used - fitted.spent[0], 1)
-    )
-    history = integral.history()
-    history[-1, 2] = assessment.std_error
     return Diagnostics(
+        **drawn(integral, run.assessment),
         route=fitted.route,
         dim=target.compiled.dim,
-        method=integral.rule.method,
-        points=integral.rule.points,
-        num_draws=summary.draws,
-        num_fit_evals=target.budget.evaluations - summary.draws * each,
-        effective_sample_size=float(summary.effective_size),
-        spread=float(summary.spread),
-        pareto_k=float(summary.pareto_k),
-        missed_mass=min(assessment.missed, 1.0),
-        num_controls=0 if integral.rule.method == "mc" else integral.controls.size + integral.rule.surrogate,
-        num_active=max((len(fit.active) for fit in integral.fits), default=0),
-        control_gain=summary.gain,
+        num_fit_evals=target.budget.evaluations - integral.draws * fitted.evals_per_draw,
         seconds=target.budget.seconds,
-        history=history,
-        tail=summary.tail,
         control_shares={tuple(labels[j] for j in key): share for key, share in integral.shares().items()},
-        evals_per_draw=each,
+        evals_per_draw=fitted.evals_per_draw,
         integrated_out=target.integrated_out,
         num_starts=search.starts,
         num_modes=len(fitted.view.modes),
         smallest_basin=1 - (1 - _CONFIDENCE) ** (1 / search.random_starts) if search.random_starts else np.nan,
     )
+
+
+def drawn(integral: Replicated, assessment: Assessment) -> dict[str, Any]:
+    """The diagnostics that describe the draws."""
+    summary, history = assessment.summary, integral.history()
+    history[-1, 2] = assessment.std_error
+    return {
+        "method": integral.rule.method,
+        "points": integral.rule.points,
+        "num_draws": summary.draws,
+        "effective_sample_size": float(summary.effective_size),
+        "spread": float(summary.spread),
+        "pareto_k": float(summary.pareto_k),
+        "missed_mass": min(assessment.missed, 1.0),
+        "num_controls": 0 if integral.rule.method == "mc" else integral.controls.size + integral.rule.surrogate,
+        "num_active": max((len(fit.active) for fit in integral.fits), default=0),
+        "control_gain": summary.gain,
+        "history": history,
+        "tail": summary.tail,
+    }

@@ -69,7 +69,8 @@ def _often(wrong: np.ndarray) -> bool:
 
 def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """For each draw, the difference of the sums if it is more than rounding, or else 0. NaN in `ours` is no claim."""
-    ours, theirs = (np.where(each < AS_ZERO, -np.inf, each).reshape(len(each), -1) for each in (ours, theirs))
+    ours, theirs = (each.astype(float).reshape(len(each), -1) for each in (ours, theirs))
+    ours, theirs = (np.where(each < AS_ZERO, -np.inf, each) for each in (ours, theirs))
     if ours.shape[1] != theirs.shape[1]:
         ours, theirs = ours.sum(axis=1, keepdims=True), theirs.sum(axis=1, keepdims=True)
     compared = ~np.isnan(ours) & (ours != theirs)
@@ -99,11 +100,6 @@ def _mismatches(ours: dict[str, Any], theirs: dict[str, Any], recorded: np.ndarr
         )
 
 
-def _totals(terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    with np.errstate(invalid="ignore"):
-        return {name: own.reshape(len(own), -1).sum(axis=1) for name, own in terms.items()}
-
-
 def _moved(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[str]:
     """The sites whose totals differ, at a draw that is possible."""
     possible = np.all([np.isfinite(own) for own in before.values()], axis=0)
@@ -111,7 +107,7 @@ def _moved(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[
 
 
 def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[str]:
-    if names := _moved(_totals(theirs["terms"]), theirs["strayed"]):
+    if names := _moved(theirs["totals"], theirs["strayed"]):
         suspects = [
             name for name in _counting_from_one(compiled.density.model.arguments()) if name not in theirs["data"]
         ]
@@ -143,7 +139,7 @@ def _masked_entries(run: Run, latents: dict[str, np.ndarray], theirs: dict[str, 
         return
     after = target.compiled.reference.run(latents | moved, _NO_CENTRING, size=1)
     target.budget.spend_whole(2 * _EACH * (2 if after["strayed"] else 1))
-    if names := _moved(_totals(theirs["terms"]), _totals(after["terms"])):
+    if names := _moved(theirs["totals"], after["totals"]):
         yield (
             f"Masked entries of {', '.join(map(repr, moved))} have no prior, yet {', '.join(map(repr, names))} depends "
             "on them, so the evidence is undefined. Mask only observed sites."

@@ -40,9 +40,10 @@ def _rows(result: Record) -> list[tuple[str, str]]:
     controls = f"{found.num_active:,} of {found.num_controls:,} selected, variance divided by {found.control_gain:.3g}"
     return [
         ("ln Z", f"{with_error(result.log_evidence, result.std_error)} (log evidence and its standard error)"),
-        ("95% interval", f"{low:.{decimals}f} to {high:.{decimals}f}"),
+        *([("95% interval", f"{low:.{decimals}f} to {high:.{decimals}f}")] if result.reliable else []),
         ("verdict", "reliable" if result.reliable else "NOT RELIABLE: do not trust the value or its error"),
         *(("warning", warning) for warning in result.warnings),
+        *([("information", _information(result))] if result.reliable and isfinite(result.information) else []),
         *([("latents", _integrated(found))] if found.integrated_out else []),
         ("proposal", f"{found.route}, {'for the rest' if found.integrated_out else _dimensions(found)}"),
         *([("search", _search(found))] if found.num_starts else []),
@@ -50,6 +51,13 @@ def _rows(result: Record) -> list[tuple[str, str]]:
         ("controls", controls if found.num_active else "none used"),
         ("cost", f"{result.num_evals:,} likelihood evaluations, {found.seconds:.1f} s"),
     ]
+
+
+def _information(result: Record) -> str:
+    nats = result.information
+    decimals = 2 if nats < 10 else 1 if nats < 100 else 0
+    fit = result.log_evidence + nats
+    return f"{nats:.{decimals}f} nats: the prior's penalty on a mean log-likelihood of {fit:.{decimals}f}"
 
 
 def _dimensions(found: Diagnostics) -> str:

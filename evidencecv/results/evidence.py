@@ -75,12 +75,14 @@ class Evidence(Record):
         self._caution()
         return expectation
 
-    def to_arviz(self, num_samples: int | None = None, seed: Any = 0) -> Any:
-        """The posterior as `InferenceData` (ArviZ 0.23) or a `DataTree` (1.x), with ln Z in its attributes.
+    def to_arviz(self, num_samples: int | None = None, seed: Any = 0, predictive: bool = False) -> Any:
+        """`InferenceData` (ArviZ 0.23) or a `DataTree` (1.x), with ln Z in its attributes.
 
-        By default it holds as many draws as the weighted ones are worth, from 400 to 4,000.
+        It has the groups posterior, log_likelihood and observed_data, and with `predictive`, posterior_predictive. A
+        loaded result gives the first alone. By default it holds as many draws as the weighted ones are worth, from 400
+        to 4,000.
         """
-        data = export(self, num_samples, seed)
+        data = export(self, num_samples, seed, predictive)
         self._caution()
         return data
 

@@ -36,10 +36,16 @@ def expect(posterior: Posterior, fn: Function) -> Expectation:
     if not callable(fn):
         raise TypeError(f"`fn` is {fn!r}. Pass a function of one draw's sites, such as lambda sites: sites['mu'].")
     posterior = posterior.topped_up(_FEWEST_EFFECTIVE)
-    weights, rows = posterior.weights, np.flatnonzero(posterior.weights)
+    rows = np.flatnonzero(posterior.weights)
     outputs = np.concatenate([_apply(fn, posterior.values(block), len(block)) for block in posterior.blocks(rows)])
     if not np.isfinite(outputs).all():
         raise ValueError("`fn` is NaN or infinite at some posterior draws, so it has no mean. Guard those cases.")
+    return weighted_mean(posterior, outputs)
+
+
+def weighted_mean(posterior: Posterior, outputs: np.ndarray) -> Expectation:
+    """Of `outputs`, which has a row for each draw of some weight."""
+    weights, rows = posterior.weights, np.flatnonzero(posterior.weights)
     shape, outputs = outputs.shape[1:], outputs.reshape(len(rows), -1)
     plain = weights[rows] @ outputs / len(weights)
     # To first order, the ratio's error is the mean of these residuals.

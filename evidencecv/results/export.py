@@ -1,43 +1,114 @@
-"""The posterior in ArviZ's containers, which differ between its versions 0.23 and 1."""
+"""A result in ArviZ's containers, which differ between its versions 0.23 and 1."""
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from evidencecv.cubature.checks import check_count
+from evidencecv.errors import EvidenceWarning
+from evidencecv.results.likelihood import Likelihood
+from evidencecv.results.posterior import Sites, generator
 from evidencecv.results.record import Record
+from evidencecv.tracing.plates import Plates
 
 _CHAINS = 4  # the draws have no order, but ArviZ's diagnostics need several chains
 _FEWEST, _MOST = 400, 4000
+_MOST_TERMS = 2**27  # 1 GB, unless the number of draws was asked for
+_SAMPLE_DIMS = ("chain", "draw")
+_NO_MODEL = (
+    "This result was loaded, pickled or sent by a worker, and has no model, so it cannot give {}. "
+    "Call to_arviz in the process that ran estimate, and save that with its to_netcdf."
+)
 
 
-def export(result: Record, num_samples: int | None, seed: Any) -> Any:
+def export(result: Record, num_samples: int | None, seed: Any, predictive: bool) -> Any:
     import arviz
+    import xarray
 
-    if num_samples is None:
-        num_samples = int(np.clip(result._posterior.effective_size + 1e-6, _FEWEST, _MOST)) // _CHAINS * _CHAINS
-    count = check_count("num_samples", num_samples)
-    chains = 1 if count % _CHAINS else _CHAINS
-    samples = result._posterior.resample(count, seed)
+    likelihood = result._likelihood
+    if predictive and not isinstance(likelihood, Likelihood):
+        raise ValueError(_NO_MODEL.format("the posterior predictive draws of predictive=True"))
+    usual = int(np.clip(result._posterior.effective_size + 1e-6, _FEWEST, _MOST)) // _CHAINS * _CHAINS
+    count = check_count("num_samples", usual if num_samples is None else num_samples)
+    samples = result._posterior.resample(count, rng := generator(seed))
     if not samples:
         raise ValueError("The model has no latent or deterministic sites, so there is no posterior to export.")
-    sites = {}  # a site that is named as one of ArviZ's dimensions would be taken for it
-    dimensions = {"chain", "draw", *(f"{name}_dim_{i}" for name, own in samples.items() for i in range(own.ndim - 1))}
-    for name, values in samples.items():
-        label = name.replace("/", ".")  # handlers.scope makes such names, which a DataTree and netCDF take for paths
-        while label in dimensions or (label != name and (label in samples or label in sites)):
-            label += "_"
-        sites[label] = values.reshape(chains, count // chains, *values.shape[1:])
-    is_old = arviz.__version__.startswith("0.")
-    data = arviz.from_dict(posterior=sites) if is_old else arviz.from_dict({"posterior": sites})
+    groups = {"posterior": samples}
+    counted: Sites = {}
+    if not isinstance(likelihood, Likelihood):
+        _warn(_NO_MODEL.format("log_likelihood or observed_data, which arviz.loo needs"))
+    else:
+        groups["observed_data"], counted = likelihood.data(samples)
+        if num_samples is None and likelihood.size * count > _MOST_TERMS:
+            _warn(f"log_likelihood, of {likelihood.size:,} terms a draw, is left out. Pass `num_samples` to get it.")
+        else:
+            groups["log_likelihood"] = likelihood.terms(samples)
+        groups["posterior_predictive"] = likelihood.replicated(samples, rng) if predictive else {}
+    layout = _Layout(groups, result._plates or {}, counted)
     attributes = {
         "inference_library": "evidencecv",
         "log_evidence": result.log_evidence,
         "log_evidence_std_error": result.std_error,
         "log_evidence_reliable": int(result.reliable),  # netCDF has no booleans
     }
+    sets = {group: layout.dataset(sites, group != "observed_data", group) for group, sites in groups.items() if sites}
+    data = arviz.InferenceData(**sets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(sets)
     data.attrs.update(attributes)
-    data.posterior.attrs.update(attributes)
+    data["posterior"].attrs.update(attributes)
     return data
+
+
+class _Layout:
+    """The names of variables and dimensions, the same in every group. No variable may bear a dimension's."""
+
+    def __init__(self, groups: dict[str, Sites], plates: Plates, counted: Sites) -> None:
+        self.counted = {name: mask for name, mask in counted.items() if not mask.all()}
+        ranks = {name: own.ndim for sites in groups.values() for name, own in sites.items()}
+        taken = {*_SAMPLE_DIMS, *(f"{name}_dim_{axis}" for name, rank in ranks.items() for axis in range(rank))}
+        self.labels: dict[str, str] = {}
+        for name in ranks:
+            self.labels[name] = _free(name, taken | {*self.labels.values()} | ranks.keys() - {name})
+        self.plates, self.taken = plates, taken | {*self.labels.values()}
+        self.named: dict[tuple[str, int], str] = {}  # a plate may have another size where it is entered again
+
+    def dataset(self, sites: Sites, drawn: bool, group: str) -> Any:
+        import xarray
+
+        variables = {}
+        for name, values in sites.items():
+            values = values if drawn else values[None]
+            values = values[:, None] if values.ndim == 1 and group != "posterior" else values
+            label, plates = self.labels[name], self.plates.get(name, ())
+            if (mask := self.counted.get(name)) is not None and mask.ndim:  # a masked term would count as a datum
+                values, plates = values[:, mask], ()
+            dims = [self._dimension(label, axis, size, plates) for axis, size in enumerate(values.shape[1:])]
+            coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape[1:], strict=True)}
+            coords |= {} if mask is None or not mask.ndim else {dims[0]: np.flatnonzero(mask)}
+            if drawn:
+                chains = 1 if len(values) % _CHAINS else _CHAINS
+                values, dims = values.reshape(chains, len(values) // chains, *values.shape[1:]), [*_SAMPLE_DIMS, *dims]
+                coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1])} | coords
+            variables[label] = xarray.DataArray(np.require(values if drawn else values[0], None, "W"), coords, dims)
+        return xarray.Dataset(variables, attrs={"sample_dims": list(_SAMPLE_DIMS)} if drawn else {})
+
+    def _dimension(self, label: str, axis: int, size: int, plates: tuple[str | None, ...]) -> str:
+        if axis >= len(plates) or (plate := plates[axis]) is None:
+            return f"{label}_dim_{axis}"
+        if (plate, size) not in self.named:
+            self.named[plate, size] = _free(plate, self.taken | {*self.named.values()})
+        return self.named[plate, size]
+
+
+def _free(name: str, taken: Collection[str]) -> str:
+    label = name.replace("/", ".")  # handlers.scope makes such names, which a DataTree and netCDF take for paths
+    while label in taken:
+        label += "_"
+    return label
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, EvidenceWarning, stacklevel=4)

@@ -12,7 +12,8 @@ import numpy as np
 from evidencecv.cubature.sequential import NUM_REPLICATES
 from evidencecv.errors import EvidenceWarning, ModelError
 from evidencecv.results.draws import Draws
-from evidencecv.search.integrand import Integrand
+from evidencecv.search.integrand import Integrand, Weights
+from evidencecv.transport.reference import log_reference
 
 _KNOWN = 2
 _CHANGED = "A Python callback of the model has changed since the run"
@@ -25,6 +26,7 @@ class Live:
     integrand: Integrand
     most: float
     known: tuple[np.ndarray, np.ndarray]  # points of the cube, and their log-weights in the run
+    width: int  # of the scores
 
     @classmethod
     def after(cls, integrand: Any, draws: int, kept: Draws) -> Live:
@@ -32,7 +34,7 @@ class Live:
         detached = replace(integrand, target=integrand.target.detached())
         rows = np.argsort(-kept.log_weights)[:_KNOWN]
         known = kept.points[rows], kept.log_weights[rows]
-        return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf, known)
+        return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf, known, kept.scores.shape[1])
 
     @property
     def latents(self) -> Collection[str]:
@@ -40,10 +42,9 @@ class Live:
 
     def draw(self, count: int, seed: int) -> Draws:
         count = int(min(count, self.most))
-        if self._has_changed():
+        if self.has_changed():
             warnings.warn(f"{_CHANGED}, so only the run's own draws are used.", EvidenceWarning, stacklevel=5)
-            dims = self.integrand.dim, self.integrand.target.dim
-            return Draws(np.empty((0, dims[0])), np.empty((0, dims[1])), np.empty(0), np.empty(0, int))
+            return Draws(np.empty((0, self.integrand.dim)), np.empty((0, self.width)), np.empty(0), np.empty(0, int))
         cube = np.random.default_rng(seed).uniform(1e-16, 1.0, (count, self.integrand.dim))
         log_weights, scores = self.integrand(cube)
         return Draws(cube, scores, log_weights, np.arange(count) % NUM_REPLICATES)
@@ -51,15 +52,32 @@ class Live:
     def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
         target = self.integrand.target
         opaque = target.compiled.program.calls_python and not target.integrated_out
-        if (
-            opaque
-            and target.compiled.inspection(target.centring).program("values").calls_python
-            and self._has_changed()
-        ):
+        if opaque and target.compiled.inspection(target.centring).program("values").calls_python and self.has_changed():
             raise ModelError(f"{_CHANGED}, and some sites are computed by it. Restore it, or estimate again.")
-        return target.values(scores, np.random.default_rng(seed).random(len(scores)))
+        return target.values(*self._split(scores, seed))
 
-    def _has_changed(self) -> bool:
+    @property
+    def records_likelihoods(self) -> bool:
+        """Whether a draw's weight tells its likelihood: not if it is that of a sum, an integral or a chain."""
+        target = self.integrand.target
+        return isinstance(self._weights, Weights) and not (target.integrated_out or target.compiled.survey.discrete)
+
+    def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
+        target, weights, (scores, levels) = self.integrand.target, self._weights, self._split(draws.scores[rows], 0)
+        if not (self.records_likelihoods and isinstance(weights, Weights)):
+            return target.inspect("likelihood", scores, levels)
+        log_proposal = weights.transport.draw(draws.points[rows, : weights.transport.cube_dim])[1]
+        return draws.log_weights[rows] + log_proposal - log_reference(scores) - target.inspect("prior", scores, levels)
+
+    @property
+    def _weights(self) -> Integrand:
+        return self.integrand
+
+    def _split(self, scores: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The target's points, and the levels that draw its discrete latents."""
+        return scores, np.random.default_rng(seed).random(len(scores))
+
+    def has_changed(self) -> bool:
         """All else of the model was frozen by the run. A callback that is random differs from itself too."""
         if not self.integrand.target.compiled.program.calls_python:
             return False

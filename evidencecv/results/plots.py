@@ -58,7 +58,7 @@ def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
             ax.barh(rows[chosen], factors[chosen], height=0.5, color=colour, alpha=0.2)
             ax.errorbar(factors[chosen], rows[chosen], xerr=reach[chosen], fmt=marker, color=colour, capsize=4)
     ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
-    ax.set_yticks(rows, [_literal(name) for name in table.index])
+    ax.set_yticks(rows, [literal(name) for name in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel("ln Bayes factor against the best model, \u00b1 2 standard errors")
     side = ax.secondary_yaxis("right")
@@ -81,7 +81,8 @@ def _convergence(ax: Axes, result: Record) -> None:
     if not len(draws):
         return _blank(ax, "no convergence to show")
     colour, reach = "C0" if result.reliable else "C3", result._multiplier(0.95) * errors
-    ax.fill_between(draws, values - reach, values + reach, color=colour, alpha=0.2, linewidth=0, label="95% interval")
+    label = "95% interval" if result.reliable else "stated error, not to be trusted"
+    ax.fill_between(draws, values - reach, values + reach, color=colour, alpha=0.2, linewidth=0, label=label)
     ax.plot(draws, values, ".-", color=colour)
     ax.errorbar(draws[-1], values[-1], reach[-1], color=colour, capsize=3)
     ax.set(xscale="log", xlabel="draws", ylabel="ln Z")
@@ -118,7 +119,7 @@ def _controls(ax: Axes, found: Diagnostics) -> None:
         return _blank(ax, "no controls were used")
     ranked = sorted(found.control_shares.items(), key=lambda item: -item[1])
     bars = [
-        (" \u00d7 ".join(map(_literal, names)), share, "C0" if len(names) == 1 else "C1")
+        (" \u00d7 ".join(map(literal, names)), share, "C0" if len(names) == 1 else "C1")
         for names, share in ranked[:_MOST_BARS]
     ]
     if rest := ranked[_MOST_BARS:]:
@@ -134,7 +135,7 @@ def _blank(ax: Axes, reason: str) -> None:
     ax.set(xticks=[], yticks=[])
 
 
-def _literal(name: object) -> str:
+def literal(name: object) -> str:
     """Short enough to fit, and safe from being read as mathtext."""
     text = str(name)
     return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "\u2026").replace("$", r"\$")

@@ -64,8 +64,8 @@ class Posterior:
 
     def resample(self, count: int, seed: Any) -> Sites:
         """Systematic resampling, which repeats a draw only when its weight demands it, in random order."""
-        generator = _generator(seed)
-        pool = self.topped_up(count, int(generator.integers(2**31)))
+        rng = generator(seed)
+        pool = self.topped_up(count, int(rng.integers(2**31)))
         if count > 2 * pool.effective_size:
             remedy = "Ask for fewer" if self.source else "Ask for fewer, or save a run with a larger `num_samples`"
             warnings.warn(
@@ -74,13 +74,13 @@ class Posterior:
                 EvidenceWarning,
                 stacklevel=3,
             )
-        order = generator.permutation(np.flatnonzero(pool.weights))  # neighbours in a Sobol sequence are not random
+        order = rng.permutation(np.flatnonzero(pool.weights))  # neighbours in a Sobol sequence are not random
         edges = np.cumsum(pool.weights[order])
-        levels = (generator.random() + np.arange(count)) / count * edges[-1]
-        rows = generator.permutation(order[np.searchsorted(edges, levels)])
+        levels = (rng.random() + np.arange(count)) / count * edges[-1]
+        rows = rng.permutation(order[np.searchsorted(edges, levels)])
         if pool is self or self.source is None:
             return self.values(rows)
-        return self.source.values(pool.draws.scores[rows], int(generator.integers(2**31)))
+        return self.source.values(pool.draws.scores[rows], int(rng.integers(2**31)))
 
     def topped_up(self, wanted: float, seed: int = _FRESH_SEED) -> Posterior:
         """With fresh draws added if the effective size is below `wanted`, as far as the model and reason allow."""
@@ -111,7 +111,7 @@ class Posterior:
             )
         each = self._numbers(sizes, 1)
         fewest = min(_FEWEST_STORED, max(_FEWEST_EVER, _MOST_STORED_NUMBERS // each))
-        rows = _first_of_each(self.draws.replicates, max(fewest, _STORED_NUMBERS // each))
+        rows = first_of_each(self.draws.replicates, max(fewest, _STORED_NUMBERS // each))
         parts = []
         for index, block in enumerate(self.blocks(rows)):
             values = self.source.values(self.draws.scores[block], index)
@@ -142,7 +142,7 @@ class Posterior:
         return draws * (sum(sizes.values()) + self.draws.points.shape[1] + 2)
 
 
-def _first_of_each(replicates: np.ndarray, most: int) -> np.ndarray:
+def first_of_each(replicates: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` rows: a power of two from each replicate, which keeps Sobol points balanced."""
     if len(replicates) <= most:
         return np.arange(len(replicates))
@@ -151,7 +151,7 @@ def _first_of_each(replicates: np.ndarray, most: int) -> np.ndarray:
     return np.sort(np.concatenate([np.flatnonzero(replicates == label)[:each] for label in labels]))
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def generator(seed: Any) -> np.random.Generator:
     try:
         if isinstance(seed, jax.Array):
             is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)

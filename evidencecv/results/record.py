@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from math import inf, isfinite
+from math import inf, isfinite, nan
 from numbers import Real
+from typing import SupportsFloat
 
 from scipy.special import stdtrit
 
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.posterior import Posterior
+from evidencecv.tracing.plates import Plates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +27,16 @@ class Record:
     _posterior: Posterior = field(kw_only=True)
     _observed: dict[str, str] = field(kw_only=True)  # a digest of each observed site's data
     _replicates: int = field(kw_only=True)
+    # Stored results may lack the fields from here on, and then read the defaults.
+    _latents: tuple[str, ...] | None = field(kw_only=True, default=None)
+    _plates: Plates | None = field(kw_only=True, default=None)
+    _likelihood: SupportsFloat = field(kw_only=True, default=nan)  # a live `Likelihood`, or its mean
+
+    @property
+    def information(self) -> float:
+        """The Kullback-Leibler divergence from prior to posterior, in nats: the mean log-likelihood, less ln Z."""
+        divergence = float(self._likelihood) - self.log_evidence
+        return max(divergence, 0.0) if isfinite(divergence) else nan
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for ln Z, by Student's t on the run's independent replicates."""

@@ -41,6 +41,8 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
     """If the draws prove the proposal far worse than predicted, and the ladder finds a better, they start afresh."""
     budget, resumptions = fitted.search.budget, _MOST_RESUMPTIONS
     integral, total = _start(fitted.candidate.integrand, options, seed)
+    pilot = fitted.candidate.pilot
+    report(fitted, pilot.log_evidence, (pilot.spread / len(pilot.points)) ** 0.5, total)
     while True:
         integrand = fitted.candidate.integrand
         total = int(min(total, integral.draws + budget.left // integrand.evals_per_draw))
@@ -70,7 +72,15 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
             return Run(fitted, integral, assessment, budget.tightest, edges)
         if budget.left < integrand.evals_per_draw:
             return Run(fitted, integral, assessment, budget.evals_limit, edges)
-        total = _next_total(summary.draws, summary.draws * assessment.shortfall, isinstance(integrand, Weights))
+        total = next_total(summary.draws, summary.draws * assessment.shortfall, isinstance(integrand, Weights))
+        needed = max(total, summary.draws * assessment.shortfall)
+        report(fitted, summary.log_value, assessment.std_error, needed - summary.draws)
+
+
+def report(fitted: Fitted, log_evidence: float, std_error: float, draws_left: float) -> None:
+    budget = fitted.search.budget
+    draws_left = min(draws_left, budget.room / fitted.candidate.integrand.evals_per_draw)
+    budget.watcher.integrating(fitted.candidate.route[-1], log_evidence, std_error, draws_left * fitted.evals_per_draw)
 
 
 def _surprised(fitted: Fitted, draws: int, remaining: float) -> bool:
@@ -99,7 +109,7 @@ def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence)
         rule = Rule(options.method, options.points, basis, surrogate, max(1, integrand.first_draws // 1024))
     most = min(options.num_samples or np.inf, target.budget.room / integrand.evals_per_draw, 2**62)
     integral = Replicated(integrand, integrand.dim, rule, seed, most, width=target.dim)
-    return integral, options.num_samples or integrand.first_draws
+    return integral, options.num_samples or max(integrand.first_draws, options.least_draws)
 
 
 def _extend(integral: Replicated, integrand: Integrand, total: int) -> None:
@@ -118,7 +128,7 @@ def _heaviest(integral: Replicated, weights: Integrand) -> Witness:
     return Witness(points, log_posterior, log_weights + np.log(len(points) / integral.draws))
 
 
-def _next_total(draws: int, needed: float, balanced: bool) -> int:
+def next_total(draws: int, needed: float, balanced: bool) -> int:
     """Powers of two suit `balanced` points best. Steps of a quarter of one still keep most of their balance."""
     growth = 2 if balanced and draws < FIRST_DRAWS.most else 4  # at first, the controls improve fast with the draws
     wanted = np.clip(1.1 * needed, 1.25 * draws, growth * draws)

@@ -103,6 +103,9 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "observed": result._observed,
         "sites": list(sites),
         "diagnostics": diagnostics,
+        "latents": result._latents,
+        "plates": result._plates,
+        "mean_log_likelihood": _plain(float(result._likelihood)),
     }
     return manifest, arrays
 
@@ -139,6 +142,9 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         _posterior=Posterior(Draws(points, np.empty((len(points), 0)), log_weights, replicates), sites=sites),
         _observed=dict(manifest["observed"]),
         _replicates=int(manifest["replicates"]),
+        _latents=None if manifest.get("latents") is None else tuple(manifest["latents"]),
+        _plates={name: tuple(names) for name, names in (manifest.get("plates") or {}).items()},
+        _likelihood=float(manifest.get("mean_log_likelihood", "nan")),
     )
 
 

@@ -37,6 +37,7 @@ _LOW, _SURELY_ZERO, _FLAT = -1e4, -1e9, 1e-6
 
 def explore(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Search:
     """The state that the ladder starts from. A target that was compiled for prior draws is only checked."""
+    target.budget.watcher.fitting("modes")
     target = target.prepared()
     count = target.afford(PRIOR_DRAWS if target.searchable else _CHECK_DRAWS, share=0.4)
     before = target.budget.used

@@ -59,6 +59,17 @@ class Fitted:
     def route(self) -> str:
         return " > ".join(("recentred",) * bool(self.view.target.centring.any()) + self.candidate.route)
 
+    @property
+    def evals_per_draw(self) -> int:
+        """Of the whole model, in the draws since the search ended; or before any, in the search."""
+        budget = self.search.budget
+        before = self.spent if budget.used > self.spent[0] else (0, 0)
+        return (
+            self.candidate.integrand.evals_per_draw
+            * (budget.evaluations - before[1])
+            // max(budget.used - before[0], 1)
+        )
+
     def reconsidered(self, heaviest: Witness, remaining: float) -> Fitted:
         """Go on up the ladder, now that the final draws show a need of `remaining` evaluations."""
         self.search.commit_to(self.view)
@@ -91,6 +102,7 @@ def fit_proposal(target: Target, rng: np.random.Generator, tol: float, given: Gi
 def _on_outer_latents(routes: Routes, given: GivenDraws | None, first: Callable[[], Route | None]) -> Search | None:
     """The search with the many latents integrated out, if that works and is predicted to be cheaper."""
     with suppress(BudgetSpent):
+        routes.whole.budget.watcher.fitting("latents")
         route = first()
         while route:
             search = explore(route.target, routes.rng, routes.tol, given)

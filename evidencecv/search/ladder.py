@@ -23,6 +23,8 @@ from evidencecv.search.state import Forecast, Search
 
 
 class Rung(Protocol):
+    __name__: str
+
     def steps(self, search: Search) -> Iterator[Forecast]:
         """Yield a forecast before each step. A step that is let go on enters candidates in the search."""
 
@@ -43,5 +45,6 @@ def ascend(search: Search, rungs: Sequence[Rung]) -> None:
                         break
                     if forecast.evals > max(budget.room, 0):
                         raise BudgetSpent(budget.tightest)
+                    budget.watcher.fitting(rung.__name__.rpartition(".")[2])
             except BudgetSpent as spent:
                 search.held_back_by = spent.limit

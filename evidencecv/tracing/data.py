@@ -39,7 +39,7 @@ class BoundModel:
 
     def defaults(self) -> dict[str, Any]:
         """The parameters that got no argument."""
-        signature, given = _signature(self.model), self.arguments()
+        signature, given = signature_of(self.model), self.arguments()
         parameters = {} if signature is None else signature.parameters
         return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in given}
 
@@ -54,7 +54,7 @@ class BoundModel:
 
     def arguments(self) -> dict[str, Any]:
         """The arguments by name."""
-        signature = _signature(self.model)
+        signature = signature_of(self.model)
         names = (
             [] if signature is None else [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
         )
@@ -65,23 +65,54 @@ def bind(model: Callable[..., Any], data: Any) -> BoundModel:
     """Keywords for a mapping or DataFrame that fits, positions for a tuple, and otherwise one argument."""
     if not callable(model):
         raise ModelError(f"`model` is a {type(model).__name__}. Pass the NumPyro model function itself, uncalled.")
-    signature = _signature(model)
+    signature = signature_of(model)
     args, kwargs = _arrange(signature, data)
     if signature is not None and (reason := _misfit(signature, args, kwargs)):
         raise ModelError(
             f"`data` does not fit the model's signature {signature}: {reason}. "
             "Pass a dict with one key for each parameter, or a tuple in their order."
         )
-    unused = tuple(name for name in data.columns if name not in kwargs) if _is_table(data) and not args else ()
-    return BoundModel(model, tuple(map(_private, args)), _private(kwargs), unused)
+    return BoundModel(model, tuple(map(_private, args)), _private(kwargs), _unused(data, args, kwargs))
+
+
+def by_name(model: Callable[..., Any], data: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+    """`data` as keyword arguments, with `values` for some parameters, whether or not it has its own for them."""
+    signature = signature_of(model)
+    parameters = [] if signature is None else list(signature.parameters.values())
+    if signature is not None and not isinstance(data, tuple):
+        optional = [p.replace(kind=p.KEYWORD_ONLY, default=None) for p in parameters if p.name in values]
+        parameters = sorted([p for p in parameters if p.name not in values] + optional, key=lambda p: p.kind)
+        signature = signature.replace(parameters=parameters)
+    args, kwargs = _arrange(signature, data)
+    names = [p.name for p in parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+    if len(args) > len(names):
+        raise ModelError("`data` has positional arguments that the model does not name. Pass a dict of keywords.")
+    arguments = _Keywords(dict(zip(names, args, strict=False)) | kwargs | dict(values))
+    arguments.unused = _unused(data, args, kwargs)
+    return arguments
+
+
+def takes(model: Callable[..., Any], name: str) -> bool:
+    signature = signature_of(model)
+    return signature is None or any(p.name == name or p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+
+
+class _Keywords(dict[str, Any]):
+    unused: tuple[str, ...] = ()  # the other columns of the table that they came from
+
+
+def _unused(data: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[str, ...]:
+    if _is_table(data) and not args:
+        return tuple(name for name in data.columns if name not in kwargs)
+    return data.unused if isinstance(data, _Keywords) else ()
 
 
 def share_of(model: Callable[..., Any], data: Any) -> Any:
     """Of a mapping of keyword arguments that several models share, the part that this one takes."""
-    signature = _signature(model)
+    signature = signature_of(model)
     if signature is None or not isinstance(data, Mapping) or not all(isinstance(key, str) for key in data):
         return data
-    if _arrange(signature, data)[0] or any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+    if _arrange(signature, data)[0] or all(takes(model, key) for key in data):
         return data
     return {key: value for key, value in data.items() if key in signature.parameters}
 
@@ -94,7 +125,7 @@ def widened(value: Any) -> Any:
     return value
 
 
-def _signature(model: Any) -> inspect.Signature | None:
+def signature_of(model: Any) -> inspect.Signature | None:
     while callable(getattr(model, "fn", None)) and hasattr(model, "process_message"):  # handlers pass arguments on
         model = model.fn
     try:

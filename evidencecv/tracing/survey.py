@@ -18,6 +18,7 @@ from evidencecv.errors import ModelError
 from evidencecv.priors.charts import Cursor, is_field
 from evidencecv.tracing.flow import Flow, runs_cached_code
 from evidencecv.tracing.placement import Placement, asked_by
+from evidencecv.tracing.plates import Plates, plates_of
 from evidencecv.tracing.sites import Site, notes_of, peeled, term_of
 from evidencecv.tracing.slips import broadcasting
 from evidencecv.tracing.states import ends, extent, is_discrete
@@ -38,6 +39,9 @@ class Survey:
     slips: tuple[str, ...]  # what makes it unreliable
     nested: bool  # some site is in a scan or a cond
     cached: bool  # JAX may have kept some of its code from an earlier trace
+    relevant: frozenset[str]  # the latents that an observed site depends on
+    shapes: dict[str, tuple[int, ...]]  # of the sites that hold one array
+    plates: Plates
 
     @property
     def continuous(self) -> list[Site]:
@@ -118,7 +122,10 @@ def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Sur
 
     def run(seed: Array, key_seed: Array) -> dict[str, Any]:
         surveyor = seen["surveyor"] = _Surveyor(seed, key_seed, exact)
-        samples = {name: site for name, site in surveyor.run(model).items() if site["type"] == "sample"}
+        trace = surveyor.run(model)
+        samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
+        seen["shapes"] = {name: site["value"].shape for name, site in trace.items() if hasattr(site["value"], "shape")}
+        seen["plates"] = plates_of(trace)
         seen["observed"] = tuple(name for name in samples if name not in surveyor.sites)
         return {
             "values": {name: site["value"] for name, site in samples.items()},
@@ -137,7 +144,8 @@ def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Sur
     parents = {name: flow.sources([terms[name]]) | flow.behind(values[name]) for name in sites}
     parents = {name: own if sites[name].nested else own - {name} for name, own in parents.items()}
     kept = [name for name, site in sites.items() if site.nested or name in {*surveyor.scaled, *surveyor.unsampled}]
-    used = _ancestors({*kept, *flow.sources(terms[name] for name in observed)}, parents)
+    relevant = frozenset(_ancestors({*flow.sources(terms[name] for name in observed)}, parents))
+    used = _ancestors({*kept, *relevant}, parents)
     read = used.union(*parents.values())
     if _KEY in used and flow.needs([*terms.values()], 1):
         raise ModelError(
@@ -165,7 +173,8 @@ def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Sur
     params = [name for name, leaves in surveyor.params.items() if leaves is None or f"\0{name}" in read]
     plate_dims = max((len(term.aval.shape) for term in terms.values()), default=0)
     notes, slips = _notes(params, surveyor.scaled, surveyor.substituted), tuple(dict.fromkeys(surveyor.slips))
-    return Survey(sites, plate_dims, observed, notes, slips, surveyor.nested, runs_cached_code(closed.jaxpr))
+    cached, layout = runs_cached_code(closed.jaxpr), (seen["shapes"], seen["plates"])
+    return Survey(sites, plate_dims, observed, notes, slips, surveyor.nested, cached, relevant, *layout)
 
 
 def _count_states(site: Site, flow: Flow, traced_extent: Any, chosen: int | None) -> None:

@@ -37,6 +37,7 @@ class Walker(Messenger):
         self.step: Any = 0
         self.steps = 1
         self._levels = [_Level(self, "")]
+        self.hold: Callable[[str, Message], Any] | None = None  # gives a value to each site that is to be deterministic
 
     @property
     def depth(self) -> int:
@@ -73,7 +74,12 @@ class Walker(Messenger):
 
     def _reach(self, msg: Message) -> None:
         if msg["type"] == "sample" and not msg["infer"].get("reached"):
-            msg["name"] = self._levels[-1].prefix + msg["name"]
+            name = self._levels[-1].prefix + msg["name"]
+            if self.hold and (value := self.hold(name, msg)) is not None:
+                for key in msg.keys() - {"name", "cond_indep_stack"}:
+                    del msg[key]
+                return msg.update(type="deterministic", value=value)
+            msg["name"] = name
             msg["infer"] = {**msg["infer"], "reached": True}
             self.visit(msg)
 
@@ -103,6 +109,12 @@ class Walker(Messenger):
                 self._levels.pop()
 
         return run
+
+
+def running_walker() -> Walker:
+    if not (walkers := [handler for handler in _PYRO_STACK if isinstance(handler, Walker)]):
+        raise ModelError("a restricted model runs only inside evidencecv.")
+    return walkers[-1]
 
 
 class _Level(Messenger):

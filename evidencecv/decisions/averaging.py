@@ -1,0 +1,128 @@
+"""Bayesian model averaging: `average`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from evidencecv.cubature.checks import check_count
+from evidencecv.decisions.comparison import read_priors
+from evidencecv.decisions.doubts import doubts, quoted, warn_of
+from evidencecv.results.evidence import Evidence
+from evidencecv.results.posterior import generator
+from evidencecv.transport.weights import resampled
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_COLUMNS = ("prior_probability", "probability", "log_bayes_factor", "log_bayes_factor_error")
+
+
+def average(results: Mapping[Any, Evidence], prior: Mapping[Any, float] | Sequence[float] | None = None) -> Average:
+    """Average over models, each by its posterior probability: `.inclusion` and `.posterior_samples(n)`.
+
+    Args:
+        results: Finished results by name, such as `table.attrs["results"]` of a `compare` table. A site's name must
+            mean the same in all of them.
+        prior: The models' prior probabilities, as for `compare`.
+    """
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError("`results` must be a dict of results by name, such as a compare table's `attrs['results']`.")
+    for name, result in results.items():
+        if not isinstance(result, Evidence):
+            raise TypeError(f"`results[{name!r}]` is a {type(result).__name__}. Pass a result of estimate or restrict.")
+    priors = np.array(list(read_priors(prior, list(results)).values()))
+    mixed = Average(dict(results), priors / priors.sum())
+    if mixed._scores.max() == -np.inf:
+        raise ValueError("Every model has zero evidence or zero prior probability, so there is nothing to average.")
+    notices = doubts(results)
+    if older := [name for name, result in results.items() if result._latents is None]:
+        notices.append(
+            f"{quoted(older)} were stored without the names of their latent sites, so each site that varies counts "
+            "as latent. Estimate them again to leave the deterministic ones out of `inclusion`."
+        )
+    warn_of(notices)
+    return mixed
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Average:
+    """A mixture of models' posteriors. Made by `average`."""
+
+    _results: dict[Hashable, Evidence]
+    _priors: np.ndarray
+
+    @cached_property
+    def inclusion(self) -> DataFrame:
+        """For each latent site, the models that have it against those that lack it."""
+        from evidencecv.decisions.table import Table
+
+        latents = [_latents(result) for result in self._results.values()]
+        sites = list(dict.fromkeys(site for own in latents for site in own))
+        rows = [self._included(np.array([site in own for own in latents])) for site in sites]
+        return Table(rows, index=sites, columns=_COLUMNS, dtype=float)
+
+    def posterior_samples(self, n: int, seed: Any = 0, absent: float = 0.0) -> dict[str, np.ndarray]:
+        """`n` equally weighted draws of every site, in random order. `absent` stands for a site that a model lacks."""
+        count, rng = check_count("n", n), generator(seed)
+        if not isinstance(absent, Real):
+            raise TypeError(f"`absent` is {absent!r}. Pass a number, such as 0.0 or np.nan.")
+        chosen = rng.permutation(resampled(softmax(self._scores), count, rng))
+        parts = {}
+        for index, (name, result) in enumerate(self._results.items()):
+            if result.log_evidence > -np.inf:  # one draw of an improbable model still shows its sites
+                rows = np.flatnonzero(chosen == index)
+                parts[name] = rows, result._posterior.resample(max(len(rows), 1), rng)
+        samples, notices = {}, []
+        for site in dict.fromkeys(site for _, own in parts.values() for site in own):
+            having = {name: (rows, own[site]) for name, (rows, own) in parts.items() if site in own}
+            shapes = {name: values.shape[1:] for name, (_, values) in having.items()}
+            if len(set(shapes.values())) > 1:
+                problem = f"Site '{site}' has different shapes in different models ({shapes})"
+                if any(site in _latents(self._results[name]) for name in having):
+                    raise ValueError(f"{problem}, so it has no average. Give each coefficient a site of its own.")
+                notices.append(f"{problem}, and is left out.")
+                continue
+            kinds = [values.dtype for _, values in having.values()] + [np.asarray(absent).dtype] * (
+                len(having) < len(parts)
+            )
+            samples[site] = np.empty((count, *next(iter(shapes.values()))), np.result_type(*kinds))
+            for name, (rows, _) in parts.items():
+                samples[site][rows] = having[name][1][: len(rows)] if name in having else absent
+        if unreliable := [name for name, result in self._results.items() if not result.reliable]:
+            notices.append(f"The estimate for {quoted(unreliable)} is unreliable, and so are these draws.")
+        warn_of(notices)
+        return samples
+
+    def __repr__(self) -> str:
+        caution = "" if all(result.reliable for result in self._results.values()) else " (NOT RELIABLE)"
+        return f"The average of {len(self._results)} models{caution}, by latent site:\n{self.inclusion!r}"
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(self._priors) + [result.log_evidence for result in self._results.values()]
+
+    def _included(self, has: np.ndarray) -> tuple[float, float, float, float]:
+        """The Bayes factor is the posterior odds over the prior odds. A model's error counts by its share of a side."""
+        prior, against = self._priors[has].sum(), self._priors[~has].sum()
+        if not (prior and against):
+            return float(prior > 0), float(prior > 0), np.nan, np.nan
+        sides = np.array([logsumexp(self._scores[has]), logsumexp(self._scores[~has])])
+        with np.errstate(invalid="ignore"):
+            shares = np.exp(self._scores - np.where(has, *sides))
+        errors = np.array([result.std_error for result in self._results.values()])
+        error = np.linalg.norm(shares[shares > 0] * errors[shares > 0])
+        return prior, softmax(sides)[0], sides[0] - sides[1] - np.log(prior / against), float(error)
+
+
+def _latents(result: Evidence) -> Sequence[str]:
+    if result._latents is not None:
+        return result._latents
+    return [name for name, values in (result._posterior.stored.sites or {}).items() if (values != values[:1]).any()]

@@ -1,0 +1,46 @@
+"""The reasons to distrust a conclusion that rests on several results."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+from warnings import warn
+
+from evidencecv.errors import EvidenceWarning
+from evidencecv.results.evidence import Evidence
+
+
+def doubts(results: Mapping[Hashable, Evidence]) -> list[str]:
+    unreliable = [
+        f"The estimate for {name!r} is unreliable, and so is any comparison with it. {' '.join(result.warnings)}"
+        for name, result in results.items()
+        if not result.reliable
+    ]
+    return unreliable + different_data(results)
+
+
+def different_data(results: Mapping[Hashable, Evidence]) -> list[str]:
+    found, known = [], {name: result._observed for name, result in results.items() if result._observed}
+    if unknown := [name for name, observed in known.items() if not all(observed.values())]:
+        found.append(
+            f"The observations of {quoted(unknown)} are computed from latents, so it could not be checked that the "
+            "models saw the same data. Observe the data themselves, or include the Jacobian."
+        )
+        known = {name: observed for name, observed in known.items() if name not in unknown}
+    if len({frozenset(observed.values()) for observed in known.values()}) > 1:
+        seen = "; ".join(f"{name!r} observes {quoted(observed)}" for name, observed in known.items())
+        found.append(
+            f"The models saw different observations ({seen}), and evidences compare only on the same data. "
+            "Check for dropped rows, and for transformed data, which need their Jacobian."
+        )
+    return found
+
+
+def warn_of(messages: Iterable[str]) -> None:
+    """At the line that called the caller."""
+    for message in messages:
+        warn(message, EvidenceWarning, stacklevel=3)
+
+
+def quoted(names: Iterable[Any]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,91 @@
+"""The robustness plot. Matplotlib is imported only when it is drawn."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evidencecv.decisions.comparison import GRADES
+from evidencecv.results.plots import literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+_LOGARITHMIC = 30  # the ratio of the largest value to the least, from which the axis is
+_LEAST_LABELLED = 0.045  # of the axis's height: a grade's band that has room for its name
+
+
+def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw a table made by `sensitivity`: the log Bayes factor over the grades of evidence, or without one, ln Z.
+
+    The band is +/- 2 standard errors. The argument with the most values runs along the axis, and each combination of
+    the others gets a line. Unreliable rows are crosses.
+    """
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+
+    columns = list(getattr(table, "columns", ()))
+    if not {"log_evidence", "std_error", "reliable"} <= set(columns) or columns[0] == "log_evidence" or not len(table):
+        raise ValueError("`table` must be a DataFrame from evidencecv.sensitivity, with the varied arguments first.")
+    if ax is None:
+        ax = pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ValueError("`ax` must be one matplotlib axes, or be left out.")
+    texts = {name: [str(value) for value in table[name]] for name in columns[: columns.index("log_evidence")]}
+    along = max(texts, key=lambda name: len(set(texts[name])))
+    places = _along(ax, table[along], texts.pop(along))
+    is_factor = "log_bayes_factor" in columns
+    shown = ("log_bayes_factor", "log_bayes_factor_error") if is_factor else ("log_evidence", "std_error")
+    values, errors = (table[name].to_numpy(float) for name in shown)
+    reliable = table["reliable"].to_numpy(bool)
+    lines = np.array([", ".join(f"{name} = {own[row]}" for name, own in texts.items()) for row in range(len(table))])
+    for line in dict.fromkeys(lines):
+        rows = np.flatnonzero(lines == line)
+        rows = rows[np.argsort(places[rows], kind="stable")]
+        trusted = np.where(reliable[rows], values[rows], np.nan)
+        (curve,) = ax.plot(places[rows], trusted, "o-", markersize=4, label=literal(line) or None)
+        reach = 2 * errors[rows]
+        ax.fill_between(places[rows], trusted - reach, trusted + reach, color=curve.get_color(), alpha=0.3, linewidth=0)
+    if (doubted := ~reliable & np.isfinite(values)).any():
+        ax.plot(places[doubted], values[doubted], "X", color="C3", label="unreliable")
+    if texts or doubted.any():
+        ax.legend(frameon=False)
+    ax.set_xlabel(literal(along))
+    ax.set_ylabel(f"{'ln Bayes factor' if is_factor else 'ln Z'}, \u00b1 2 standard errors")
+    if is_factor:
+        _grades(ax)
+    return ax
+
+
+def _along(ax: Axes, column: Any, texts: list[str]) -> np.ndarray:
+    if column.dtype.kind not in "iuf":
+        names = list(dict.fromkeys(texts))
+        ax.set_xticks(range(len(names)), [literal(name) for name in names])
+        return np.array([names.index(text) for text in texts])
+    places = column.to_numpy(float)
+    if 0 < _LOGARITHMIC * places.min() <= places.max() and np.median(places) < places.max() / 4:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+    return places
+
+
+def _grades(ax: Axes) -> None:
+    """Bands that darken with the strength of the evidence, named at the right."""
+    low, high = ax.get_ylim()
+    low, high = (min(low, -0.05 * high), high) if 0 < low < high / 2 else (low, high)
+    ticks = {}
+    for depth, ((most, _), (least, words)) in enumerate(pairwise([(np.inf, ""), *GRADES])):
+        for sign, side in ((1, "for"), (-1, "against")):
+            bottom, top = np.clip(sorted([sign * least, sign * most]), low, high)
+            if top > bottom:
+                ax.axhspan(bottom, top, color="grey", alpha=0.07 * (len(GRADES) - 1 - depth), linewidth=0, zorder=0)
+            if top - bottom > _LEAST_LABELLED * (high - low):
+                ticks[(bottom + top) / 2] = f"{words if least else 'bare mention'}, {side}"
+    ax.axhline(0, color="grey", linewidth=0.8, zorder=1)
+    ax.set_ylim(low, high)
+    names = ax.secondary_yaxis("right")
+    names.set_yticks(list(ticks), list(ticks.values()), fontsize="small")
+    names.tick_params(length=0)

@@ -1,0 +1,136 @@
+"""The evidence under a hypothesis: `restrict`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from math import hypot, sqrt
+from typing import Any
+
+import numpy as np
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.opening import Amendments, open_density
+from evidencecv.density.target import Target
+from evidencecv.errors import ModelError
+from evidencecv.execution.progress import labelled
+from evidencecv.options import DEFAULT_MAX_EVALS, Options, Setting
+from evidencecv.pipeline import announced, conduct, read_options
+from evidencecv.results.cut import within_the_region
+from evidencecv.results.evidence import Evidence
+from evidencecv.tracing.data import bind
+from evidencecv.tracing.held import Held
+from evidencecv.tracing.region import CUT, InRegion, listed
+
+_MASS_TOL = 1 / 3  # of tol, for the region's prior mass
+_TRIALS = 256  # prior draws, of which one must allow the held values
+
+Model = Callable[..., Any]
+
+
+def restrict(
+    model: Model,
+    data: Any = None,
+    *,
+    fix: Mapping[str, Any] | None = None,
+    where: Callable[[dict[str, Any]], Any] | None = None,
+    **options: Any,
+) -> Evidence:
+    """The evidence of a model under a hypothesis, ready for `compare` and `bayes_factor`.
+
+    Args:
+        model: A NumPyro model, as for `estimate`.
+        data: Its data, as for `estimate`.
+        fix: Values by latent site. Each such site is held at its value, and its prior is dropped.
+        where: A test of one draw's latent and deterministic sites, such as `lambda s: s["a"] > s["b"]`. The prior is
+            cut to the region where it holds, and renormalised. The error includes that of the region's prior mass.
+        options: Those of `estimate`.
+
+    Raises:
+        ModelError: For an unknown site, a value outside its site's support, or a region that has no prior mass.
+    """
+    checked, setting = read_options("restrict", options)
+    if not fix and where is None:
+        raise ValueError('restrict needs a hypothesis, such as fix={"effect": 0.0} or where=lambda s: s["effect"] > 0.')
+    if where is not None and not callable(where):
+        raise TypeError(f'`where` is {where!r}. Pass a function of the sites, such as lambda s: s["effect"] > 0.')
+    if not callable(model):
+        bind(model, data)
+    held = Held(model, _numbers({} if fix is None else fix))
+    if fix:
+        _check_held(held, data)
+    if where is None:
+        return announced(conduct(held, data, checked, setting))
+    return announced(_in_region(held, data, where, checked, setting))
+
+
+def _numbers(fix: Any) -> dict[str, np.ndarray]:
+    if not isinstance(fix, Mapping):
+        raise TypeError(f'`fix` is {fix!r}. Pass values by site, such as {{"effect": 0.0}}.')
+    values = {name: np.array(value) for name, value in fix.items()}
+    for name, value in values.items():
+        if value.dtype.kind not in "biuf" or not np.isfinite(value).all():
+            raise ModelError(f"`fix` holds site '{name}' at {fix[name]!r}. Give it finite numbers.")
+    return {name: value.astype(float) for name, value in values.items()}
+
+
+def _check_held(held: Held, data: Any) -> None:
+    """A support may depend on other latents, so it is tried at prior draws."""
+    trial = replace(held, trial=True, met={})
+    target = Target.of(CompiledModel(trial, data))
+    for name in held.values:
+        if not trial.met.get(name):
+            kind = "is observed" if name in trial.met else "is no latent site of the model"
+            latents = [each for each, latent in trial.met.items() if latent]
+            raise ModelError(f"`fix` names {name!r}, which {kind}. Hold {listed(latents)}.")
+    rng = np.random.default_rng(0)
+    count = int(np.clip(2**22 // max(target.dim, 1), 4, _TRIALS))
+    found = target.values(2 * rng.standard_normal((count, target.dim)), rng.random(count), list(held.values))
+    for name, value in held.values.items():
+        value = value.reshape(found[name].shape[1:]) if value.size == found[name][0].size else value
+        if not (found[name] == value).reshape(count, -1).all(axis=1).any():
+            raise ModelError(f"`fix` holds site '{name}' at {value}, outside its prior's support. Give a value inside.")
+
+
+def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Options, setting: Setting) -> Evidence:
+    started = time.perf_counter()
+    observed = open_density(held, data, False, Amendments()).survey.observed
+    with labelled("prior mass", started):
+        mass = _prior_mass(InRegion(replace(held, only=held.met), where, observed, wanted=True), data, options, setting)
+    tol = sqrt(options.tol**2 - min(mass.std_error, _MASS_TOL * options.tol) ** 2)
+    options = replace(options, tol=tol, max_time=max(options.max_time - (time.perf_counter() - started), 1e-3))
+    part = conduct(InRegion(held, where, observed), data, options, setting, within_the_region)
+    history = part.diagnostics.history - [0, mass.log_evidence, 0]
+    history[:, 2] = np.hypot(history[:, 2], mass.std_error)
+    doubts = [] if mass.reliable else [f"The region's prior mass is in doubt. {' '.join(mass.warnings)}"]
+    return replace(
+        part,
+        log_evidence=part.log_evidence - mass.log_evidence,
+        std_error=hypot(part.std_error, mass.std_error),
+        reliable=part.reliable and mass.reliable,
+        warnings=doubts + part.warnings,
+        diagnostics=replace(part.diagnostics, history=history, seconds=time.perf_counter() - started),
+    )
+
+
+def _prior_mass(prior: InRegion, data: Any, options: Options, setting: Setting) -> Evidence:
+    """The evidence of no data, over the region. The latents that have no bearing on it are held."""
+    assert isinstance(prior.model, Held)
+    survey = open_density(prior, data, False, Amendments()).survey
+    if survey.shapes[CUT]:
+        raise ModelError(
+            f"`where` returns an array of shape {survey.shapes[CUT]}. It must return one truth value: join them with "
+            "`.all()` or `.any()`."
+        )
+    tol = _MASS_TOL * options.tol
+    options = replace(options, tol=tol, seed=(*options.seed, 1), num_samples=None, proposal="auto", controls=None)
+    options = replace(options, max_evals=DEFAULT_MAX_EVALS, default_limit=True, max_time=options.max_time / 2)
+    prior = replace(prior, model=replace(prior.model, only=survey.relevant))
+    mass = conduct(prior, data, options, Setting(progress_bar=setting.progress_bar), within_the_region)
+    if mass.log_evidence == -np.inf and mass.diagnostics.seconds < options.max_time / 2:
+        raise ModelError(
+            "`where` holds at no draw of the prior, even when they are pushed towards it, so the region is empty. "
+            "Check its bounds; for a hypothesis of equality, use `fix=`."
+        )
+    return mass

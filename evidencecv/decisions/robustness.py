@@ -1,0 +1,145 @@
+"""How a conclusion moves with a model's arguments, such as the scale of a prior: `sensitivity`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable, Mapping
+from itertools import product
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evidencecv.decisions.doubts import different_data, doubts, quoted, warn_of
+from evidencecv.decisions.sweep import Outcome, Sweep
+from evidencecv.errors import ModelError
+from evidencecv.pipeline import read_options
+from evidencecv.results.evidence import Evidence
+from evidencecv.tracing.data import bind, by_name, share_of, takes
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_COLUMNS = ("log_evidence", "std_error", "reliable", "log_bayes_factor", "log_bayes_factor_error")
+
+Model = Callable[..., Any]
+
+
+def sensitivity(
+    model: Model,
+    data: Any = None,
+    *,
+    vary: Mapping[str, Iterable[Any]],
+    against: Model | Evidence | None = None,
+    **options: Any,
+) -> DataFrame:
+    """The evidence at each combination of values of the model's arguments, as a table for `plot_sensitivity`.
+
+    Args:
+        model: A NumPyro model, as for `estimate`.
+        data: Its data, as for `estimate`.
+        vary: The values to try, by argument, such as `{"scale": [0.1, 0.5, 1.0]}`. They override `data`.
+        against: A result, or a model, for Bayes factors against it. A model gets the arguments that it takes.
+        options: Those of `estimate`. Its limits hold for each run, and `checkpoint` names a directory.
+
+    A few rows are estimated. The rest reweight their neighbours' draws, wherever that reaches `tol`. A value at which
+    the model fails gets a warning and a row of NaN.
+    """
+    checked, setting = read_options("sensitivity", options)
+    if setting.posterior is not None:
+        raise ValueError("`posterior` belongs to one value of the arguments, and sensitivity tries many. Leave it out.")
+    if not (against is None or isinstance(against, Evidence) or callable(against)):
+        raise TypeError(f"`against` is a {type(against).__name__}. Pass a NumPyro model, or a result.")
+    models = {"model": model} | ({"against": against} if callable(against) else {})
+    grid, started = _grid(vary, models, data), time.perf_counter()
+    rows = list(product(*(range(len(values)) for values in grid.values())))
+    sweeps, positions = {}, {}
+    for role, each in models.items():
+        own = {axis: name for axis, name in enumerate(grid) if takes(each, name)}
+        distinct = list(dict.fromkeys(tuple(row[axis] for axis in own) for row in rows))
+        positions[role] = [distinct.index(tuple(row[axis] for axis in own)) for row in rows]
+        values = [{name: grid[name][at] for name, at in zip(own.values(), row, strict=True)} for row in distinct]
+        arguments = [by_name(each, share_of(each, data), given) for given in values]
+        bind(each, arguments[0])
+        places = np.array(
+            [[_places(grid[name])[at] for name, at in zip(own.values(), row, strict=True)] for row in distinct]
+        )
+        labels = [", ".join(f"{name}={_short(value)}" for name, value in given.items()) or role for given in values]
+        numeric = all(isinstance(value, Real) for given in values for value in given.values())
+        sweeps[role] = Sweep(role, each, arguments, labels, places, numeric, checked, setting, started)
+    found = {role: sweep.run() for role, sweep in sweeps.items()}
+    notices = [notice for role, sweep in sweeps.items() for notice in _notices(sweep, found[role])]
+    ours = [found["model"][at] for at in positions["model"]]
+    theirs = [found["against"][at] for at in positions["against"]] if callable(against) else None
+    if isinstance(against, Evidence):
+        theirs = [Outcome(against.log_evidence, against.std_error, against)] * len(rows)
+        notices += [] if against.reliable else doubts({"against": against})[:1]
+    for one, other in zip(ours, theirs or (), strict=False):
+        if one.result and other.result and not (one.reweighted or other.reweighted):
+            notices += different_data({"model": one.result, "against": other.result})
+    warn_of(dict.fromkeys(notices))
+    return _table(grid, rows, ours, theirs)
+
+
+def _grid(vary: Any, models: dict[str, Model], data: Any) -> dict[str, list[Any]]:
+    example = 'such as {"scale": [0.1, 0.5, 1.0]}'
+    if not callable(models["model"]):
+        bind(models["model"], data)
+    if not isinstance(vary, Mapping) or not vary:
+        raise TypeError(f"`vary` is {vary!r}. Pass values by argument of the model, {example}.")
+    grid = {}
+    for name, values in vary.items():
+        if not any(takes(model, name) for model in models.values()):
+            raise ModelError(
+                f"`vary` names {name!r}, which is no parameter of the model. Make it one of its arguments."
+            )
+        if name in _COLUMNS:
+            raise ValueError(f"`vary` names {name!r}, which is also a column of the table. Rename that argument.")
+        if isinstance(values, str) or not np.iterable(values) or not (listed := list(values)):
+            raise ValueError(f"`vary[{name!r}]` is {values!r}. Pass a list of values to try, {example}.")
+        grid[name] = [value.item() if getattr(value, "shape", None) == () else value for value in listed]
+    if isinstance(data, Mapping):
+        taken = {key for model in models.values() for key in share_of(model, data)}
+        if stray := [key for key in data if key not in taken]:
+            raise ModelError(f"`data` has {quoted(stray)}, which no model takes. Correct the name, or leave it out.")
+    return grid
+
+
+def _places(values: list[Any]) -> np.ndarray:
+    """Numbers are neighbours by their size, and other values as they are listed."""
+    numeric = all(isinstance(value, Real) for value in values)
+    return np.argsort(np.argsort(values, kind="stable")) if numeric else np.arange(len(values))
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else " ".join(str(value).split())[:30]
+
+
+def _notices(sweep: Sweep, outcomes: list[Outcome]) -> list[str]:
+    """Each message once, with the values that it is about."""
+    if all(outcome.error for outcome in outcomes):
+        raise outcomes[0].error or AssertionError
+    about: dict[str, list[str]] = {}
+    for label, outcome in zip(sweep.labels, outcomes, strict=True):
+        if outcome.error:
+            about.setdefault(f"It failed, and its row is NaN: {outcome.error}", []).append(label)
+        elif outcome.result and outcome.result.warnings:
+            verdict = "" if outcome.reliable else "The estimate is unreliable. "
+            about.setdefault(verdict + " ".join(outcome.result.warnings), []).append(label)
+    return [f"`{sweep.name}` at {'; '.join(labels)}: {message}" for message, labels in about.items()]
+
+
+def _table(
+    grid: dict[str, list[Any]], rows: list[tuple[int, ...]], ours: list[Outcome], theirs: list[Outcome] | None
+) -> DataFrame:
+    from evidencecv.decisions.table import Table
+
+    def columns(outcomes: list[Outcome]) -> list[np.ndarray]:
+        return [np.array([getattr(outcome, name) for outcome in outcomes]) for name in _COLUMNS[:3]]
+
+    found = values, errors, reliable = columns(ours)
+    if theirs is not None:
+        other = columns(theirs)
+        found = [values, errors, reliable & other[2], values - other[0], np.hypot(errors, other[1])]
+    varied = {name: [grid[name][row[axis]] for row in rows] for axis, name in enumerate(grid)}
+    return Table(varied | dict(zip(_COLUMNS, found, strict=False)))

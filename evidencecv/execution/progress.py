@@ -1,0 +1,78 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from math import isfinite
+
+from tqdm import tqdm
+
+from evidencecv.density.budget import Watcher
+
+DELAY = 2.0  # seconds of work, before which nothing is shown
+_FORMAT = "{desc}, {n_fmt} evals, {elapsed}"
+_series: ContextVar[tuple[str, float] | None] = ContextVar("series", default=None)
+
+
+@contextmanager
+def labelled(label: str, started: float) -> Iterator[None]:
+    """For one run of a series that began when `time.perf_counter` was `started`."""
+    token = _series.set((f"{label}: ", started))
+    try:
+        yield
+    finally:
+        _series.reset(token)
+
+
+@contextmanager
+def open_progress(shown: bool) -> Iterator[Watcher]:
+    label, started = _series.get() or ("", time.perf_counter())
+    delay = max(DELAY - (time.perf_counter() - started), 0.0)
+    with tqdm(
+        desc=f"{label}compiling",
+        unit_scale=True,
+        miniters=0,
+        bar_format=_FORMAT,
+        delay=delay,
+        leave=False,
+        disable=not shown,
+    ) as bar:
+        yield _Bar(bar, label) if shown else Watcher()
+
+
+@contextmanager
+def tally(names: Sequence[Hashable], shown: bool) -> Iterator[Callable[[Collection[int]], None]]:
+    """For runs on workers: a function to tell which of them have ended."""
+    with tqdm(total=len(names), unit="model", miniters=0, delay=DELAY, leave=False, disable=not shown) as bar:
+
+        def watch(ended: Collection[int]) -> None:
+            waiting = [str(name) for index, name in enumerate(names) if index not in ended]
+            bar.set_description_str(
+                f"waiting for {', '.join(waiting[:3])}{', ...' * (len(waiting) > 3)}", refresh=False
+            )
+            bar.update(len(ended) - bar.n)
+
+        yield watch
+
+
+class _Bar(Watcher):
+    def __init__(self, bar: tqdm, label: str) -> None:
+        self.bar, self.label = bar, label
+
+    def spent(self, evals: int) -> None:
+        self.bar.update(evals)
+
+    def fitting(self, rung: str) -> None:
+        self._show(f"fitting {rung}", None)
+
+    def integrating(self, rung: str, log_evidence: float, std_error: float, evals_left: float) -> None:
+        value = f", ln Z {log_evidence:.3f} +/- {std_error:.2g}" if isfinite(log_evidence + std_error) else ""
+        self._show(rung + value, self.bar.n + max(evals_left, 1) if isfinite(evals_left) else None)
+
+    def _show(self, text: str, total: float | None) -> None:
+        self.bar.total, self.bar.bar_format = total, _FORMAT + (", {remaining} left" if total else "")
+        self.bar.set_description_str(self.label + text, refresh=False)
+        self.bar.update(0)

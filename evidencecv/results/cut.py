@@ -1,0 +1,174 @@
+"""The integral over a region: a run on a model that is tilted towards it, and then draws that count only inside it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from evidencecv.cubature.sequential import Replicated, Rule, default_basis
+from evidencecv.density.budget import MAX_TIME, Budget, Limit
+from evidencecv.density.compiled import Amended, CompiledModel
+from evidencecv.density.target import Target
+from evidencecv.errors import ModelError
+from evidencecv.options import Options
+from evidencecv.results.assembly import assemble, drawn, with_posterior
+from evidencecv.results.draws import Draws
+from evidencecv.results.evidence import Evidence
+from evidencecv.results.live import Live
+from evidencecv.results.sampling import Run, draw_until_content, next_total, report
+from evidencecv.results.verdict import FEWEST_EFFECTIVE, Assessment
+from evidencecv.search.fitted import Fitted
+from evidencecv.search.integrand import Integrand, Weights
+from evidencecv.tracing.region import CLEARANCES, CUT, OWN_SITES, InRegion
+from evidencecv.transport.weights import effective_size, normalised, resampled
+
+_TRIED = 512  # draws, by which a tilt is judged
+_LEAST_SHARE = 0.2  # of them that must count, or a steeper tilt is worth a new search
+_STEEPER = 3.0  # than the posterior falls at the region's edge, and than the last tilt
+_MOST_TILTS = 8
+_STEP = 1.5  # draws' worth: across one edge, all replicates can place a draw too many, or too few
+_REMEDY = "The region is too hard to reach. Write `where` as comparisons of smooth functions of the sites."
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """An `Integrand`. The last coordinate of its cube, and of its scores, draws the discrete latents."""
+
+    whole: Integrand
+    target: Target
+
+    @property
+    def dim(self) -> int:
+        return self.whole.dim + 1
+
+    @property
+    def evals_per_draw(self) -> int:
+        return self.whole.evals_per_draw
+
+    @property
+    def first_draws(self) -> int:
+        return self.whole.first_draws
+
+    @property
+    def chunk(self) -> int:
+        return self.whole.chunk
+
+    def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_weights, scores = replace(self.whole, target=self.target)(cube[:, :-1])  # type: ignore[type-var]
+        if (alive := log_weights > -np.inf).any():
+            log_weights[alive] += self.target.values(scores[alive], cube[alive, -1], [CUT])[CUT]
+        return log_weights, np.column_stack([scores, cube[:, -1]])
+
+
+class _CutLive(Live):
+    @property
+    def _weights(self) -> Integrand:
+        assert isinstance(self.integrand, Cut)
+        return self.integrand.whole
+
+    def _split(self, scores: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        return scores[:, :-1], scores[:, -1]
+
+    def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+        return {name: own for name, own in super().values(scores, seed).items() if name not in OWN_SITES}
+
+    def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
+        """The tilt is a factor, which the cut undoes. Recorded weights hold both."""
+        found = super().log_likelihoods(draws, rows)
+        if self.records_likelihoods:
+            return found
+        return found + self.integrand.target.values(*self._split(draws.scores[rows], 0), [CUT])[CUT]
+
+
+def within_the_region(fitted: Fitted, options: Options, seed: np.random.SeedSequence, budget: Budget) -> Evidence:
+    """For an `InRegion` model. Raises `Amended` if it should be tilted further."""
+    trial_seed, whole_seed, cut_seed = seed.spawn(3)
+    share = _tilt_if_needed(fitted, np.random.default_rng(trial_seed))
+    with budget.holding(budget.held + min(budget.left, 2**62) // 2):
+        run = draw_until_content(fitted, options, whole_seed)
+    cut = Cut(run.fitted.candidate.integrand, run.fitted.view.target)
+    with budget.for_checks():
+        whole = assemble(run, options)
+        if cut.target.budget.left < cut.evals_per_draw:
+            raise ValueError(f"max_evals={options.max_evals:,} leaves no room for a draw in the region. Raise it.")
+        integral, assessment, stopped_by = _integrate(cut, run, options, cut_seed, whole.reliable and share > 0)
+    objections = assessment.objections(stopped_by, _REMEDY)
+    if options.num_samples and integral.draws < options.num_samples and stopped_by:
+        objections.append(f"{stopped_by.name} allowed only {integral.draws:,} of the num_samples draws.")
+    if assessment.too_unsure and whole.reliable:
+        objections.append("The region may hold the part of the posterior that is in doubt.")
+    fit_evals = budget.evaluations - integral.draws * whole.diagnostics.evals_per_draw
+    found = replace(whole.diagnostics, **drawn(integral, assessment), num_fit_evals=fit_evals, seconds=budget.seconds)
+    result = replace(
+        whole,
+        log_evidence=float(assessment.summary.log_value),
+        std_error=assessment.std_error,
+        reliable=whole.reliable and not objections,
+        warnings=objections + whole.warnings if whole.reliable else whole.warnings,
+        num_evals=budget.evaluations,
+        diagnostics=replace(found, control_shares={}),
+        _replicates=integral.num_replicates,
+    )
+    draws = Draws(*integral.kept)
+    return with_posterior(result, draws, _CutLive.after(cut, integral.draws, draws))
+
+
+def _tilt_if_needed(fitted: Fitted, rng: np.random.Generator) -> float:
+    """The share of the posterior's draws that count."""
+    target, pilot = fitted.view.target, fitted.candidate.pilot
+    if not pilot.size:
+        return 0.0
+    points = pilot.points[resampled(pilot.weights, _TRIED, rng)]
+    found = target.values(points, rng.random(_TRIED), [CUT, CLEARANCES])
+    share, compiled = effective_size(normalised(found[CUT])) / _TRIED, target.compiled
+    model, data, exact, amendments = compiled.recipe
+    assert isinstance(model, InRegion)
+    if share < _LEAST_SHARE and not exact and amendments.count < _MOST_TILTS and target.budget.can_restart:
+        tilted = replace(model, slopes=_slopes(found[CLEARANCES], model.slopes))
+        with suppress(ModelError):  # the tilt may tie discrete latents together, beyond what can be summed
+            raise Amended(CompiledModel(tilted, data, exact, replace(amendments, count=amendments.count + 1)))
+    return share
+
+
+def _slopes(clearances: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+    """A Gaussian that lies d deviations from an edge falls there by about 1 + d nats a deviation.
+
+    A heavy tail falls far more slowly, so the first tilt takes d to be 10 at most.
+    """
+    low, middle, high = np.quantile(clearances, [0.16, 0.5, 0.84], axis=0)
+    deviation = np.maximum((high - low) / 2, 0.1 * np.abs(middle) * (before is None))
+    deviation = np.where(deviation > 0, deviation, 1.0)
+    return _STEEPER * np.maximum((1 + np.abs(middle) / deviation) / deviation, 0.0 if before is None else before)
+
+
+def _integrate(
+    cut: Cut, run: Run, options: Options, seed: np.random.SeedSequence, promising: bool
+) -> tuple[Replicated, Assessment, Limit | None]:
+    """The weights jump at the region's edge, where controls gain little."""
+    budget, whole, direct = cut.target.budget, run.assessment, isinstance(cut.whole, Weights)
+    rule = Rule("mc", options.points if direct else "iid", default_basis(1, False), False)
+    most = min(options.num_samples or np.inf, budget.left / cut.evals_per_draw, 2**62)
+    integral = Replicated(cut, cut.dim, rule, seed, most, cut.target.dim + 1)
+    total = options.num_samples or cut.first_draws
+    while True:
+        total = int(min(total, integral.draws + budget.left // cut.evals_per_draw))
+        integral.extend(total, cut.chunk, lambda: budget.out_of_time)
+        summary = integral.summary()
+        summary = replace(summary, std_error=np.hypot(summary.std_error, _STEP / max(summary.effective_size, 1)))
+        # What the draws may miss of the whole posterior could all lie in the region.
+        gain = np.exp(np.clip(whole.summary.log_value - summary.log_value, 0, 50))
+        missed = run.fitted.candidate.missed(whole.summary.log_value, summary.draws, whole.summary.tail[0])
+        assessment = Assessment(summary, gain * missed, -np.inf, options.tol, whole.must_reach_tol, gain * whole.unsure)
+        if integral.draws < total:
+            return integral, assessment, MAX_TIME
+        if budget.left < cut.evals_per_draw:
+            return integral, assessment, budget.evals_limit
+        if options.num_samples or assessment.shortfall <= 1:
+            return integral, assessment, None
+        hopeless = summary.effective_size < FEWEST_EFFECTIVE and not promising
+        if hopeless or assessment.too_unsure or (not promising and not run.assessment.shortfall <= 1):
+            return integral, assessment, budget.tightest
+        report(run.fitted, summary.log_value, assessment.std_error, summary.draws * (assessment.shortfall - 1))
+        total = next_total(summary.draws, summary.draws * assessment.shortfall, direct)

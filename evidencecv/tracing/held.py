@@ -1,0 +1,85 @@
+"""A model with some of its sites held at values, and their densities dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from inspect import Signature
+from math import prod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evidencecv.errors import ModelError
+from evidencecv.tracing.data import signature_of
+from evidencecv.tracing.sites import peeled
+from evidencecv.tracing.states import is_discrete
+from evidencecv.tracing.walk import Message, Walker, running_walker
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapped:
+    """A model that runs another, and takes the same arguments."""
+
+    model: Callable[..., Any]
+
+    @property
+    def __signature__(self) -> Signature | None:
+        return signature_of(self.model)
+
+
+@dataclass(frozen=True, eq=False)
+class Held(Wrapped):
+    """Held sites become deterministic. With `only`, so do the observed ones, and the latents that it does not name.
+
+    On `trial`, a value outside its site's support is moved, which shows in the trace.
+    """
+
+    values: dict[str, np.ndarray]
+    only: Collection[str] | None = None
+    trial: bool = False
+    met: dict[str, bool] = field(default_factory=dict)  # each sample site so far, and whether it is latent
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        walker = running_walker()
+        walker.hold = lambda name, msg: self._value(name, msg, walker)
+        try:
+            return self.model(*args, **kwargs)
+        finally:
+            walker.hold = None
+
+    def _value(self, name: str, msg: Message, walker: Walker) -> Any:
+        self.met[name] = msg["value"] is None
+        if msg["value"] is not None:
+            return None if self.only is None else msg["value"]
+        fn, shape = msg["fn"], msg["fn"].shape(msg["kwargs"].get("sample_shape", ()))
+        kind = int if is_discrete(peeled(fn)[0]) else float
+        if name in self.values:
+            value = _shaped(name, self.values[name], shape, kind, walker)
+            return jnp.where(_possible(fn, value), value, 3 * abs(value) + 1) if self.trial else value
+        if self.only is not None and name not in self.only:
+            return jnp.ones(shape, kind)
+        return None
+
+
+def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...], kind: type, walker: Walker) -> Array:
+    if kind is int and (value != np.round(value)).any():
+        raise ModelError(f"`fix` holds the discrete site '{name}' at {value}. Give it whole numbers.")
+    if walker.steps > 1 and value.ndim > len(shape) and value.size == walker.steps * prod(shape):
+        return jnp.asarray(value.reshape(walker.steps, *shape).astype(kind))[walker.step]
+    try:
+        return jnp.asarray(np.broadcast_to(value, shape).astype(kind))
+    except ValueError:
+        whole = (walker.steps,) * (walker.steps > 1) + shape
+        raise ModelError(
+            f"`fix` has shape {value.shape} for site '{name}', whose shape is {whole}. Give it that shape, or a number."
+        ) from None
+
+
+def _possible(fn: Any, value: Array) -> Array:
+    """The edge of a support counts, for a scale of zero is a common hypothesis."""
+    base, step = peeled(fn)[0], 0 if jnp.issubdtype(value.dtype, jnp.integer) else 1e-12 * abs(value) + 1e-100
+    nearby = [base.support(each) & (base.log_prob(each) != -jnp.inf) for each in (value, value + step, value - step)]
+    return jnp.all(nearby[0] | nearby[1] | nearby[2])

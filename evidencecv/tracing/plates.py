@@ -1,0 +1,24 @@
+"""The names that plates give to the dimensions of a site."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evidencecv.tracing.walk import Message
+
+Plates = dict[str, tuple[str | None, ...]]  # by site, for each dimension of its value
+
+
+def plates_of(trace: dict[str, Message]) -> Plates:
+    """Only for sites that have some. A deterministic site is taken to have no event dimensions."""
+    found: Plates = {}
+    for name, site in trace.items():
+        if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape"):
+            shape = np.shape(site["value"])
+            batch = len(shape) - (site["fn"].event_dim if site["type"] == "sample" else 0)
+            sizes = {batch + frame.dim: (frame.name, frame.size) for frame in site.get("cond_indep_stack", ())}
+            names = tuple(
+                sizes[axis][0] if sizes.get(axis, (None, None))[1] == size else None for axis, size in enumerate(shape)
+            )
+            found |= {name: names} if any(names) else {}
+    return found
