@@ -26,4 +26,4 @@ lint: $(VENV)/installed
 NEWEST ?= python3.13
 test-newest:
 	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest \
-		TESTS="tests/results/test_arviz.py tests/priors/test_recentring.py"
+		TESTS="tests/results/test_arviz.py tests/results/test_groups.py tests/priors/test_recentring.py"

@@ -9,6 +9,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
+import evidencecv
 from evidencecv.density.compiled import CompiledModel
 
 
@@ -78,6 +79,18 @@ def test_32_bit_nuts_works_before_and_after_and_costs_no_digits(in_closure, reco
     assert run_nuts().get_samples().keys() == before.get_samples().keys()
 
 
+def test_a_live_result_keeps_no_64_bit_copy_of_an_index_that_the_model_closes_over():
+    group = np.repeat(np.arange(90), 2)
+
+    def model():
+        level = numpyro.sample("level", dist.Normal().expand([90]))
+        numpyro.sample("y", dist.Normal(level[group]), obs=np.linspace(-1, 1, 180))
+
+    result = evidencecv.estimate(model, progress_bar=False)
+    assert result.diagnostics.integrated_out
+    assert numpyro.infer.util.log_density(model, (), {}, {"level": jax.numpy.zeros(90)})[0].dtype == np.float32
+
+
 @pytest.mark.parametrize("declared", [np.float32, np.float64])
 def test_a_callback_gets_float64_on_any_thread_and_may_declare_float32(declared, recovers):
     seen = set()
@@ -109,6 +122,7 @@ def test_a_callback_with_its_own_derivative(recovers):
 def test_batched_factorisations_do_not_deadlock():
     script = """
 import numpy as np, numpyro, numpyro.distributions as dist
+import evidencecv
 from evidencecv.density.compiled import CompiledModel
 
 def model(y):

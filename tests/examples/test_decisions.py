@@ -30,6 +30,6 @@ def test_the_notebook_reaches_the_decision_that_it_describes():
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     printed = "".join(output.get("text", "") for output in outputs)
     assert printed.endswith("line curve flat True\n")
-    assert printed.count("the evidence for the first model") == 4
+    assert printed.count("the evidence for the first model") == 3
     assert "EvidenceWarning" not in printed
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
