@@ -32,7 +32,8 @@ FORMS = {
 }
 MOST_ERRORS = 4.5  # of 900 right answers, one is further off in about one run of a hundred
 _SPREAD, _DRAWS = 0.3, 100_000
-_BY_DENSITY = {"GaussianCopulaBeta", "TruncatedPolyaGamma"}  # a sampler that is missing, or only approximate
+# Those whose sampler is missing, or only approximate, with the upper end of their support.
+_BY_DENSITY = {"GaussianCopulaBeta": 1.0, "TruncatedPolyaGamma": 2.5}
 
 
 def fit(value):
@@ -45,7 +46,7 @@ def prior_truth(name):
     with jax.enable_x64(True):
         fn = FAMILIES[name](0.0)
         if name in _BY_DENSITY:
-            top = float(np.max(jax.tree.leaves(fn.support) or [2.5]))
+            top = _BY_DENSITY[name]
             points = top * np.random.default_rng(0).random((10 * _DRAWS, *fn.shape()))
             logs = jax.jit(jax.vmap(lambda x: fit(x) + fn.log_prob(x)))(points) + points[0].size * np.log(top)
         else:  # in small batches: a large one of factorisations can deadlock jaxlib

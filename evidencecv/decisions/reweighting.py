@@ -69,7 +69,7 @@ class Joint:
         if (key := (sample, tuple(sites))) not in self._totals:
             trace = self.compiled.reference_trace
             latents = sample.latents(list(compress(sorted(self.compiled.survey.sites), trace.needs("totals", sites))))
-            self._totals[key] = sum(trace.program("totals", sites).run(latents, np.zeros(0)).values())
+            self._totals[key] = np.sum(list(trace.program("totals", sites).run(latents, np.zeros(0)).values()), axis=0)
         return self._totals[key]
 
     def resembles(self, other: Joint) -> bool:
