@@ -106,7 +106,8 @@ class _Model:
 
 def _traces_faithfully(function: _Function, priors: Mapping[str, dist.Distribution]) -> bool:
     """A function may catch the error that a tracer causes, or ask for its type, and then give something else."""
-    with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+    # Without jit, JAX caches no 64-bit copies of the arrays that the function closes over.
+    with jax.enable_x64(True), jax.disable_jit(), warnings.catch_warnings(action="ignore"):
         try:
             blank = {name: np.zeros(p.shape(), int if p.support.is_discrete else float) for name, p in priors.items()}
             closed = jax.make_jaxpr(function.traced)(blank)
