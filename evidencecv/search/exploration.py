@@ -63,14 +63,16 @@ def draw_from_the_prior(target: Target, count: int, rng: np.random.Generator, mu
     while (level := _plateau(pilot := run_pilot(target, prior, int(min(count, limit)), rng))) is not None:
         if level > -np.inf and not target.dim:
             break
-        if not tried and level < _SURELY_ZERO:
+        # A likelihood that still varies may only carry a large constant.
+        is_zero = level < _SURELY_ZERO and np.median(pilot.log_weights) in (level, -np.inf)
+        if not tried and is_zero:
             refuse_bad_data(target.compiled)
             reach_the_data(target.compiled)
         if not must_find:
             break
         tried += len(pilot.points)
         count = int(min(4 * count, limit - tried, 2e7 / (1 + target.dim), budget.left_in_time))
-        if count < 1 and level > _SURELY_ZERO:
+        if count < 1 and not is_zero:
             break
         if count < 1:
             raise explain_zero_likelihood(target.compiled, tried)

@@ -133,6 +133,13 @@ def test_a_stand_in_for_minus_infinity_does_not_end_the_search(floor, recovers):
     recovers(model, None, stats.norm.logsf(4.2) + stats.norm(0, 2**0.5).logpdf(1))
 
 
+def test_a_large_constant_is_no_stand_in(recovers):
+    def model():
+        factor("fit", dist.Normal(sample("x", dist.Normal())).log_prob(1.0) - 3e9)
+
+    recovers(model, None, stats.norm(0, 2**0.5).logpdf(1) - 3e9, truth_error=1e-6)
+
+
 @pytest.mark.parametrize("family", ["HalfNormal", "Exponential", "Gamma"])
 def test_a_scale_far_in_the_tail_of_its_prior(family, recovers):
     prior, law = {
