@@ -41,7 +41,7 @@ def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 def rewritten(item: Any, rule: Callable[[Any], Any]) -> Any:
     """A jaxpr with each equation, however deep, replaced by what `rule` gives for it. Itself, if nothing changes."""
-    if isinstance(item, core.ClosedJaxpr):
+    if isinstance(item, core.ClosedJaxpr) and item.jaxpr is not item:  # a newer JAX has one class for both
         inner = rewritten(item.jaxpr, rule)
         return item if inner is item.jaxpr else item.replace(jaxpr=inner)
     if type(item) is tuple:

@@ -85,6 +85,11 @@ class Target:
         return self.compiled.dim
 
     @property
+    def varies(self) -> bool:
+        """Whether its points stand for any latent."""
+        return self.dim > 0
+
+    @property
     def first_draws(self) -> int:
         """The fewest from which an error bar is trusted."""
         return FIRST_DRAWS.at(self.cost) if self.dim else 128

@@ -141,6 +141,10 @@ class OuterTarget(Target):
         return self.centring.shape[1]
 
     @property
+    def varies(self) -> bool:
+        return len(self.method.split.outer) > 0
+
+    @property
     def first_draws(self) -> int:
         """Each scale may have a long tail towards zero, which few draws would miss and not know of."""
         return power_of_two(np.clip(_FIRST_DRAWS_EACH * self.dim, FIRST_DRAWS.least, FIRST_DRAWS.most))

@@ -61,7 +61,7 @@ def draw_from_the_prior(target: Target, count: int, rng: np.random.Generator, mu
     budget, prior, tried = target.budget, Flow(target.dim), 0
     limit = min(_HUNT_DRAWS.at(target.cost), 2e8 / (1 + target.dim), (budget.left - budget.reserved) * 0.75)
     while (level := _plateau(pilot := run_pilot(target, prior, int(min(count, limit)), rng))) is not None:
-        if level > -np.inf and not target.dim:
+        if level > -np.inf and not target.varies:
             break
         # A likelihood that still varies may only carry a large constant.
         is_zero = level < _SURELY_ZERO and np.median(pilot.log_weights) in (level, -np.inf)

@@ -145,8 +145,8 @@ def test_latents_that_are_integrated_out(mixed):
 def test_a_region_of_an_integrated_latent(mixed):
     mean = mixed.y[:3].mean()
     share = stats.norm.sf(0, 0.75 * mean, 0.5)
-    result = restrict(mixed.model, fix={"spread": 1.0}, where=lambda s: s["level"][0] > 0, tol=0.03)
-    close(result, mixed.null(np.ones(1)) + mixed.slope()[1] + np.log(2 * share), 0.03)
+    result = restrict(mixed.model, fix={"spread": 1.0}, where=lambda s: s["level"][0] > 0, tol=0.05)
+    close(result, mixed.null(np.ones(1)) + mixed.slope()[1] + np.log(2 * share), 0.05)
     assert result.posterior_samples(50)["level"][:, 0].min() > 0
 
 

@@ -32,4 +32,4 @@ def test_the_notebook_reaches_the_decision_that_it_describes():
     assert printed.endswith("line curve flat True\n")
     assert printed.count("the evidence for the first model") == 3
     assert "EvidenceWarning" not in printed
-    assert sum("image/png" in output.get("data", {}) for output in outputs) == 6
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 5

@@ -44,7 +44,7 @@ def test_a_walk_passes_the_limit_on_dimensions_and_is_stored_whole(recovers, tmp
         truth -= (np.log(2 * np.pi * (1 + variance)) + (value - mean) ** 2 / (1 + variance)) / 2
         mean, variance = (mean + variance * value) / (1 + variance), variance / (1 + variance)
     result = recovers(walk, y, truth)
-    assert result.diagnostics.integrated_out == {"level": "field"}
+    assert result.diagnostics.integrated_out == {"level": "field"} and result.diagnostics.num_fit_evals < 20_000
     result.save(tmp_path / "walk")
     last = load(tmp_path / "walk").expectation(lambda sites: sites["level"][-1])
     assert abs(last.value - mean) < 4.5 * last.std_error

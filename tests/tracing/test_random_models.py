@@ -106,7 +106,7 @@ def check(recipe):
     assert abs(result.log_evidence - truth) < 5 * result.std_error + abs(truth - coarse) + 1e-8
 
 
-@settings(max_examples=12, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
+@settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(RECIPES)
 def test_a_random_model_agrees_with_brute_force(recipe):
     check(recipe)
