@@ -30,7 +30,7 @@ FORMS = {
     "masked": (lambda fn: fn.expand_by([2]).mask(np.array([True, False]).reshape(2, *(1,) * len(fn.batch_shape))), 1),
     "to_event": (lambda fn: fn.expand_by([2]).to_event(), 2),
 }
-MOST_ERRORS = 4.5  # of 900 right answers, one is further off in about one run of a hundred
+MOST_ERRORS = 4.5  # of 800 right answers, one is further off in under one run of a hundred
 _SPREAD, _DRAWS = 0.3, 100_000
 # Those whose sampler is missing, or only approximate, with the upper end of their support.
 _BY_DENSITY = {"GaussianCopulaBeta": 1.0, "TruncatedPolyaGamma": 2.5}

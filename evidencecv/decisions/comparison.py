@@ -16,12 +16,11 @@ from numpyro import distributions  # noqa: F401
 
 from evidencecv.decisions.doubts import doubts, quoted, warn_of
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
-from evidencecv.errors import ModelError
 from evidencecv.execution.estimates import estimate_each
 from evidencecv.pipeline import estimate
 from evidencecv.results.display import with_error
 from evidencecv.results.evidence import Evidence
-from evidencecv.tracing.data import share_of
+from evidencecv.tracing.data import refuse_stray_keys
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -146,10 +145,7 @@ def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[st
         )
     if options.get("posterior") is not None and len(pending) > 1:
         raise ValueError("`posterior` belongs to one model. Pass it to estimate, and compare the results.")
-    if pending and isinstance(data, Mapping):
-        taken = {key for model in pending.values() for key in share_of(model, data)}
-        if stray := [key for key in data if key not in taken]:
-            raise ModelError(f"`data` has {quoted(stray)}, which no model takes. Correct the name, or leave it out.")
+    refuse_stray_keys(pending.values(), data)
     return estimate_each(estimate, pending, data, options)
 
 

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evidencecv.decisions.doubts import different_data, doubts, quoted, warn_of
+from evidencecv.decisions.doubts import different_data, doubts, warn_of
 from evidencecv.decisions.sweep import Outcome, Sweep
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
 from evidencecv.results.evidence import Evidence
-from evidencecv.tracing.data import bind, by_name, share_of, takes
+from evidencecv.tracing.data import bind, by_name, refuse_stray_keys, share_of, takes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -98,10 +98,7 @@ def _grid(vary: Any, models: dict[str, Model], data: Any) -> dict[str, list[Any]
         if isinstance(values, str) or not np.iterable(values) or not (listed := list(values)):
             raise ValueError(f"`vary[{name!r}]` is {values!r}. Pass a list of values to try, {example}.")
         grid[name] = [value.item() if getattr(value, "shape", None) == () else value for value in listed]
-    if isinstance(data, Mapping):
-        taken = {key for model in models.values() for key in share_of(model, data)}
-        if stray := [key for key in data if key not in taken]:
-            raise ModelError(f"`data` has {quoted(stray)}, which no model takes. Correct the name, or leave it out.")
+    refuse_stray_keys(models.values(), data)
     return grid
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -115,6 +115,13 @@ def share_of(model: Callable[..., Any], data: Any) -> Any:
     if _arrange(signature, data)[0] or all(takes(model, key) for key in data):
         return data
     return {key: value for key, value in data.items() if key in signature.parameters}
+
+
+def refuse_stray_keys(models: Collection[Callable[..., Any]], data: Any) -> None:
+    if models and isinstance(data, Mapping):
+        taken = {key for model in models for key in share_of(model, data)}
+        if stray := ", ".join(repr(key) for key in data if key not in taken):
+            raise ModelError(f"`data` has {stray}, which no model takes. Correct the name, or leave it out.")
 
 
 def widened(value: Any) -> Any:
