@@ -26,10 +26,10 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--jaxns-python", default=sys.executable, help="an interpreter that has jaxns below 3")
     parser.add_argument("--tight-tol", type=float, nargs="+", default=[0.0005], help="default: 0.0005")
     for name, default, meaning in [
-        ("cap", 45.0, "seconds allowed to a nested sampler"),
-        ("nuts-cap", 180.0, "seconds allowed to NUTS with its bridge"),
+        ("cap", 1200.0, "seconds allowed to a peer"),
+        ("sonar-cap", 120.0, "seconds allowed to a nested sampler on sonar"),
         ("timeout", 300.0, "seconds allowed to any other process"),
-        ("nuts-seeds", 3, "runs of NUTS on each model"),
+        ("chain-seeds", 5, "runs of NUTS and of SMC on each model"),
         ("nested-seeds", 1, "runs of each nested sampler on each model"),
         ("cold-runs", 1, "processes for each efficiency row; the cold section runs one more"),
         ("seeds", 5, "calls in each efficiency process, and for each variant of the ablation"),

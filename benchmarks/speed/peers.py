@@ -67,6 +67,14 @@ def nuts_bridge(model: str, seed: int, cap: float, size: int | None = None) -> R
     return record | {"log_evidence": log_evidence, "std_error": std_error, "evals": int(steps.sum()) + DRAWS}
 
 
+def smc(model: str, seed: int, cap: float) -> Record:
+    from .smc import tempered
+
+    with measured(cap) as record:
+        log_evidence, evals = tempered(PROBLEMS[model], seed)
+    return record | {"log_evidence": log_evidence, "evals": evals}
+
+
 def nautilus(model: str, seed: int, cap: float) -> Record:
     from nautilus import Sampler
 

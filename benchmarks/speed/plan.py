@@ -4,20 +4,21 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-MODELS = ("dipper", "sonar", "hierarchical", "modes", "smooth")
-RACED, BUNDLED = MODELS[:4], MODELS[:2]
-PEERS = {"nuts_bridge": "NUTS + bridge", "nautilus": "nautilus", "dynesty": "dynesty", "jaxns": "NumPyro NestedSampler"}
+MODELS = ("dipper", "sonar", "hierarchical", "modes", "mixed", "state-space", "smooth")
+RACED, BUNDLED, MANY_LATENTS = MODELS[:6], MODELS[:2], MODELS[4:6]
+CHAINS = {"nuts_bridge": "NUTS + bridge", "smc": "BlackJAX SMC"}
+PEERS = CHAINS | {"nautilus": "nautilus", "dynesty": "dynesty", "jaxns": "NumPyro NestedSampler"}
 
 # A function, as "module.name", and its keyword arguments.
 Task = tuple[str, dict[str, Any]]
 
 
 def peers(args: Namespace) -> Iterator[Task]:
-    """Target 1: the other estimators."""
+    """The other estimators. Nested samplers are not meant for hundreds of latents, and are spared them."""
     for peer in args.peers:
-        seeds, cap = (args.nuts_seeds, args.nuts_cap) if peer == "nuts_bridge" else (args.nested_seeds, args.cap)
-        for model in RACED:
-            for seed in range(seeds):
+        for model in RACED if peer in CHAINS else [model for model in RACED if model not in MANY_LATENTS]:
+            cap = args.sonar_cap if model == "sonar" and peer not in CHAINS else args.cap
+            for seed in range(args.chain_seeds if peer in CHAINS else args.nested_seeds):
                 yield f"peers.{peer}", {"model": model, "seed": seed, "cap": cap}
 
 

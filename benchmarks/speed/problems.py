@@ -6,7 +6,7 @@ import numpy as np
 
 from evidencecv.models import dipper, sonar
 
-from ..zoo import CASES, Case
+from ..zoo import CASES, Case, mixed
 from ..zoo.gallery import GALLERY
 from ..zoo.latents import FAMILIES
 
@@ -17,6 +17,8 @@ PROBLEMS = {
     "sonar": Case("sonar", "bundled", sonar.model, sonar.load_data(), lambda: -125.99858, 5e-5),
     "hierarchical": _ZOO["funnel-non-centred"],
     "modes": _ZOO["label-switching"],
+    "mixed": mixed.CASE,
+    "state-space": FAMILIES["count-series"](np.random.default_rng(0), 300),
     "smooth": _ZOO["zero-inflated-counts"],
 }
 
