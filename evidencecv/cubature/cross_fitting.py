@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.cubature.controls import Controls
+from evidencecv.cubature.edges import unvisited_variance
 from evidencecv.cubature.estimators import ControlFit, Fitter, magnitude
 from evidencecv.cubature.selection import Selection
 
@@ -46,6 +47,8 @@ def estimate_both(
     value, cross_value = corrected.mean(axis=1), held_out.mean(axis=1)
     spread = held_out if sample.independent else np.column_stack([held_out[:, f].mean(axis=1) for f in sample.folds])
     cross_variance = spread.var(axis=1, ddof=1) / spread.shape[1] + (_ROUNDING * np.abs(corrected).mean(axis=1)) ** 2
+    if method != "mc":
+        cross_variance += unvisited_variance(sample.points, held_out)
     # With about as many controls as draws, the full fit can be far less stable than the fits on fewer draws.
     instability = np.maximum(1.0, draws * (weights**2).sum(axis=1) / fold_inflation)
     # The in-sample form has a bias, of which its distance from the unbiased form is a measure.

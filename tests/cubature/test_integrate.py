@@ -59,6 +59,12 @@ def test_intervals_cover_with_too_many_controls(options):
     assert sum(low < TRUTH < high for low, high in intervals) >= stats.binom.ppf(1e-3, 60, 0.95)
 
 
+@pytest.mark.parametrize(("f", "truth"), [(np.sqrt, 2 / 3), (np.log, -1.0)])
+def test_intervals_cover_an_integrand_that_is_singular_at_an_edge(f, truth):
+    intervals = [integrate(lambda x: f(1 - x[:, 0]), 1, 256, seed=seed).interval() for seed in range(150)]
+    assert sum(low < truth < high for low, high in intervals) >= stats.binom.ppf(1e-3, 150, 0.95)
+
+
 def test_fourier_controls_suit_a_periodic_integrand():
     result = integrate(lambda x: np.exp(np.sin(2 * np.pi * x).sum(axis=1)), 2, 1000, controls=Fourier(12))
     assert_right(result, i0(1) ** 2, 1e-4)
