@@ -59,8 +59,8 @@ def discord(
 ) -> float:
     """The standard error of a sum over such points of the `difference` between two fits, whose integral is zero.
 
-    It shows a bump of either fit where no draw fell. It also bounds the error that two halves share when each is
-    corrected by the other's fit, which their scatter counts only once.
+    It shows a bump of either fit where no draw fell. Half its square is the variance that two halves share when
+    each is corrected by the other's fit, which their scatter leaves out.
     """
     counts = np.bincount(replicates)
     copies = []

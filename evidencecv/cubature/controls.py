@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -61,6 +61,17 @@ class Split:
         return self.pairs <= _MATMUL_ADVANTAGE * len(self.left_of) and self.width < len(self.left_of)
 
 
+@runtime_checkable
+class Factored(Protocol):
+    """Controls that are each the product of two functions from short lists."""
+
+    @property
+    def split(self) -> Split: ...
+
+    def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The functions of `split.left` and of `split.right`, one to a row."""
+
+
 class TensorControls:
     """Products of one-dimensional orthonormal functions.
 
@@ -85,7 +96,7 @@ class TensorControls:
         codes, total = self._pick(which), np.zeros(len(points))
         if not len(codes):
             return total
-        split = self._split(codes)
+        split = self.split_of(codes)
         if split.saves_work:
             matrix = np.zeros((len(split.left), len(split.right)))
             np.add.at(matrix, (split.left_of, split.right_of), coefficients)
@@ -101,7 +112,10 @@ class TensorControls:
 
     @cached_property
     def split(self) -> Split:
-        return self._split(self.codes)
+        return self.split_of(self.codes)
+
+    def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.products(points, self.split.left), self.products(points, self.split.right)
 
     def products(self, points: np.ndarray, codes: np.ndarray) -> np.ndarray:
         """The functions that `codes` describes, one to a row: (len(codes), n)."""
@@ -132,7 +146,7 @@ class TensorControls:
 
         return evaluate
 
-    def _split(self, codes: np.ndarray) -> Split:
+    def split_of(self, codes: np.ndarray) -> Split:
         """Halve each product by its slots or by its coordinates, whichever leaves fewer distinct halves."""
         slots = codes.shape[1]
         on_left = [np.arange(slots) < slots // 2]

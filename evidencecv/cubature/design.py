@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from evidencecv.cubature.controls import Controls, TensorControls
+from evidencecv.cubature.controls import Controls, Factored
 
 
 class Design(Protocol):
@@ -27,7 +27,7 @@ class DenseDesign:
     def __init__(self, controls: Controls, points: np.ndarray, which: np.ndarray | None = None) -> None:
         columns = controls.columns(points, which) if which is None or len(which) else np.empty((len(points), 0))
         # Foreign controls may hand back an array that they keep, so only ours is overwritten.
-        self.matrix = columns.T if isinstance(controls, TensorControls) else np.array(columns.T, float, order="C")
+        self.matrix = columns.T if isinstance(controls, Factored) else np.array(columns.T, float, order="C")
         self.rows = len(points)
         self.means, self.gains = np.empty(len(self.matrix)), np.empty(len(self.matrix))
         step = max(1, 2**16 // self.rows)
@@ -63,10 +63,9 @@ def _gains(variances: np.ndarray, floor: float) -> np.ndarray:
 class FactoredDesign:
     """Tensor controls as products of two small tables, so that the matrix is never formed."""
 
-    def __init__(self, controls: TensorControls, points: np.ndarray) -> None:
+    def __init__(self, controls: Factored, points: np.ndarray) -> None:
         self.split, self.rows = controls.split, len(points)
-        self.left = controls.products(points, self.split.left)
-        self.right = controls.products(points, self.split.right)
+        self.left, self.right = controls.halves(points)
         self.means = self._average(self.left, self.right)
         self.gains = _gains(self._average(self.left**2, self.right**2) - self.means**2, floor=1e-12)
 
@@ -86,13 +85,13 @@ class FactoredDesign:
 
 def design_numbers(controls: Controls, rows: int) -> int:
     """How many numbers `make_design` holds at its peak."""
-    if isinstance(controls, TensorControls):
+    if isinstance(controls, Factored):
         split = controls.split
         return 2 * rows * split.width + split.pairs if split.saves_work else rows * controls.size
     return 2 * rows * controls.size
 
 
 def make_design(controls: Controls, points: np.ndarray) -> Design:
-    if isinstance(controls, TensorControls) and controls.split.saves_work:
+    if isinstance(controls, Factored) and controls.split.saves_work:
         return FactoredDesign(controls, points)
     return DenseDesign(controls, points)

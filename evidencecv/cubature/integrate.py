@@ -82,7 +82,8 @@ def integrate(
         bounds: A (low, high) pair, or one for each coordinate, to integrate over that box.
         distributions: A SciPy distribution, or one for each coordinate, for the expectation of `f` under them.
         penalty: The LASSO's: "dichotomic" (Algorithm 2 of the paper), "cv" (Algorithm 1), or a positive number.
-        c1, c2: The dichotomic search ends with between c1 sqrt(n) and c2 sqrt(n) active controls.
+        c1: The dichotomic search ends with at least c1 sqrt(n) active controls.
+        c2: And with at most c2 sqrt(n).
         cv_folds: The number of folds for `penalty="cv"`.
         subsample: The draws on which "lslassox" selects; 15 sqrt(n) by default.
         cross_fit: Correct each draw by controls fitted on other draws, which makes the estimate unbiased.

@@ -176,7 +176,9 @@ class Replicated:
         if plain == 0:
             return Summary(-np.inf, np.inf, draws, 0.0, np.inf, np.zeros(1), 1.0, False)
         value, error = _mean(total.sums - total.corrections, total.counts)
-        error = max(error, self._discord * np.exp(self._log_unit - total.log_unit) / draws) if self.fits else error
+        if self.fits:
+            apart = self._discord * np.exp(self._log_unit - total.log_unit) / draws
+            error = max(np.sqrt(error**2 + apart**2 / 2), apart)
         negative = value <= 0
         # Controls whose own mean strays from zero have their mass where the draws do not go.
         astray = abs(value - plain) > 5 * plain_error + 1e-12 * plain

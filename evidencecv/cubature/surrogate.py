@@ -9,12 +9,13 @@ fit restores many interactions, and its integral follows from orthonormality.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from evidencecv.cubature.bases import legendre_table
-from evidencecv.cubature.controls import Indices, TensorControls, Term, row_blocks
+from evidencecv.cubature.controls import Indices, Split, TensorControls, Term, row_blocks
 from evidencecv.cubature.estimators import ControlFit, fit_controls
 
 _STRETCH = 3.0
@@ -26,9 +27,11 @@ def _reach(count: int) -> float:
 
 
 def _stretched(cube: np.ndarray, reach: float) -> np.ndarray:
-    return 0.5 + np.tanh(np.clip(ndtri(cube), -reach, reach) / _STRETCH) * (0.5 / np.tanh(reach / _STRETCH))
+    tanh = 1 - 2 / (1 + np.exp(np.clip(ndtri(cube), -reach, reach) * (2 / _STRETCH)))  # quicker than NumPy's own
+    return 0.5 + tanh * (0.5 / np.tanh(reach / _STRETCH))
 
 
+@lru_cache(maxsize=64)
 def _quadrature(reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for the distribution of the stretched coordinate."""
     scores, weights = np.polynomial.legendre.leggauss(160)
@@ -62,6 +65,15 @@ class RootBasis:
     @property
     def size(self) -> int:
         return len(self.codes)
+
+    @cached_property
+    def split(self) -> Split:
+        return self.products.split_of(self.codes)
+
+    def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        root, products = self._factors(points, np.vstack([self.split.left, self.split.right]))
+        left, right = np.split(products, [len(self.split.left)])
+        return root * left, right
 
     def terms(self, which: Indices) -> list[Term]:
         return [self.products.terms([index - 1])[0] if index else () for index in which]

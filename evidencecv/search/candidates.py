@@ -30,6 +30,7 @@ class Candidate:
     gaussians: Affine | Mixture | None
     coverage: dict[Witness, Coverage] = field(default_factory=dict)
     known_cost: float | None = None  # what its own final draws have shown
+    _needed: dict[tuple[float, int], float] = field(default_factory=dict)  # draws, by `tol` and the witnesses heard
 
     @property
     def flow(self) -> Flow | None:
@@ -74,7 +75,9 @@ class Candidate:
         if pilot.spread > 1 and pilot.pareto_k > _HEAVY and draws > len(pilot.points):
             # With no variance to settle on, the error falls more slowly than the square root of the draws grows.
             draws *= min(_MOST_FOR_A_TAIL, (draws / len(pilot.points)) ** min(2.0, (pilot.pareto_k - _HEAVY) / 0.2))
-        return float(log_each + np.log(self._with_witnesses(draws, tol) if witnessed else draws))
+        if witnessed and (heard := (tol, len(self.coverage))) not in self._needed:
+            self._needed[heard] = self._with_witnesses(draws, tol)
+        return float(log_each + np.log(self._needed[heard] if witnessed else draws))
 
     @property
     def _gain(self) -> float:

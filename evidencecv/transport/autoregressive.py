@@ -17,12 +17,14 @@ from evidencecv.transport.reference import log_reference
 
 SHIFT, LOG_SCALE, SKEW, TAIL = range(4)
 _BEND = 2.0  # where the sinh-arcsinh warp leaves its linear part
-# Features stay constant beyond a layer's reach. A trend that goes on past the draws can leave a corner of the posterior
-# with huge weights, so the long reach, which a funnel or a banana needs, must be clearly likelier, in nats a draw.
-_SHORT_REACH, _LONG_REACH, _CLEARLY = 2.0, 5.0, 0.01
+# Features level off at a layer's reach. A trend that goes on past the draws can leave a corner of the posterior with
+# huge weights, so the long reach, which a funnel or a banana needs, must be clearly likelier, in nats a draw.
+_SHORT_REACH, _LONG_REACH, _CLEARLY = 2.2, 5.0, 0.01
 _LIMITS = np.array([np.inf, 4.0, 1.5, 0.4])  # on the size of each kind of parameter
 _MOST_TERMS = 400
+_FURTHEST = 100.0  # a draw that a layer sends beyond it would overflow the statistics of the next
 _NUM_HUBS = 4
+_MOST_ON_ONE_SAMPLE, _WORTH_ANOTHER = 3, 0.7  # layers; and the share of the misfit that the last one must leave at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +52,11 @@ class Triangular:
             skew, tail = np.clip(table[2:].sum(axis=1), -_LIMITS[2:], _LIMITS[2:])
             standard = noise = outputs[j]
             if skew or tail:
-                standard = _BEND * np.sinh((np.arcsinh(noise / _BEND) + skew) * np.exp(-tail))
-                log_volume += 0.5 * np.log((_BEND**2 + standard**2) / (_BEND**2 + noise**2)) - tail
+                angle, root = _angle(noise)
+                standard, new_root = _from_angle((angle + skew) * np.exp(-tail))
+                log_volume += np.log(new_root / root) - tail
             outputs[j] = shift + np.exp(log_scale) * standard
-            features[j + 1] = np.clip(outputs[j], -self.reach, self.reach)
+            features[j + 1] = _levelled(outputs[j], self.reach)
             log_volume += log_scale
         return outputs.T, log_volume
 
@@ -68,8 +71,26 @@ class Triangular:
         return features[self.left] * features[self.right]
 
 
+def _angle(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The arcsinh of `values` over the bend, and their hypotenuse. NumPy's own functions take several times as long."""
+    root = np.sqrt(_BEND**2 + values * values)
+    return np.copysign(np.log((np.abs(values) + root) / _BEND), values), root
+
+
+def _from_angle(angle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `_angle`, with the same hypotenuse."""
+    up = (0.5 * _BEND) * np.exp(angle)
+    down = (0.25 * _BEND**2) / up
+    return up - down, up + down
+
+
+def _levelled(outputs: np.ndarray, reach: float) -> np.ndarray:
+    """Many draws pass the short reach, where a kink would spoil the cubature."""
+    return np.clip(outputs, -reach, reach) if reach == _LONG_REACH else outputs / np.sqrt(1 + (outputs / reach) ** 2)
+
+
 def _features(outputs: np.ndarray, reach: float) -> np.ndarray:
-    return np.vstack([np.ones(outputs.shape[1]), np.clip(outputs, -reach, reach)])
+    return np.vstack([np.ones(outputs.shape[1]), _levelled(outputs, reach)])
 
 
 class _Pulled:
@@ -88,19 +109,18 @@ class _Pulled:
         ]
         self.inverse_scale, self.power = np.exp(-log_scale), np.exp(tail)
         self.standard = (outputs - shift) * self.inverse_scale
-        self.angle = self.power * np.arcsinh(self.standard / _BEND)
-        self.noise = _BEND * np.sinh(self.angle - skew)
-        self.outer, self.inner = _BEND**2 + self.standard**2, _BEND**2 + self.noise**2
-        self.log_volume = (log_scale + 0.5 * np.log(self.outer / self.inner) - tail).sum(axis=0)
+        angle, self.outer = _angle(self.standard)
+        self.angle = self.power * angle
+        self.noise, self.inner = _from_angle(self.angle - skew)
+        self.log_volume = (log_scale + np.log(self.outer / self.inner) - tail).sum(axis=0)
 
     def log_density(self) -> np.ndarray:
         return log_reference(self.noise.T) - self.log_volume
 
     def jacobian(self) -> np.ndarray:
         """Of the log-density, (terms, draws)."""
-        root = np.sqrt(self.inner)
-        by_angle = self.noise * (1 / root - root)
-        by_standard = by_angle * self.power / np.sqrt(self.outer) - self.standard / self.outer
+        by_angle = self.noise * (1 / self.inner - self.inner)
+        by_standard = (by_angle * self.power - self.standard / self.outer) / self.outer
         by_kind = [
             -by_standard * self.inverse_scale,
             -by_standard * self.standard - 1,
@@ -110,7 +130,37 @@ class _Pulled:
         return np.stack(by_kind)[self.layer.kinds, self.rows] * self.products
 
 
-def fit_triangular(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray | None) -> Triangular | None:
+def fit_layers(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray) -> list[Triangular]:
+    """Layers from one sample, outermost first. Each takes out noise that hid the terms of the next."""
+    layers: list[Triangular] = []
+    terms, distance = 1 / (weights**2).sum() / 3, _distance(draws, weights, log_sampler)
+    while len(layers) < _MOST_ON_ONE_SAMPLE:
+        reaches = (layers[0].reach,) if layers else (_SHORT_REACH, _LONG_REACH)
+        if (layer := fit_triangular(draws, weights, log_sampler, reaches, terms)) is None:
+            break
+        layers.append(layer)
+        with np.errstate(all="ignore"):
+            draws, log_volume = layer.pull(draws)
+        log_sampler, terms = log_sampler + log_volume, terms - len(layer.kinds)
+        before, distance = distance, _distance(draws, weights, log_sampler)
+        if terms < len(layer.kinds) or not (distance < _WORTH_ANOTHER * before and np.abs(draws).max() < _FURTHEST):
+            break
+    return layers
+
+
+def _distance(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray) -> float:
+    """The squared Hellinger distance of the weighted draws from the standard normal, which no one draw can sway."""
+    with np.errstate(invalid="ignore"):
+        return float(1 - np.sqrt(weights) @ np.sqrt(_normalised(log_reference(draws) - log_sampler)))
+
+
+def fit_triangular(
+    draws: np.ndarray,
+    weights: np.ndarray,
+    log_sampler: np.ndarray | None,
+    reaches: tuple[float, ...] = (_SHORT_REACH, _LONG_REACH),
+    most_terms: float = np.inf,
+) -> Triangular | None:
     """A layer that sends the standard normal towards the weighted (n, dim) draws, or None if they ask for none.
 
     The fit is by maximum likelihood. `log_sampler` is the density that the draws came from, if known. The layer's own
@@ -119,11 +169,11 @@ def fit_triangular(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarr
     outputs = np.array(draws.T, order="C")
     features, size = _features(outputs, _LONG_REACH), 1 / (weights**2).sum()
     residuals = weights if log_sampler is None else weights - _normalised(log_reference(draws) - log_sampler)
-    layer = _select(features, residuals, int(min(_MOST_TERMS, size / 3)))
+    layer = _select(features, residuals, int(min(_MOST_TERMS, size / 3, most_terms)))
     if layer is None:
         return None
-    short, long = (_fitted(replace(layer, reach=r), draws, weights, log_sampler) for r in (_SHORT_REACH, _LONG_REACH))
-    return long[1] if long[0] > short[0] + _CLEARLY else short[1]
+    fits = (_fitted(replace(layer, reach=reach), draws, weights, log_sampler) for reach in reaches)
+    return max(fits, key=lambda fit: fit[0] - _CLEARLY * (fit[1].reach == _LONG_REACH))[1]
 
 
 def _fitted(

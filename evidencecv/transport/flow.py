@@ -11,10 +11,16 @@ from scipy.special import ndtri
 
 from evidencecv.transport.reference import log_reference
 
-TAIL_SPREAD = 0.02  # what the heavier tails add to the spread of an otherwise perfect map
+TAIL_SPREAD = 0.02  # the least that the heavier tails add to the spread of an otherwise perfect map
 # In a few dimensions cubature removes a smooth spread for nothing, so the tails are far heavier, and are so in every
 # direction at once, as those of a regression with unknown noise are.
 _FEW_DIM, _HEAVIEST_DIM, _HEAVIEST_SPREAD = 8, 3, 1.5
+_MOST_TAIL_SPREAD = 0.08
+
+
+def tail_spread(dim: int) -> float:
+    """In tens of dimensions cubature still removes most of it, and heavier tails bound the rare large weights."""
+    return float(np.clip(1 / dim, TAIL_SPREAD, _MOST_TAIL_SPREAD))
 
 
 class Transport(Protocol):
@@ -78,8 +84,8 @@ class Flow:
     cube_dim: int
     stages: tuple[Stage, ...] = ()
 
-    def refined(self, stage: Stage) -> Flow:
-        return replace(self, stages=(*self.stages, stage))
+    def refined(self, *stages: Stage) -> Flow:
+        return replace(self, stages=(*self.stages, *stages))
 
     @property
     def _width(self) -> int:
@@ -90,7 +96,7 @@ class Flow:
     def _cubic(self) -> float:
         """c in the map r + c r^3 of a radius, whose spread against the normal follows from its first order."""
         dim, width = self.cube_dim, self._width
-        spread = max(TAIL_SPREAD, _HEAVIEST_SPREAD * min(1, _HEAVIEST_DIM / dim) ** 4)
+        spread = max(tail_spread(dim), _HEAVIEST_SPREAD * min(1, _HEAVIEST_DIM / dim) ** 4)
         return float(np.sqrt(spread / (2 * dim * (width + 2) * (width + 6)))) if self.stages else 0.0
 
     def _squared_radii(self, noise: np.ndarray) -> np.ndarray:

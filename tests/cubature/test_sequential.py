@@ -3,8 +3,9 @@ import pytest
 from scipy import integrate, stats
 
 from evidencecv.cubature.bases import Legendre
+from evidencecv.cubature.design import DenseDesign, FactoredDesign
 from evidencecv.cubature.sequential import Replicated, Rule
-from evidencecv.cubature.surrogate import fit_surrogate
+from evidencecv.cubature.surrogate import RootBasis, fit_surrogate
 from evidencecv.cubature.tails import pareto_shape, tail_length
 
 
@@ -50,6 +51,13 @@ def test_controls_fitted_to_few_draws_hide_no_mass_between_them():
     assert np.median([summary.gain for summary in summaries]) > 2
     assert np.sqrt(np.mean(scores**2)) < 1.2
     assert np.abs(scores).max() < 4
+
+
+def test_the_surrogates_factored_design_is_its_dense_one():
+    points = np.random.default_rng(0).random((300, 6))
+    basis = RootBasis(Legendre(4, 2, 4).bind(6), points, np.exp(log_bumps(points)))
+    every = np.arange(basis.size)
+    np.testing.assert_allclose(FactoredDesign(basis, points).take(every), DenseDesign(basis, points).matrix, atol=1e-8)
 
 
 def test_the_surrogate_control_integrates_to_zero():

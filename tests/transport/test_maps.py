@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from evidencecv.transport.autoregressive import Triangular, fit_triangular
+from evidencecv.transport.autoregressive import Triangular, fit_layers, fit_triangular
 from evidencecv.transport.boxed import fit_boxed
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.gaussians import Mixture, fit_mixture
@@ -67,6 +67,25 @@ def test_a_layer_straightens_a_banana():
     training, fresh = np.random.default_rng(0).normal(size=(2, 8000, 2))
     layer = fit_triangular(bent(training), np.full(8000, 1 / 8000), None)
     assert np.std(layer.pull(bent(fresh))[0] - fresh) < 0.05
+
+
+def test_further_layers_from_the_same_draws_fit_fresh_ones_better():
+    """The target is a normal, bent twice over."""
+
+    def log_target(x):
+        return stats.norm.logpdf([x[:, 0], x[:, 1] - np.sin(x[:, 0]), x[:, 2] - 0.5 * np.tanh(x[:, 0] * x[:, 1])]).sum(
+            0
+        )
+
+    draws, fresh = np.random.default_rng(0).normal(size=(2, 4000, 3))
+    log_sampler = stats.norm.logpdf(draws).sum(axis=1)
+    layers = fit_layers(draws, special.softmax(log_target(draws) - log_sampler), log_sampler)
+
+    def misfit(some):
+        points, log_volume = Flow(3, tuple(some)).push(fresh)
+        return np.var(log_target(points) + log_volume - stats.norm.logpdf(fresh).sum(axis=1))
+
+    assert misfit(layers) < misfit(layers[:1]) < misfit([]) / 2
 
 
 def test_a_mixture_finds_separate_clusters_and_their_shares():
