@@ -149,8 +149,8 @@ class CompiledModel:
     def blank_values(self) -> dict[str, np.ndarray]:
         return {name: np.zeros(site.value_shape) for name, site in self.survey.sites.items()}
 
-    def prepare_gradient(self) -> None:
-        self.program.compile_aside(True, self.batch_size(True))
+    def prepare(self, gradient: bool) -> None:
+        self.program.compile_aside(gradient, self.batch_size(gradient))
 
     @cached_property
     def differentiable(self) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from math import prod
 from typing import Any
 
@@ -66,6 +67,11 @@ def call_in_place_of(equation: Any, function: Callable[..., Any]) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
+@lru_cache(maxsize=1024, typed=True)
+def _text(kind: Any) -> str:
+    return str(kind)
+
+
 def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[Any, ...]]:
     """A digest of the computation; and the Python functions that it calls, each with the layout of its arguments."""
     digest, callbacks = hashlib.sha256(), []
@@ -73,8 +79,8 @@ def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tup
 
     def name(atom: Any) -> Any:
         if isinstance(atom, core.Literal):
-            return np.asarray(atom.val).tobytes(), str(atom.aval)
-        return numbering.setdefault(atom, len(numbering)), atom.aval.shape, str(atom.aval.dtype)
+            return np.asarray(atom.val).tobytes(), _text(atom.aval)
+        return numbering.setdefault(atom, len(numbering)), atom.aval.shape, _text(atom.aval.dtype)
 
     def ends(inner: Any) -> Any:
         return [[name(atom) for atom in atoms] for atoms in (inner.constvars, inner.invars, inner.outvars)]

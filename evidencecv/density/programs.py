@@ -29,6 +29,11 @@ _BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in t
 _BATCH_COST = 2**27  # a fraction of a second: a batch is padded to its size, and cannot be interrupted
 _LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
+# Cutting a program up for LLVM adds a third to the work, and the other cores have programs of their own to compile.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# Each level of optimisation doubles the time that an equation takes to compile. A usual run repays the first from so
+# many numbers an equation, for values and for gradients; and the second from the last.
+_LIGHT_WORK, _SELDOM_WORK, _HEAVY_WORK = 5, 100, 64
 
 _executables: OrderedDict[tuple[Any, ...], tuple[Any, Any]] = OrderedDict()
 _truly_narrow: set[bytes] = set()
@@ -140,14 +145,16 @@ class Program:
         self._single = self.compile(False, 1, hot=True)
         return self._single
 
-    def compile_aside(self, gradient: bool, size: int) -> None:
-        """Start compiling on another core. An error is left for `compile` to meet again."""
+    def compile_aside(self, gradient: bool, size: int, after: Program | None = None) -> None:
+        """Start compiling on another core, `after` a more urgent program. `compile` will meet any error again."""
         pool = ThreadPoolExecutor(1)
+        if after is not None:
+            pool.submit(after.finish_compiling)
         self._aside.append(pool.submit(self.compile, gradient, size))
         pool.shutdown(wait=False)
 
     def finish_compiling(self) -> None:
-        wait(self._aside)
+        wait(list(self._aside))
 
     def compile(self, gradient: bool, size: int, hot: bool = False) -> Any:
         with self._compiling[gradient]:
@@ -179,10 +186,11 @@ class Program:
 
     def _shortcuts(self, gradient: bool, size: int, hot: bool) -> dict[str, Any] | None:
         """For a cheap model, compiling takes longer than running, above all for programs that run seldom."""
-        cheap = (gradient or self._length > max(1000, self.cost / 5)) and self.cost < 30_000
+        each = self.cost / max(self._length, 1)
+        cheap = (self.cost < 30_000 or each < _SELDOM_WORK) if gradient else each < _LIGHT_WORK
         if not hot and (cheap or (size <= 2 and self.cost < 1_000_000)):
-            return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
-        return {"xla_cpu_use_fusion_emitters": False} if gradient or self.cost < 5000 else None
+            return _QUICKLY | {"xla_backend_optimization_level": 0}
+        return _QUICKLY if gradient or self.cost < 5000 or each < _HEAVY_WORK else None
 
 
 def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:

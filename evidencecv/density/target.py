@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +16,8 @@ from evidencecv.density.budget import Budget
 from evidencecv.density.compiled import CompiledModel, Task
 from evidencecv.density.effort import FIRST_DRAWS, TIMED_EVALS, Effort, Timing, cost_of, power_of_two
 from evidencecv.density.pointwise import AS_ZERO
+from evidencecv.density.programs import Program, Traced
+from evidencecv.errors import ModelError
 from evidencecv.transport.reference import log_reference
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
@@ -66,9 +70,24 @@ class Target:
 
     def prepared(self) -> Target:
         """The same target, once its budget knows how long an evaluation takes and its cost reflects that."""
-        if self.searchable:
-            self.compiled.prepare_gradient()
-        return self.timed()
+        for gradient in (True, False) if self.searchable else (False,):
+            self.compiled.prepare(gradient)
+        stays_plain = not any(site.dependent for site in self.compiled.survey.continuous)
+        checks = self.checks() if stays_plain else []  # traced while those compile
+        timed = self.timed()
+        self.compile_checks(checks)
+        return timed
+
+    def checks(self) -> list[Program]:
+        """The programs that will hold the density against NumPyro's. A failure is left for that check to report."""
+        with suppress(ModelError):
+            return [self._inspection().program("audit"), self.compiled.reference]
+        return []
+
+    def compile_checks(self, checks: list[Program]) -> None:
+        """On a spare core, one after another."""
+        for before, program in pairwise([self.compiled.program, *checks]):
+            program.compile_aside(False, 1, after=before)
 
     def timed(self) -> Target:
         seconds = float(self.perform([Timing()], TIMED_EVALS)[0][0])
@@ -164,7 +183,7 @@ class Target:
 
     def detached(self) -> Target:
         """The same integrand for use after the run: local, free of its limits, and never running the model again."""
-        self.compiled.inspection(self.centring)
+        self._inspection()
         return replace(self, runner=self.compiled, budget=Budget(), undefined=Undefined())
 
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
@@ -238,8 +257,11 @@ class Target:
 
     def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
         """An entry of `Density.inspect`, stacked."""
-        program = self.compiled.inspection(self.centring).program(key, names)
+        program = self._inspection().program(key, names)
         return program.run(np.column_stack([points, levels]), self.centring, size=1 if key == "audit" else None)
+
+    def _inspection(self) -> Traced:
+        return self.compiled.inspection(self.centring)
 
     def _run(self, points: np.ndarray, gradient: bool) -> np.ndarray:
         if not len(points):

@@ -20,6 +20,7 @@ from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
 from evidencecv.execution.threads import count_cores, serial_blas
 
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
+_WORTH_A_THREAD = 2**23  # numbers computed, which take some milliseconds
 DIFFERENT_MODEL = "a worker's model differs from this process's: restart the workers after editing its module"
 
 Job = tuple[np.ndarray, np.ndarray, bool]
@@ -84,14 +85,15 @@ class _Threads:
 
 
 class _Cores(_Threads):
-    """With no executor, gradients and tasks are spread over the cores. The integral spreads its own draws."""
+    """With no executor, gradients, tasks and costly values are spread over the cores."""
 
     def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
         super().__init__(compiled, executor)
         self.workers, self.local = 1, True
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        return super().run(points, centring, True) if gradient else self.compiled.run(points, centring, False)
+        worth_it = gradient or self.compiled.program.cost * len(points) > _WORTH_A_THREAD
+        return (super().run if worth_it else self.compiled.run)(points, centring, gradient)
 
 
 class _Remote:

@@ -21,6 +21,7 @@ from evidencecv.search.witnesses import Witness
 
 _HOPELESS_AFTER = 2**16  # evaluations
 _MOST_SURROGATE_DIM = 500
+_FEW_DIM, _CHEAP = 8, 2**14  # the second in numbers computed, which take about as long as the map itself
 # The search is resumed when the draws still needed exceed its forecast, and all the work so far, by these factors.
 _SURPRISE, _WORTH_RESUMING, _MOST_RESUMPTIONS = 3.0, 2.0, 2
 _OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
@@ -40,6 +41,7 @@ class Run:
 def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSequence) -> Run:
     """If the draws prove the proposal far worse than predicted, and the ladder finds a better, they start afresh."""
     budget, resumptions = fitted.search.budget, _MOST_RESUMPTIONS
+    fitted.view.target.compile_checks(fitted.view.target.checks())
     integral, total = _start(fitted.candidate.integrand, options, seed)
     pilot = fitted.candidate.pilot
     report(fitted, pilot.log_evidence, (pilot.spread / len(pilot.points)) ** 0.5, total)
@@ -109,7 +111,13 @@ def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence)
         rule = Rule(options.method, options.points, basis, surrogate, max(1, integrand.first_draws // 1024))
     most = min(options.num_samples or np.inf, target.budget.room / integrand.evals_per_draw, 2**62)
     integral = Replicated(integrand, integrand.dim, rule, seed, most, width=target.dim)
-    return integral, options.num_samples or max(integrand.first_draws, options.least_draws)
+    return integral, options.num_samples or max(_first_total(integrand), options.least_draws)
+
+
+def _first_total(integrand: Integrand) -> int:
+    """Where draws cost little beside the search, twice the fewest let many controls be fitted far better."""
+    many = isinstance(integrand, Weights) and integrand.smooth and _FEW_DIM < integrand.dim <= MOST_PROBED_DIM
+    return integrand.first_draws * (2 if many and integrand.target.cost < _CHEAP else 1)
 
 
 def _extend(integral: Replicated, integrand: Integrand, total: int) -> None:

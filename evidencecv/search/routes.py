@@ -126,7 +126,7 @@ def _looks_dense(target: Target) -> bool:
     site = max(target.compiled.survey.continuous, key=lambda site: site.size)
     if site.dependent or site.steps > 1 or target.budget.room < CHECK_EVALS:
         return False
-    target.compiled.prepare_gradient()
+    target.compiled.prepare(gradient=True)
     rng, names = np.random.default_rng(0), target.compiled.per_coordinate(lambda each: [each.name] * each.size)
     if len(members := np.flatnonzero(names == site.name)) < 2 * _PAIRS:
         return False
