@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 RESULTS = Path(__file__).parent / "results"
+IMAGES = Path(__file__).parents[1] / "docs" / "img"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

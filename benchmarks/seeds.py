@@ -7,23 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from evidencecv.models import dipper, sonar
-
 from .markdown import RESULTS, publish, table
 from .trials import Trial, in_processes, run_trial
-from .zoo import Case
+from .zoo.bundled import DIPPER, SONAR
 
-# The truths come from importance sampling on 64 scrambles of 65,536 Sobol points.
-MODELS = {"dipper": (dipper, -348.6488, 2e-4), "sonar": (sonar, -125.99858, 5e-5)}
+MODELS = {"dipper": DIPPER, "sonar": SONAR}
 BLOCK = 100  # seeds in one process
 MOST_OVER_MEDIAN, COVERAGE = 5.0, (0.93, 0.97)
 HEADER = ["Model", "Runs", "Unreliable", "Coverage", "Actual error", "Stated error", "Median evaluations", "Most"]
 
 
 def run_block(task: tuple[str, range], tol: float) -> list[Trial]:
-    module, truth, truth_error = MODELS[task[0]]
-    case = Case(task[0], "bundled", module.model, module.load_data(), lambda: truth, truth_error)
-    return [run_trial(case, seed, tol=tol) for seed in task[1]]
+    return [run_trial(MODELS[task[0]], seed, tol=tol) for seed in task[1]]
 
 
 def row(name: str, trials: list[Trial]) -> tuple[list[object], bool]:

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
+from functools import partial
 from math import hypot
 from multiprocessing import get_context
 from time import perf_counter
@@ -59,7 +59,9 @@ def in_processes(
     work: Callable[[Task], Outcome], tasks: Sequence[Task], workers: int
 ) -> Iterator[tuple[Task, Outcome]]:
     """Each task with its outcome, as they finish. A task has a process to itself, so compiled code does not pile up."""
-    with ProcessPoolExecutor(workers, mp_context=get_context("spawn"), max_tasks_per_child=1) as pool:
-        futures = {pool.submit(work, task): task for task in tasks}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
+    with get_context("spawn").Pool(workers, maxtasksperchild=1) as pool:
+        yield from pool.imap_unordered(partial(_beside_its_task, work), tasks)
+
+
+def _beside_its_task(work: Callable[[Task], Outcome], task: Task) -> tuple[Task, Outcome]:
+    return task, work(task)

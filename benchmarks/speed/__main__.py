@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from time import perf_counter
 
-from ..markdown import RESULTS
+from ..markdown import IMAGES, RESULTS
 from .plan import MODELS, PEERS, SECTIONS
-from .store import ROOT, Store, measure
+from .store import Store, measure
 
 
 def parse() -> argparse.Namespace:
@@ -24,23 +24,21 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
     parser.add_argument("--fresh", action="store_true", help="discard the kept rows of what is asked for")
     parser.add_argument("--jaxns-python", default=sys.executable, help="an interpreter that has jaxns below 3")
-    parser.add_argument("--tight-tol", type=float, nargs="+", default=[0.0005], help="default: 0.0005")
     for name, default, meaning in [
         ("cap", 1200.0, "seconds allowed to a peer"),
         ("sonar-cap", 120.0, "seconds allowed to a nested sampler on sonar"),
         ("timeout", 300.0, "seconds allowed to any other process"),
         ("chain-seeds", 5, "runs of NUTS and of SMC on each model"),
         ("nested-seeds", 1, "runs of each nested sampler on each model"),
-        ("cold-runs", 1, "processes for each efficiency row; the cold section runs one more"),
+        ("cold-runs", 3, "processes for each efficiency row"),
         ("seeds", 5, "calls in each efficiency process, and for each variant of the ablation"),
-        ("accuracy-seeds", 20, "calls in the accuracy section"),
         ("draws", 1_000_000, "draws in the scaling section"),
-        ("rows", 100_000, "rows of data in the scaling section"),
+        ("rows", 1_000_000, "rows of data in the scaling section"),
         ("ablation-draws", 16_384, "draws for each variant of the ablation"),
     ]:
         parser.add_argument(f"--{name}", type=type(default), default=default, help=f"{meaning} (default: {default})")
     parser.add_argument("--store", type=Path, default=RESULTS / "speed.json", help="the report goes beside it, as .md")
-    parser.add_argument("--images", type=Path, default=ROOT / "docs" / "img")
+    parser.add_argument("--images", type=Path, default=IMAGES)
     args = parser.parse_args()
     if unknown := set(args.sections) - {*SECTIONS, "report"}:
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}. Choose from {', '.join(SECTIONS)}, report")

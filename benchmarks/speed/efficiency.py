@@ -1,7 +1,7 @@
 """Efficiency, 1 / (mean squared error x cold seconds), from few runs and without flattering evidencecv."""
 
 from dataclasses import dataclass
-from math import nan, sqrt
+from math import isnan, nan
 
 import numpy as np
 
@@ -11,18 +11,19 @@ from .plan import PEERS
 from .problems import PROBLEMS
 from .store import Store
 
-ENOUGH_SEEDS = 10
+ENOUGH_SEEDS, UNDERSTATED = 5, 3
 
 RULES = f"""\
 Efficiency is 1 / (mean squared error x seconds), for a cold call with compilation and without imports. A few seeds
-measure an error poorly, so the error that counts is chosen as follows.
+measure an error poorly, so the error that counts is chosen in the peer's favour.
 
 - evidencecv: the larger of its actual error and its stated error combined with the reference's own.
-- A peer with fewer than {ENOUGH_SEEDS} seeds: its stated error, unless the actual one is over three times
-  as large. Otherwise the actual error.
-- An unfinished peer: the error that it would state on finishing, with the time cap, which bounds its efficiency from
-  above. That is 0.01 for nautilus, and sqrt(information / live points) for the others, with the information that
-  dynesty had gathered."""
+- A peer: its stated error; or with {ENOUGH_SEEDS} seeds or more, its actual error if that is smaller. The actual error
+  also counts if it states none, or if it is over {UNDERSTATED} times the stated one.
+- A peer that did not finish has no error and no efficiency.
+
+A peer's time to reach an error is a projection: its sampling time grows with the inverse square of the error, and its
+start-up stays the same. That of evidencecv is measured."""
 
 
 @dataclass(frozen=True)
@@ -31,18 +32,26 @@ class Entry:
 
     method: str
     ours: bool
-    finished: bool
     runs: int
-    actual: float
-    stated: float
-    error: float
     evals: float
     seconds: float
     peak_mb: float
+    actual: float = nan
+    stated: float = nan
+    error: float = nan
+    sampling_seconds: float = nan
+    tol: float | None = None
+
+    @property
+    def finished(self) -> bool:
+        return not isnan(self.error)
 
     @property
     def efficiency(self) -> float:
         return 1 / (self.error**2 * self.seconds)
+
+    def projected_seconds(self, error: float) -> float:
+        return self.seconds + self.sampling_seconds * ((self.error / error) ** 2 - 1)
 
 
 def mean(records: list[Record], field: str) -> float:
@@ -51,7 +60,7 @@ def mean(records: list[Record], field: str) -> float:
 
 def errors(calls: list[Record], case: Case) -> tuple[float, float]:
     """The actual and the stated error, as root mean squares."""
-    squares = [((call["log_evidence"] - case.truth()) ** 2, call["std_error"] ** 2) for call in calls]
+    squares = [((call["log_evidence"] - case.truth()) ** 2, call.get("std_error", nan) ** 2) for call in calls]
     actual, stated = np.sqrt(np.mean(squares, axis=0))
     return float(actual), float(stated)
 
@@ -62,8 +71,8 @@ def entries(store: Store, model: str) -> list[Entry]:
     return [*(_ours(store, model, tol) for tol in tolerances), *(_peer(store, model, peer) for peer in peers)]
 
 
-def _costs(runs: list[Record], cold: list[Record]) -> tuple[float, float, float]:
-    return mean(runs, "evals"), mean(cold, "seconds"), max(run["peak_mb"] for run in cold)
+def _costs(runs: list[Record], cold: list[Record]) -> tuple[int, float, float, float]:
+    return len(runs), mean(runs, "evals"), mean(cold, "seconds"), max(run["peak_mb"] for run in cold)
 
 
 def _ours(store: Store, model: str, tol: float | None) -> Entry:
@@ -75,16 +84,16 @@ def _ours(store: Store, model: str, tol: float | None) -> Entry:
     if doubted := sum(not call["reliable"] for call in calls):
         method += f" ({doubted} unreliable)"
     error = max(actual, float(np.hypot(stated, case.truth_error)))
-    return Entry(method, True, True, len(calls), actual, stated, error, *_costs(calls, cold))
+    return Entry(method, True, *_costs(calls, cold), actual, stated, error, tol=tol)
 
 
 def _peer(store: Store, model: str, peer: str) -> Entry:
     runs = [row["result"] for row in store.select("peers", f"peers.{peer}", model=model)]
-    if finished := [run for run in runs if "capped_at" not in run]:
-        actual, stated = errors(finished, PROBLEMS[model])
-        error = stated if len(finished) < ENOUGH_SEEDS and actual <= 3 * stated else actual
-        return Entry(PEERS[peer], False, True, len(finished), actual, stated, error, *_costs(finished, finished))
-    nominal = mean(runs, "nominal_error")
-    if runs[0].get("live_points") and (guides := store.select("peers", "peers.dynesty", model=model)):
-        nominal = sqrt(mean([row["result"] for row in guides], "information") / runs[0]["live_points"])
-    return Entry(PEERS[peer], False, False, len(runs), nan, nan, nominal or nan, *_costs(runs, runs))
+    if not (finished := [run for run in runs if "capped_at" not in run]):
+        return Entry(PEERS[peer], False, *_costs(runs, runs))
+    actual, stated = errors(finished, PROBLEMS[model])
+    believed = actual <= UNDERSTATED * stated and (len(finished) < ENOUGH_SEEDS or stated < actual)
+    sampling = float(np.mean([run.get("sampling_seconds", run["seconds"]) for run in finished]))
+    return Entry(
+        PEERS[peer], False, *_costs(finished, finished), actual, stated, stated if believed else actual, sampling
+    )

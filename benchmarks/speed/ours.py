@@ -60,6 +60,17 @@ def reuse(model: str) -> Record:
     return {"first call": first, "another seed": new_seed, "new data": call(case.model, case.data, seed=0)}
 
 
+def simulation(studies: int) -> Record:
+    """A regression of three parameters, on fresh data each time."""
+
+    def model(x: np.ndarray, y: np.ndarray) -> None:
+        intercept, slope = (numpyro.sample(name, dist.Normal(0, 2)) for name in ("intercept", "slope"))
+        numpyro.sample("y", dist.Normal(intercept + slope * x, numpyro.sample("noise", dist.HalfNormal(2))), obs=y)
+
+    draws = np.random.default_rng(0).normal(size=(1 + studies, 2, 50))
+    return {"calls": [call(model, {"x": x, "y": 1 + 0.5 * x + noise}) for x, noise in draws]}
+
+
 def changed_data() -> Record:
     """The error after each way of changing the data behind a compiled model, against the closed form."""
     passed, enclosed, rebound = np.array([0.3]), np.array([-0.5]), 1.0

@@ -1,7 +1,8 @@
 """Other estimators of ln Z, each with its defaults and a compiled float64 likelihood. Imports are not timed."""
 
 from collections.abc import Callable
-from math import prod, sqrt
+from math import prod
+from time import perf_counter
 from typing import Any
 
 import jax
@@ -61,7 +62,11 @@ def nuts_bridge(model: str, seed: int, cap: float, size: int | None = None) -> R
             state = kernel.sample(state, (), {})
             return state, (ravel_pytree(state.z)[0], state.num_steps)
 
-        _, (chain, steps) = jax.lax.scan(advance, kernel.init(chain_key, WARMUP, start), length=WARMUP + DRAWS)
+        state = kernel.init(chain_key, WARMUP, start)
+        run = jax.jit(lambda state: jax.lax.scan(advance, state, length=WARMUP + DRAWS)[1]).lower(state).compile()
+        started = perf_counter()
+        chain, steps = jax.block_until_ready(run(state))
+        record["sampling_seconds"] = (perf_counter() - started) * DRAWS / (WARMUP + DRAWS)
         density = jax.jit(jax.vmap(lambda point: -potential(unravel(point))))
         log_evidence, std_error = bridge(np.asarray(chain)[WARMUP:], density, seed)
     return record | {"log_evidence": log_evidence, "std_error": std_error, "evals": int(steps.sum()) + DRAWS}
@@ -71,8 +76,8 @@ def smc(model: str, seed: int, cap: float) -> Record:
     from .smc import tempered
 
     with measured(cap) as record:
-        log_evidence, evals = tempered(PROBLEMS[model], seed)
-    return record | {"log_evidence": log_evidence, "evals": evals}
+        record.update(tempered(PROBLEMS[model], seed))
+    return record
 
 
 def nautilus(model: str, seed: int, cap: float) -> Record:
@@ -81,7 +86,7 @@ def nautilus(model: str, seed: int, cap: float) -> Record:
     sampler = None
 
     def progress() -> Record:
-        return {"evals": sampler.n_like if sampler else 0, "nominal_error": NAUTILUS_EFFECTIVE_SIZE**-0.5}
+        return {"evals": sampler.n_like if sampler else 0}
 
     with measured(cap, progress) as record:
         log_likelihood, dim = on_unit_cube(PROBLEMS[model])
@@ -97,11 +102,7 @@ def dynesty(model: str, seed: int, cap: float) -> Record:
     sampler = None
 
     def progress() -> Record:
-        if sampler is None or len(sampler.saved_run["h"]) == 0:
-            return {}
-        # The error of nested sampling is sqrt(information / live points), and the information grows as it runs.
-        information = max(sampler.saved_run["h"][-1], 0.0)
-        return {"evals": sampler.ncall, "information": information, "nominal_error": sqrt(information / sampler.nlive)}
+        return {"evals": sampler.ncall if sampler else 0}
 
     with measured(cap, progress) as record:
         log_likelihood, dim = on_unit_cube(PROBLEMS[model])
@@ -119,7 +120,7 @@ def jaxns(model: str, seed: int, cap: float) -> Record:
     # NumPyro's default of 10,000 samples would stop it long before it reaches the posterior of sonar.
     max_samples = max(10_000, 3000 * on_unit_cube(case)[1])
     sampler = NestedSampler(case.model, constructor_kwargs={"max_samples": max_samples})
-    with measured(cap, lambda: {"live_points": sampler.constructor_kwargs.get("num_live_points")}) as record:
+    with measured(cap) as record:
         sampler.run(jax.random.PRNGKey(seed), **case.data)
         results = sampler._results  # NumPyro prints the evidence, but has no public way to read it
         record.update(log_evidence=float(results.log_Z_mean), std_error=float(results.log_Z_uncert))

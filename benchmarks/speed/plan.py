@@ -8,6 +8,7 @@ MODELS = ("dipper", "sonar", "hierarchical", "modes", "mixed", "state-space", "s
 RACED, BUNDLED, MANY_LATENTS = MODELS[:6], MODELS[:2], MODELS[4:6]
 CHAINS = {"nuts_bridge": "NUTS + bridge", "smc": "BlackJAX SMC"}
 PEERS = CHAINS | {"nautilus": "nautilus", "dynesty": "dynesty", "jaxns": "NumPyro NestedSampler"}
+GOAL = 0.001  # the error that every method is asked to reach
 
 # A function, as "module.name", and its keyword arguments.
 Task = tuple[str, dict[str, Any]]
@@ -23,35 +24,24 @@ def peers(args: Namespace) -> Iterator[Task]:
 
 
 def efficiency(args: Namespace) -> Iterator[Task]:
-    """Target 1: evidencecv at the default and at tight tolerances."""
+    """evidencecv by default, and to one stated error."""
     for model in RACED:
-        for options in ({}, *({"tol": tol} for tol in args.tight_tol)):
-            for run in range(args.cold_runs):
-                yield "ours.estimate", {"model": model, "seed": 1000 * run, "calls": args.seeds, **options}
-
-
-def accuracy(args: Namespace) -> Iterator[Task]:
-    """Target 2: error and evaluations at tol=0.002."""
-    for model in BUNDLED:
-        yield "ours.estimate", {"model": model, "calls": args.accuracy_seeds, "tol": 0.002}
-
-
-def cold(args: Namespace) -> Iterator[Task]:
-    """Target 3: the first default call, against NUTS with a bridge from the peers section."""
-    for model in BUNDLED:
-        for seed in range(args.cold_runs + 1):
-            yield "ours.estimate", {"model": model, "seed": seed}
+        calls = 2 if model in MANY_LATENTS else args.seeds
+        for run in range(args.cold_runs):
+            yield "ours.estimate", {"model": model, "seed": 1000 * run, "calls": calls}
+            yield "ours.estimate", {"model": model, "seed": 1000 * run + 500, "tol": GOAL}
 
 
 def reuse(args: Namespace) -> Iterator[Task]:
-    """Target 4: later calls on the same model, and changed data."""
+    """Later calls on the same model, and changed data."""
     for model in BUNDLED:
         yield "ours.reuse", {"model": model}
+    yield "ours.simulation", {"studies": 30}
     yield "ours.changed_data", {}
 
 
 def scaling(args: Namespace) -> Iterator[Task]:
-    """Target 5: many draws, and many rows."""
+    """Many draws, and many rows."""
     for model, other in (("dipper", args.draws * 10), ("sonar", args.draws // 10)):
         yield "ours.bare_density", {"model": model, "points": args.draws}
         yield "ours.estimate", {"model": model, "calls": 2, "num_samples": args.draws}
@@ -61,14 +51,14 @@ def scaling(args: Namespace) -> Iterator[Task]:
 
 
 def imports(args: Namespace) -> Iterator[Task]:
-    """Target 7: what `import evidencecv` loads."""
+    """What `import evidencecv` loads."""
     yield "child.heavy_imports", {}
 
 
 def ablation(args: Namespace) -> Iterator[Task]:
     """What the transport, the controls and Sobol points each gain."""
-    for model in MODELS:
+    for model in (model for model in MODELS if model not in MANY_LATENTS):
         yield "ours.ablation", {"model": model, "seeds": args.seeds, "num_samples": args.ablation_draws}
 
 
-SECTIONS = {s.__name__: s for s in (peers, efficiency, accuracy, cold, reuse, scaling, imports, ablation)}
+SECTIONS = {s.__name__: s for s in (peers, efficiency, reuse, scaling, imports, ablation)}

@@ -4,17 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from evidencecv.models import dipper, sonar
-
 from ..zoo import CASES, Case, mixed
+from ..zoo.bundled import DIPPER, SONAR
 from ..zoo.gallery import GALLERY
 from ..zoo.latents import FAMILIES
 
 _ZOO = {case.name: case for case in CASES + GALLERY}
 
 PROBLEMS = {
-    "dipper": Case("dipper", "bundled", dipper.model, dipper.load_data(), lambda: -348.6488, 2e-4),
-    "sonar": Case("sonar", "bundled", sonar.model, sonar.load_data(), lambda: -125.99858, 5e-5),
+    "dipper": DIPPER,
+    "sonar": SONAR,
     "hierarchical": _ZOO["funnel-non-centred"],
     "modes": _ZOO["label-switching"],
     "mixed": mixed.CASE,

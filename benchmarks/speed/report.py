@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from itertools import pairwise
 from math import isfinite, nan
 from pathlib import Path
+from statistics import median
 
 from ..markdown import publish, table
-from .efficiency import RULES, Entry, entries, errors, mean
-from .plan import BUNDLED, RACED
+from .efficiency import RULES, Entry, entries, errors
+from .plan import BUNDLED, GOAL, RACED
 from .plots import plot_error
 from .problems import PROBLEMS
 from .store import Store
@@ -32,60 +33,38 @@ def block(title: str, header: str, rows: list[list[object]]) -> Iterator[str]:
 
 
 def headline(by_model: dict[str, list[Entry]]) -> Iterator[str]:
-    rows: list[list[object]] = []
+    defaults: list[list[object]] = []
+    to_goal: list[list[object]] = []
     for model, found in by_model.items():
-        ours = [entry for entry in found if entry.ours]
-        peers = [entry for entry in found if not entry.ours and isfinite(entry.efficiency)]
-        if ours and peers:
-            best, rival = (max(group, key=lambda entry: entry.efficiency) for group in (ours, peers))
-            ratio = number(best.efficiency / rival.efficiency, "" if rival.finished else "over ")
-            name = rival.method + ("" if rival.finished else " (unfinished)")
-            ours_cells, rival_cells = numbers(best.error, best.seconds), numbers(rival.error, rival.seconds)
-            rows.append([model, best.method, *ours_cells, name, *rival_cells, ratio])
-    header = "Model | Setting | Error | Seconds | Best peer | Its error | Its seconds | Efficiency ratio"
-    yield from block("Against the best peer", header, rows)
+        ours = {entry.tol: entry for entry in found if entry.ours}
+        peers = [entry for entry in found if entry.finished and not entry.ours]
+        if peers and (own := ours.get(None)):
+            best = max(peers, key=lambda entry: entry.efficiency)
+            theirs = numbers(best.error, best.seconds, own.efficiency / best.efficiency)
+            defaults.append([model, *numbers(own.error, own.seconds), best.method, *theirs])
+        if peers and (own := ours.get(GOAL)):
+            best = min(peers, key=lambda entry: entry.projected_seconds(GOAL))
+            to_goal.append([model, number(own.seconds), best.method, number(best.projected_seconds(GOAL))])
+    header = "Model | Error | Seconds | Best peer that finished | Its error | Its seconds | Efficiency ratio"
+    yield from block("Default against default", header, defaults)
+    yield from block(f"To an error of {GOAL:g}", "Model | Seconds | Quickest peer | Its seconds, projected", to_goal)
 
 
 def race(by_model: dict[str, list[Entry]]) -> Iterator[str]:
     rows: list[list[object]] = []
     for model, found in by_model.items():
         for entry in found:
-            more, less = ("", "") if entry.finished else ("over ", "under ")
             actual = number(entry.actual) if entry.finished else "unfinished"
-            costs = [number(cost, more) for cost in (entry.evals, entry.seconds, entry.peak_mb)]
+            costs = [
+                number(cost, "" if entry.finished else "over ") for cost in (entry.evals, entry.seconds, entry.peak_mb)
+            ]
             rows.append(
-                [model, entry.method, entry.runs, actual, number(entry.stated), *costs, number(entry.efficiency, less)]
+                [model, entry.method, entry.runs, actual, number(entry.stated), *costs, number(entry.efficiency)]
             )
     header = "Model | Method | Seeds | Actual error | Stated error | Evaluations | Cold seconds | Peak MB | Efficiency"
     yield from block("Efficiency", header, rows)
     if rows:
         yield RULES
-
-
-def accuracy(store: Store) -> Iterator[str]:
-    rows: list[list[object]] = []
-    for row in store.select("accuracy"):
-        model, calls = row["arguments"]["model"], row["result"]["calls"]
-        evals = [f"{mean(calls, 'evals'):,.0f}", f"{max(call['evals'] for call in calls):,}"]
-        reliable = sum(call["reliable"] for call in calls)
-        rows.append([model, len(calls), reliable, *numbers(*errors(calls, PROBLEMS[model])), *evals])
-    header = "Model | Seeds | Reliable | Actual error | Stated error | Mean evaluations | Most evaluations"
-    yield from block("Accuracy at tol=0.002", header, rows)
-
-
-def cold(store: Store) -> Iterator[str]:
-    rows: list[list[object]] = []
-    for model in BUNDLED:
-        if calls := [row["result"]["calls"][0] for row in store.select("cold", model=model)]:
-            chains = [row["result"] for row in store.select("peers", "peers.nuts_bridge", model=model)]
-            chains = [chain for chain in chains if "capped_at" not in chain]
-            seconds, nuts = mean(calls, "seconds"), mean(chains, "seconds") if chains else nan
-            compiled = numbers(mean(calls, "programs"), mean(calls, "compile_seconds"))
-            rows.append([model, len(calls), number(seconds), *compiled, *numbers(nuts, seconds / nuts)])
-    header = (
-        "Model | Runs | Seconds | Programs compiled | XLA seconds, all threads | NUTS + bridge seconds | Share of that"
-    )
-    yield from block("A cold default call", header, rows)
 
 
 def reuse(store: Store) -> Iterator[str]:
@@ -95,6 +74,12 @@ def reuse(store: Store) -> Iterator[str]:
         for step, call in row["result"].items():
             times = numbers(call["seconds"], call["seconds"] / first)
             rows.append([row["arguments"]["model"], step, call["programs"], *times, f"{call['log_evidence']:.3f}"])
+    for row in store.select("reuse", "ours.simulation"):
+        first, *later = row["result"]["calls"]
+        for step, calls in (("first call", [first]), (f"new data, the median of {len(later)}", later)):
+            seconds = median(call["seconds"] for call in calls)
+            programs = max(call["programs"] for call in calls)
+            rows.append(["regression", step, programs, *numbers(seconds, seconds / first["seconds"]), ""])
     yield from block("Later calls", "Model | Call | Programs compiled | Seconds | Share of the first | ln Z", rows)
     rows = [
         [step, call["programs"], f"{call['log_evidence']:.3f}", *numbers(call["error"], call["std_error"])]
@@ -106,17 +91,12 @@ def reuse(store: Store) -> Iterator[str]:
 
 def growth(store: Store, task: str, size: str, label: str, **arguments: str) -> Iterator[list[object]]:
     """Cold calls in order of `size`, each with its time over that of the one before."""
-    first_calls = {
-        row["arguments"][size]: row["result"]["calls"][0] for row in store.select("scaling", task, **arguments)
-    }
-    for before, count in pairwise([None, *sorted(first_calls)]):
-        call = first_calls[count]
-        ratio = call["seconds"] / first_calls[before]["seconds"] if before else nan
-        yield [
-            label,
-            f"{count:,} {size.removeprefix('num_')}",
-            *numbers(call["seconds"], ratio, call["cores"], call["peak_mb"]),
-        ]
+    calls = {row["arguments"][size]: row["result"]["calls"] for row in store.select("scaling", task, **arguments)}
+    for before, count in pairwise([None, *sorted(calls)]):
+        first, *later = calls[count]
+        ratio = first["seconds"] / calls[before][0]["seconds"] if before else nan
+        costs = first["seconds"], ratio, first["cores"], first["peak_mb"], later[0]["cores"] if later else nan
+        yield [label, f"{count:,} {size.removeprefix('num_')}", *numbers(*costs)]
 
 
 def scaling(store: Store) -> Iterator[str]:
@@ -131,7 +111,8 @@ def scaling(store: Store) -> Iterator[str]:
     yield from block("Cost over the bare log-density", header, rows)
     rows = [row for model in BUNDLED for row in growth(store, "ours.estimate", "num_samples", model, model=model)]
     rows += growth(store, "ours.rows", "rows", "logistic regression")
-    yield from block("Growth", "Model | Size | Cold seconds | Over the size before | Cores busy | Peak MB", rows)
+    header = "Model | Size | Cold seconds | Over the size before | Cores busy | Peak MB | Cores busy in a later call"
+    yield from block("Growth", header, rows)
 
 
 def imports(store: Store) -> Iterator[str]:
@@ -175,9 +156,9 @@ def write_report(store: Store, images: Path) -> None:
     blocks = ["# Speed", f"Measured on: {'; '.join(settings) or 'nothing yet'}.", *headline(by_model), *race(by_model)]
     if by_model:
         for cost, label, name in (("seconds", "cold seconds", "time"), ("evals", "evaluations", "evaluations")):
-            path = images / f"error_vs_{name}.png"
+            path = (images if cost == "seconds" else page.parent) / f"error_vs_{name}.png"
             plot_error(by_model, cost, label, path)
             blocks.append(f"![Error against {name}]({os.path.relpath(path, page.parent)})")
-    for section in (accuracy, cold, reuse, scaling, imports, ablation, failures):
+    for section in (reuse, scaling, imports, ablation, failures):
         blocks += section(store)
     publish(blocks, page)

@@ -1,5 +1,6 @@
 """BlackJAX's adaptive tempered SMC, with Hamiltonian moves that are tuned on the particles."""
 
+from time import perf_counter
 from typing import Any
 
 import blackjax
@@ -12,12 +13,13 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, initialize_model, log_likelihood, potential_energy, unconstrain_fn
 
 from ..zoo import Case
+from .child import Record
 
 PARTICLES, TARGET_ESS, MOVES, LEAPS, ACCEPTANCE = 1024, 0.8, 3, 8, 0.75
 
 
-def tempered(case: Case, seed: int) -> tuple[float, int]:
-    """ln Z, and the evaluations that it took. The sampler states no error."""
+def tempered(case: Case, seed: int) -> Record:
+    """The sampler states no error."""
     model, data, (start_key, prior_key, key) = case.model, case.data, jax.random.split(jax.random.key(seed), 3)
     start, _, _, sites = initialize_model(start_key, model, model_kwargs=data, validate_grad=False)
     observed = [name for name, site in sites.items() if site.get("is_observed")]
@@ -53,7 +55,11 @@ def tempered(case: Case, seed: int) -> tuple[float, int]:
     particles = jax.jit(jax.vmap(prior_draw))(jax.random.split(prior_key, PARTICLES))
     state = blackjax.adaptive_tempered_smc.init(particles)._replace(tempering_param=np.float64(0))
     log_evidence, stages, step_size = 0.0, 0, np.float64(0.7 * particles.shape[1] ** -0.25)
+    ends = []
     while state.tempering_param < 1:
         state, increment, step_size = advance(jax.random.fold_in(key, stages), state, step_size)
         log_evidence, stages = log_evidence + float(increment), stages + 1
-    return log_evidence, stages * PARTICLES * (2 + MOVES * LEAPS)
+        ends.append(perf_counter())
+    sampling_seconds = ends[-1] - ends[0]  # the first stage compiles
+    evals = stages * PARTICLES * (2 + MOVES * LEAPS)
+    return {"log_evidence": log_evidence, "evals": evals, "sampling_seconds": sampling_seconds}
