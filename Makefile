@@ -2,19 +2,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint test-newest
+.PHONY: demo docs test sweeps lint test-newest
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[test]"
+	$(BIN)/pip install --quiet --editable ".[docs,test]"
 	touch $@
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/demo.py
 
 # One BLAS thread for each test process: more would only compete.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
 test: $(VENV)/installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(TESTS)
+	$(PYTEST) $(or $(TESTS),-m "not sweep")
+
+sweeps: $(VENV)/installed
+	$(PYTEST) -m sweep
+
+docs: $(VENV)/installed
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ import evidencecv
 from evidencecv.models import dipper, sonar
 
 for title, bundle, known in [
-    ("dipper: capture-recapture, 12 parameters", dipper, -348.6488),
+    ("dipper: capture-recapture, 12 parameters", dipper, -348.648927),
     ("sonar: logistic regression, 61 parameters", sonar, -125.99858),
 ]:
     print(title, flush=True)

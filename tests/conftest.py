@@ -1,6 +1,22 @@
+import os
+import tempfile
+
 import pytest
 
+# Test processes and the workers that they start share compiled programs, for one run. JAX reads this on import.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _programs = tempfile.TemporaryDirectory(prefix="evidencecv-programs-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _programs.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+
 import evidencecv
+from evidencecv.density import effort
+
+
+@pytest.fixture
+def everything_is_slow(monkeypatch):
+    """A callback gets the few evaluations of a costly one, whatever the clock says."""
+    monkeypatch.setattr(effort, "_SLOW_SECONDS", -1.0)
 
 
 @pytest.fixture

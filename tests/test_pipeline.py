@@ -13,10 +13,11 @@ from scipy import stats
 from threadpoolctl import threadpool_info
 
 import evidencecv
+from benchmarks.zoo.bundled import DIPPER
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.models import dipper, sonar
 
-BUNDLED = [(dipper, -348.6488, 2e-4), (sonar, -125.99858, 5e-5)]
+BUNDLED = [(dipper, DIPPER.truth(), DIPPER.truth_error), (sonar, -125.99858, 5e-5)]
 
 
 def coin(heads):

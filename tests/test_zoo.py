@@ -6,6 +6,7 @@ import evidencecv
 from benchmarks.zoo import CASES
 from benchmarks.zoo.gallery import GALLERY
 
+pytestmark = pytest.mark.sweep
 HARD = [case for case in CASES if case.kind == "hard"]
 
 

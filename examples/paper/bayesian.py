@@ -18,7 +18,7 @@ from evidencecv.models import dipper, sonar
 from evidencecv.pipeline import cube_integrand
 
 MODELS = {"dipper": dipper, "sonar": sonar}
-LOG_EVIDENCE = {"dipper": -348.6488, "sonar": -125.99858}
+LOG_EVIDENCE = {"dipper": -348.648927, "sonar": -125.99858}
 BASES = {
     "dipper": [Legendre(10, interactions=2, total_degree=total) for total in (2, 4, 6, 10, 15)],
     "sonar": [Legendre(degree, interactions=1) for degree in (1, 3, 5, 10, 20)],

@@ -92,6 +92,7 @@ def test_a_live_result_keeps_no_64_bit_copy_of_an_index_that_the_model_closes_ov
 
 
 @pytest.mark.parametrize("declared", [np.float32, np.float64])
+@pytest.mark.usefixtures("everything_is_slow")
 def test_a_callback_gets_float64_on_any_thread_and_may_declare_float32(declared, recovers):
     seen = set()
 
@@ -110,6 +111,7 @@ def test_a_callback_gets_float64_on_any_thread_and_may_declare_float32(declared,
     assert seen == {np.dtype(float)}
 
 
+@pytest.mark.usefixtures("everything_is_slow")
 def test_a_callback_with_its_own_derivative(recovers):
     def outside(function, x):
         return jax.pure_callback(function, jax.ShapeDtypeStruct((), x.dtype), x)

@@ -50,6 +50,7 @@ def test_a_callback_that_has_changed_gives_no_further_draws():
         assert result.posterior_samples(20_000)["x"].mean() == pytest.approx(1, abs=5 * (0.5 / 3000) ** 0.5)
 
 
+@pytest.mark.usefixtures("everything_is_slow")
 def test_callbacks_are_told_apart_by_the_names_of_their_arguments(recovers):
     def simulator(named):
         return np.asarray(named.get("a", 0.0) + 3 * named.get("b", 0.0))

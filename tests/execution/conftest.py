@@ -9,13 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-from evidencecv.density import effort
-
 
 @pytest.fixture(autouse=True)
-def nothing_is_slow(monkeypatch):
-    """These tests compare runs bit by bit, and a stalled machine can make a callback look slow in one of them."""
-    monkeypatch.setattr(effort, "_SLOW_SECONDS", np.inf)
+def the_clock_has_no_say(everything_is_slow):
+    """These tests compare runs bit by bit, and a stalled machine could make a callback look slow in just one."""
 
 
 @pytest.fixture(scope="session")

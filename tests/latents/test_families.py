@@ -23,6 +23,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sweep
 def test_the_latents_are_integrated_out(name, recovers):
     case = FAMILIES[name](np.random.default_rng(0), 120)
     result = recovers(case.model, case.data, case.truth(), case.truth_error)

@@ -106,6 +106,7 @@ def by_sampling(prior, count=200_000):
 
 
 @pytest.mark.parametrize("name", SCALARS | ARRAYS)
+@pytest.mark.sweep
 def test_each_prior_under_both_proposals(name, recovers):
     prior = (SCALARS | ARRAYS)[name]
     truth, error = by_quadrature(prior) if name in SCALARS else by_sampling(prior)

@@ -29,6 +29,7 @@ def test_every_exported_class_is_listed_with_an_instance_of_itself():
 
 
 @pytest.mark.parametrize(("name", "role", "form"), QUICK)
+@pytest.mark.sweep
 def test_a_class_agrees_with_numpyro(name, role, form):
     assert verdict(name, role, form) == "agrees"
 

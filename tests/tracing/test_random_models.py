@@ -5,6 +5,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpyro import handlers, plate, sample
@@ -106,6 +107,7 @@ def check(recipe):
     assert abs(result.log_evidence - truth) < 5 * result.std_error + abs(truth - coarse) + 1e-8
 
 
+@pytest.mark.sweep
 @settings(max_examples=8, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 @given(RECIPES)
 def test_a_random_model_agrees_with_brute_force(recipe):

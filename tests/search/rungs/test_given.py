@@ -37,7 +37,7 @@ def test_an_mcmc_object_and_its_arviz_data_save_evaluations(recovers):
     data = dipper.load_data()
     mcmc, without = nuts(dipper.model, data), estimate(dipper.model, data)
     for posterior in (mcmc, arviz.from_numpyro(mcmc)):
-        assert recovers(dipper.model, data, -348.6488, 2e-4, posterior=posterior).num_evals < without.num_evals
+        assert recovers(dipper.model, data, -348.648927, 1e-6, posterior=posterior).num_evals < without.num_evals
 
 
 @pytest.mark.parametrize("shape", [(1000,), (4, 250)])

@@ -1,0 +1,57 @@
+"""The Python in the manual, run as a reader would run it: each page from top to bottom."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import evidencecv
+from benchmarks.zoo import mixed
+
+ROOT = Path(__file__).parents[2]
+
+
+def blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def run_page(tmp_path, monkeypatch):
+    def run(page):
+        monkeypatch.chdir(tmp_path)
+        (script := tmp_path / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
+        try:
+            return runpy.run_path(str(script), run_name="__main__")
+        finally:
+            pyplot.close("all")
+
+    return run
+
+
+@pytest.mark.filterwarnings("error::evidencecv.EvidenceWarning")
+@pytest.mark.parametrize("page", [page.name for page in sorted(ROOT.glob("docs/*.md")) if blocks(page)])
+def test_a_page_runs_and_its_results_are_reliable(page, run_page):
+    found = run_page(ROOT / "docs" / page).values()
+    results = [each for each in found if isinstance(each, evidencecv.Evidence | evidencecv.Integral)]
+    results += [
+        each for table in found if hasattr(table, "to_numpy") for each in table.attrs.get("results", {}).values()
+    ]
+    assert results and all(getattr(result, "reliable", True) for result in results)
+
+
+def test_the_readme_prints_what_it_shows(run_page, capsys):
+    result = run_page(ROOT / "README.md")["result"]
+    (shown,), printed = blocks(ROOT / "README.md", "text"), capsys.readouterr().out
+    value, error = map(float, re.search(r"(\S+) \+/- (\S+)", shown).groups())
+    assert abs(result.log_evidence - mixed.truth()) < 4 * result.std_error
+    assert abs(value - mixed.truth()) < 4 * error
+    assert re.sub(r"[-\d.,]+", "", printed).split() == re.sub(r"[-\d.,]+", "", shown).split()
+
+
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(
+        r"^::: evidencecv\.(\w+)$", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(evidencecv.__all__)
