@@ -18,6 +18,7 @@ from .zoo.bundled import DIPPER, SONAR
 from .zoo.gallery import GALLERY
 
 CASES = {case.name: case for case in (DIPPER, SONAR, *GALLERY)}
+LONG = ("admissions", "batting-averages", "horseshoe", "stochastic-volatility")  # they get a tenth of the seeds
 COVERAGE = (0.93, 0.97)
 HEADER = ["tol", "Runs", "Unreliable", "Coverage", "Mean z", "Root mean square z", "Largest |z|", "Mean evaluations"]
 Task = tuple[str, range, tuple[float, ...]]
@@ -57,7 +58,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--tol", type=float, nargs="+", default=[0.01, 0.001, 0.0005])
-    parser.add_argument("--seeds", type=int, default=10, help="for each model of the gallery")
+    parser.add_argument("--seeds", type=int, default=30, help="for each model of the gallery")
     parser.add_argument("--bundled-seeds", type=int, default=60)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--output", type=Path, default=RESULTS / "tolerances.md")
@@ -65,14 +66,16 @@ def main() -> int:
     args = parser.parse_args()
 
     counts = {name: args.bundled_seeds if CASES[name].kind == "bundled" else args.seeds for name in args.models}
-    tasks = [(name, range(count), tuple(args.tol)) for name, count in counts.items()]
-    pooled, rows = defaultdict(list), []
+    tasks = [(name, range(-(-n // 10) if name in LONG else n), tuple(args.tol)) for name, n in counts.items()]
+    pooled, by_kind, rows = defaultdict(list), defaultdict(list), []
     for (name, _, _), found in in_processes(run_model, tasks, args.workers):
         for tol, trials in found.items():
             pooled[tol] += trials
+            by_kind[CASES[name].kind, tol] += trials
             rows.append([name, *row(tol, trials), f"{np.median([trial.seconds for trial in trials]):.1f}"])
             print(*rows[-1], sep="  ", file=sys.stderr, flush=True)
-    overall = table(HEADER, [row(tol, trials) for tol, trials in pooled.items()])
+    groups = [("all", *each) for each in pooled.items()] + [(*key, trials) for key, trials in by_kind.items()]
+    overall = table(["Models", *HEADER], [[kind, *row(tol, trials)] for kind, tol, trials in groups])
     publish([overall, table(["Model", *HEADER, "Median seconds"], sorted(rows, key=lambda row: row[0]))], args.output)
     plot(pooled, args.image)
     coverages = [np.mean([trial.covered for trial in counted(trials)]) for trials in pooled.values()]
