@@ -25,6 +25,9 @@ plugins:
             show_source: false
             heading_level: 3
             filters: ["!^_"]
+            inherited_members: true
+            show_if_no_docstring: true
+            members_order: source
 nav:
   - README.md
   - Guides:
