@@ -9,10 +9,18 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
+from evidencecv.density import effort
+
 
 @pytest.fixture(autouse=True)
 def the_clock_has_no_say(everything_is_slow):
     """These tests compare runs bit by bit, and a stalled machine could make a callback look slow in just one."""
+
+
+@pytest.fixture
+def nothing_is_slow(the_clock_has_no_say, monkeypatch):
+    """For a comparison with a run that no patch reached: a whole one on a worker, or a stored one."""
+    monkeypatch.setattr(effort, "_SLOW_SECONDS", np.inf)
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,6 @@ import numpyro.distributions as dist
 import pytest
 
 from evidencecv import EvidenceWarning, estimate
-from evidencecv.density import effort
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.execution import checkpoint
 from evidencecv.execution.journal import Journal
@@ -139,8 +138,8 @@ def coin(heads):
 
 
 @pytest.mark.parametrize(("name", "proposal"), [("coin-v1", "auto"), ("coin-prior-v1", "prior")])
+@pytest.mark.usefixtures("nothing_is_slow")
 def test_a_checkpoint_of_the_first_release_resumes(name, proposal, request, tmp_path, monkeypatch, recovers):
-    monkeypatch.setattr(effort, "_SLOW_SECONDS", np.inf)  # as when it was written
     content = (request.path.parent / "fixtures" / f"{name}.checkpoint").read_bytes()
     (path := tmp_path / "run").write_bytes(content)
     # The fingerprint is of JAX's own trace, so it holds for one version of JAX and NumPyro, as the docs say.

@@ -47,6 +47,7 @@ def test_the_model_is_shipped_once_to_each_worker_and_then_forgotten(client, mak
     assert not any(client.run(lambda: len(worker._parcels)).values())
 
 
+@pytest.mark.usefixtures("nothing_is_slow")
 def test_compare_spreads_models_and_keeps_their_posteriors(client):
     def broken(released, recaptured):
         raise RuntimeError("a slip")

@@ -60,6 +60,7 @@ def test_a_forking_pool_is_never_started(make_model, tmp_path):
     assert len(os.listdir(tmp_path)) == 2
 
 
+@pytest.mark.usefixtures("nothing_is_slow")
 def test_a_model_that_crashes_its_process_loses_no_other(make_model, make_processes):
     def crash(y):
         os._exit(1)
