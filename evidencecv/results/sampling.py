@@ -62,6 +62,11 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
             return Run(fitted, integral, assessment, None, edges)
         remaining = summary.draws * (assessment.shortfall - 1) * integrand.evals_per_draw
         feared = max(remaining, _OVERDUE * summary.draws * assessment.awaits_missed_mass)
+        if assessment.awaits_tail and fitted.candidate.flow:
+            thicker = fitted.thickened(_heaviest(integral, integrand), min(remaining, budget.room))
+            if thicker is not fitted:
+                fitted, (integral, total) = thicker, _start(thicker.candidate.integrand, options, seed.spawn(1)[0])
+                continue
         if resumptions and _surprised(fitted, summary.draws, feared):
             resumed = fitted.reconsidered(_heaviest(integral, integrand), feared)
             better = resumed.candidate is not fitted.candidate and _mends(resumed, assessment)

@@ -8,11 +8,11 @@ import numpy as np
 
 from evidencecv.cubature.sequential import Summary
 from evidencecv.density.budget import Limit
+from evidencecv.search.witnesses import FOR_MISSED
 
 FEWEST_EFFECTIVE = 100
 _MOST_UNSURE = 0.5  # of tol
 _HEAVY = 0.7  # Pareto k
-_FOR_MISSED = 2.0  # the error allowed for mass that is known to be missed, over that mass
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,17 @@ class Assessment:
         For a Pareto tail that is k / (1 - k) times the largest weight's part.
         """
         shape = float(np.clip(self.summary.pareto_k, 0, 0.9))
-        return max(_FOR_MISSED * self.missed, self.summary.leverage * shape / (1 - shape))
+        return max(FOR_MISSED * self.missed, self.summary.leverage * shape / (1 - shape))
 
     @property
     def awaits_missed_mass(self) -> bool:
         """Whether that mass alone keeps the error above `tol`."""
-        return _FOR_MISSED * self.missed > self.tol
+        return FOR_MISSED * self.missed > self.tol
+
+    @property
+    def awaits_tail(self) -> bool:
+        """Whether the largest weights, drawn or known of, alone keep the run going."""
+        return self._beyond > self.tol or self._tail_excess > 1
 
     @property
     def shortfall(self) -> float:

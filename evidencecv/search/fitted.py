@@ -20,6 +20,7 @@ from evidencecv.search.route import Route
 from evidencecv.search.routes import Routes
 from evidencecv.search.rungs import prior
 from evidencecv.search.state import Search, View
+from evidencecv.search.thickness import with_best_tails
 from evidencecv.search.witnesses import Witness
 from evidencecv.transport.weights import resampled
 
@@ -45,7 +46,11 @@ class Fitted:
     @classmethod
     def of(cls, search: Search) -> Fitted:
         view, leader = search.leader()
-        cost, undefined = search.cost_to_finish(), view.target.undefined
+        return cls._with(search, view, with_best_tails(search, view, leader))
+
+    @classmethod
+    def _with(cls, search: Search, view: View, leader: Candidate) -> Fitted:
+        cost, undefined = search.cost_of(view, leader), view.target.undefined
         pilots = [each.pilot for view in search.views for each in view.candidates if not each.pilot.from_posterior]
         floors = [pilot.log_evidence - (6 / pilot.size**0.5 if pilot.size > _SURE else _LUCKIEST) for pilot in pilots]
         wanting = view.in_doubt or cost > search.budget.room
@@ -69,6 +74,12 @@ class Fitted:
             * (budget.evaluations - before[1])
             // max(budget.used - before[0], 1)
         )
+
+    def thickened(self, heaviest: Witness, draws_left: float) -> Fitted:
+        """The same map with heavier tails, if a fresh start on it would end sooner. Otherwise, this."""
+        self.view.witnesses.append(heaviest)
+        best = with_best_tails(self.search, self.view, self.candidate, draws_left)
+        return self if best is self.candidate else self._with(self.search, self.view, best)
 
     def reconsidered(self, heaviest: Witness, remaining: float) -> Fitted:
         """Go on up the ladder, now that the final draws show a need of `remaining` evaluations."""

@@ -130,9 +130,12 @@ class Search:
         """Before a costly witness is heard: a candidate under another centring would not have to answer to it."""
         self.views = [view]
 
+    def cost_of(self, view: View, candidate: Candidate) -> float:
+        return exp(min(self.log_cost(view, candidate), _LOG_MOST_COST))
+
     def cost_to_finish(self) -> float:
         """The evaluations that the leader is predicted to need."""
-        return exp(min(self.log_cost(*self.leader()), _LOG_MOST_COST)) if self.views[0].candidates else inf
+        return self.cost_of(*self.leader()) if self.views[0].candidates else inf
 
     @property
     def spread(self) -> float:

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.transport.flow import Transport
+from evidencecv.transport.weights import effective_size, normalised
 
+FOR_MISSED = 2.0  # the error allowed for mass that is known to be missed, over that mass
 _WEIGHTLESS = 1e-12  # a share of the posterior
 _SELDOM = 0.02  # the expected number of draws in a region that a run will as good as never meet
 _BEYOND = 2.0  # a weight this many times the largest one drawn is no longer in the tail that the draws show
@@ -23,6 +25,13 @@ class Witness:
     log_posterior: np.ndarray  # unnormalised
     log_weights: np.ndarray | None = None
     chains: int | None = None  # if draws come from so many Markov chains, in turn
+
+    @property
+    def size(self) -> float:
+        """The independent draws of the posterior that it is worth."""
+        if self.log_weights is None:
+            return self.chains or len(self.points)
+        return effective_size(normalised(self.log_weights))
 
     def heaviest(self, count: int) -> Witness:
         """The `count` points of most mass, each with the mass that it had."""

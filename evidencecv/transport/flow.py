@@ -83,6 +83,7 @@ class Flow:
 
     cube_dim: int
     stages: tuple[Stage, ...] = ()
+    thickness: float = 1.0  # of the tails, against the usual
 
     def refined(self, *stages: Stage) -> Flow:
         return replace(self, stages=(*self.stages, *stages))
@@ -97,7 +98,8 @@ class Flow:
         """c in the map r + c r^3 of a radius, whose spread against the normal follows from its first order."""
         dim, width = self.cube_dim, self._width
         spread = max(tail_spread(dim), _HEAVIEST_SPREAD * min(1, _HEAVIEST_DIM / dim) ** 4)
-        return float(np.sqrt(spread / (2 * dim * (width + 2) * (width + 6)))) if self.stages else 0.0
+        usual = float(np.sqrt(spread / (2 * dim * (width + 2) * (width + 6))))
+        return self.thickness * usual if self.stages else 0.0
 
     def _squared_radii(self, noise: np.ndarray) -> np.ndarray:
         return noise * noise if self._width == 1 else np.einsum("ij,ij->i", noise, noise)[:, None]
