@@ -21,7 +21,7 @@ from evidencecv.search.witnesses import Witness
 
 _HOPELESS_AFTER = 2**16  # evaluations
 _MOST_SURROGATE_DIM = 500
-_FEW_DIM, _CHEAP = 8, 2**14  # the second in numbers computed, which take about as long as the map itself
+_LITTLE, _MOST_GROWTH = 0.25, 4  # the most that a doubling of the first draws adds to the run; and all doublings
 # The search is resumed when the draws still needed exceed its forecast, and all the work so far, by these factors.
 _SURPRISE, _WORTH_RESUMING, _MOST_RESUMPTIONS = 3.0, 2.0, 2
 _OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
@@ -120,9 +120,11 @@ def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence)
 
 
 def _first_total(integrand: Integrand) -> int:
-    """Where draws cost little beside the search, twice the fewest let many controls be fitted far better."""
-    many = isinstance(integrand, Weights) and integrand.smooth and _FEW_DIM < integrand.dim <= MOST_PROBED_DIM
-    return integrand.first_draws * (2 if many and integrand.target.cost < _CHEAP else 1)
+    """More than the fewest, while they cost little beside the search: they fit the controls better, and see more tail."""
+    total, spent = integrand.first_draws, integrand.target.budget.used / integrand.evals_per_draw
+    while total < _MOST_GROWTH * integrand.first_draws and total <= _LITTLE * (spent + total):
+        total *= 2
+    return total
 
 
 def _extend(integral: Replicated, integrand: Integrand, total: int) -> None:
