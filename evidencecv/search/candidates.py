@@ -20,6 +20,11 @@ _GAINFUL_DIM = 7  # in which cubature on a close map halves the draws
 _LEAST_SPREAD = 1e-9
 
 
+def cubature_gain(dim: int, spread: float) -> float:
+    """Of Sobol points and controls over independent draws, on a smooth map. It needs few dimensions and a close fit."""
+    return 1 + (_GAINFUL_DIM / dim / (1 + spread)) ** 2
+
+
 @dataclass(eq=False)
 class Candidate:
     """`gaussians` are those that it was built on, for later rungs to start from; None stands for the prior."""
@@ -81,8 +86,7 @@ class Candidate:
 
     @property
     def _gain(self) -> float:
-        """Of Sobol points and controls over independent draws. It needs few dimensions, and a smooth, close map."""
-        return 1 + (_GAINFUL_DIM / self.integrand.dim / (1 + self.pilot.spread)) ** 2 if self.flow else 1.0
+        return cubature_gain(self.integrand.dim, self.pilot.spread) if self.flow else 1.0
 
     def _with_witnesses(self, draws: float, tol: float) -> float:
         """More draws, for the mass that others found and its own pilot did not."""

@@ -17,8 +17,10 @@ from evidencecv.latents.conditional import Given
 from evidencecv.latents.marginal import Marginal, Method, Plan, method_of
 from evidencecv.latents.target import OuterTarget
 from evidencecv.latents.units import Units
+from evidencecv.search.candidates import cubature_gain
 from evidencecv.search.climb import climb
 from evidencecv.search.modes import approximate
+from evidencecv.transport.flow import tail_spread
 
 CHECK_EVALS = 4000  # at most, for the checks at one point
 MOST_NOISE = 0.5  # a variance of ln(estimate), beyond which a few repeats say nothing of it
@@ -120,7 +122,9 @@ class Route:
         searching = _OUTER_EVALS * exp(dim / _DIM_SCALE + (dim / _MAPPABLE) ** 2)
         searching += 0 if method.differentiable else _DIFFERENCES * dim**2
         work = self._work + _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
-        return replace(self, cost=work * (searching + (budget.reserved or _CAUTION * expm1(noise) / tol**2)))
+        at_best = tail_spread(dim) / cubature_gain(dim, tail_spread(dim)) if dim else 0.0  # the outer map's own scatter
+        draws = budget.reserved or (at_best + _CAUTION * expm1(noise)) / tol**2
+        return replace(self, cost=work * (searching + draws))
 
     @property
     def _work(self) -> float:

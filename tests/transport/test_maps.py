@@ -23,7 +23,7 @@ def random_flow(rng, dim):
     kinds, coordinates = rng.integers(4, size=8), rng.integers(dim, size=8)
     left, right = rng.integers(coordinates + 1, size=(2, 8)) * (kinds < 2)
     terms = np.unique([kinds, coordinates, left, right], axis=1)
-    return Flow(dim, (first, Triangular(*terms, rng.normal(size=terms.shape[1]) * 0.1)))
+    return Flow(dim, (first, Triangular(*terms, rng.normal(size=terms.shape[1]) * 0.1)), rng.choice([1.0, 4.0]))
 
 
 @seeded
