@@ -120,7 +120,7 @@ def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence)
 
 
 def _first_total(integrand: Integrand) -> int:
-    """More than the fewest, while they cost little beside the search: they fit the controls better, and see more tail."""
+    """More than the fewest, while they cost little beside the search: they fit better controls and see more tail."""
     total, spent = integrand.first_draws, integrand.target.budget.used / integrand.evals_per_draw
     while total < _MOST_GROWTH * integrand.first_draws and total <= _LITTLE * (spent + total):
         total *= 2
