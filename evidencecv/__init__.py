@@ -2,6 +2,7 @@
 
 import sys
 
+from evidencecv import internals  # noqa: F401  (it must be the first to import NumPyro)
 from evidencecv.cubature.bases import Fourier, Legendre
 from evidencecv.cubature.integrate import Integral, integrate
 from evidencecv.decisions import comparison

@@ -1,5 +1,10 @@
 """The library's own error and warning."""
 
+import inspect
+import warnings
+
+_NOT_THE_CALLER = ("evidencecv", "contextlib", "functools")
+
 
 class ModelError(ValueError):
     """The model or its data has no evidence that can be computed. The message names the site or argument."""
@@ -7,3 +12,11 @@ class ModelError(ValueError):
 
 class EvidenceWarning(UserWarning):
     """A result is unreliable, or rests on something that its reader should know."""
+
+
+def warn(message: str) -> None:
+    """Raise an `EvidenceWarning` at the line that called into the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EvidenceWarning, stacklevel=level)

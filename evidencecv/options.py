@@ -17,6 +17,9 @@ from evidencecv.cubature.points import POINT_KINDS
 
 DEFAULT_MAX_EVALS = 20_000_000
 _FEWEST_EVALS = 64
+_LEAST_TOL, _MOST_TOL = 1e-30, 1e30  # the forecasts of a run take powers of it
+# These decide only how far a run goes. A checkpoint's values serve whatever they are.
+_EXTENT = ("tol", "num_samples", "max_evals", "max_time", "default_limit", "least_draws")
 
 
 @dataclass(frozen=True)
@@ -55,12 +58,16 @@ class Options:
                 f"{num_samples:,}. Raise max_evals, or leave it out."
             )
         max_time = inf if max_time is None else _positive("max_time", max_time)
-        return cls(_entropy(seed), _positive("tol", tol), num_samples, max_evals, max_time, **rest)
+        if not _LEAST_TOL <= _positive("tol", tol) <= _MOST_TOL:
+            raise ValueError(
+                f"tol={tol!r} is no standard error of ln Z that a run can aim at. Pass one such as 0.01; "
+                "to set the effort yourself, use num_samples or max_evals."
+            )
+        return cls(_entropy(seed), float(tol), num_samples, max_evals, max_time, **rest)
 
     def identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with the run that resumes it. Time only decides where a run stops."""
-        names = [field.name for field in fields(self) if field.name not in ("max_time", "default_limit", "least_draws")]
-        return {name: repr(getattr(self, name)) for name in names}
+        """What a checkpoint must share with the run that resumes it."""
+        return {field.name: repr(getattr(self, field.name)) for field in fields(self) if field.name not in _EXTENT}
 
 
 @dataclass(frozen=True)

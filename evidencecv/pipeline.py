@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -14,7 +14,7 @@ from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import Amended, CompiledModel
 from evidencecv.density.target import Target
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import warn
 from evidencecv.execution.progress import open_progress
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
@@ -24,10 +24,12 @@ from evidencecv.results.evidence import Evidence
 from evidencecv.results.sampling import draw_until_content
 from evidencecv.search.fitted import Fitted, fit_proposal
 from evidencecv.search.given_draws import read_posterior
+from evidencecv.settings import traces_user_code
 
 Integration = Callable[[Fitted, Options, np.random.SeedSequence, Budget], Evidence]
 
 
+@traces_user_code
 def estimate(
     model: Callable[..., Any],
     data: Any = None,
@@ -78,7 +80,7 @@ def estimate(
 def over_everything(fitted: Fitted, options: Options, seed: np.random.SeedSequence, budget: Budget) -> Evidence:
     run = draw_until_content(fitted, options, seed)
     with budget.for_checks():
-        return assemble(run, options)
+        return assemble(run, options)[0]
 
 
 def conduct(
@@ -107,13 +109,13 @@ def conduct(
 def announced(result: Evidence) -> Evidence:
     if result.warnings:
         verdict = "" if result.reliable else "The estimate is unreliable. "
-        warnings.warn(verdict + " ".join(result.warnings), EvidenceWarning, stacklevel=3)
+        warn(verdict + " ".join(result.warnings))
     return result
 
 
 def read_options(caller: str, given: dict[str, Any]) -> tuple[Options, Setting]:
     """The options of `estimate`, for another function that takes them."""
-    defaults = dict(estimate.__kwdefaults__ or {})
+    defaults = dict(inspect.unwrap(estimate).__kwdefaults__)
     if unknown := [name for name in given if name not in defaults]:
         raise TypeError(
             f"Unknown option {', '.join(map(repr, unknown))}. {caller} takes {', '.join(map(repr, defaults))}."

@@ -15,6 +15,7 @@ from evidencecv.cubature.domain import Domain, make_domain
 from evidencecv.cubature.estimators import METHODS, check_fit
 from evidencecv.cubature.points import POINT_KINDS, PointStream
 from evidencecv.cubature.selection import Selection
+from evidencecv.settings import tolerates_underflow
 
 Function = Callable[[np.ndarray], Any]
 
@@ -49,6 +50,7 @@ class Integral:
         return self.value - half_width, self.value + half_width
 
 
+@tolerates_underflow
 def integrate(
     f: Function,
     dim: int,

@@ -6,17 +6,15 @@ which is too slow for dozens of streams in thousands of dimensions.
 
 import math
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
-import scipy
 
 from evidencecv.cubature.checks import check_choice, check_count
+from evidencecv.internals import SOBOL_TABLE
 
 POINT_KINDS = ("iid", "halton", "sobol")
 MAX_SOBOL_DIM = 21201
 _BITS = 52  # with the half step added to each point, all that a float64 holds
-_SOBOL_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz"
 
 
 class PointStream:
@@ -110,7 +108,7 @@ def sobol_direction(dim: int, level: int) -> np.ndarray:
 def _sobol_table() -> tuple[np.ndarray, np.ndarray] | None:
     """Reading the file spares the slow import of scipy.stats. None if SciPy keeps it elsewhere."""
     try:
-        with np.load(_SOBOL_TABLE) as table:
+        with np.load(SOBOL_TABLE) as table:
             return table["poly"].astype(np.int64), table["vinit"].astype(np.int64)
     except (OSError, KeyError):
         return None

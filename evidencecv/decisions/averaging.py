@@ -16,6 +16,7 @@ from evidencecv.decisions.comparison import read_priors
 from evidencecv.decisions.doubts import doubts, quoted, warn_of
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.posterior import generator
+from evidencecv.settings import tolerates_underflow
 from evidencecv.transport.weights import resampled
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _COLUMNS = ("prior_probability", "probability", "log_bayes_factor", "log_bayes_factor_error")
 
 
+@tolerates_underflow
 def average(results: Mapping[Any, Evidence], prior: Mapping[Any, float] | Sequence[float] | None = None) -> Average:
     """Average over models, each by its posterior probability: `.inclusion` and `.posterior_samples(n)`.
 
@@ -59,6 +61,7 @@ class Average:
     _priors: np.ndarray
 
     @cached_property
+    @tolerates_underflow
     def inclusion(self) -> DataFrame:
         """For each latent site, the models that have it against those that lack it."""
         from evidencecv.decisions.table import Table
@@ -68,6 +71,7 @@ class Average:
         rows = [self._included(np.array([site in own for own in latents])) for site in sites]
         return Table(rows, index=sites, columns=_COLUMNS, dtype=float)
 
+    @tolerates_underflow
     def posterior_samples(self, n: int, seed: Any = 0, absent: float = 0.0) -> dict[str, np.ndarray]:
         """`n` equally weighted draws of every site, in random order. `absent` stands for a site that a model lacks."""
         count, rng = check_count("n", n), generator(seed)

@@ -10,16 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-# The package's first import of NumPyro. ArviZ 1.3 leaves it half loaded, and to import a submodule first would then
-# load that twice and break numpyro.factor. Asking the package for a name completes it.
-from numpyro import distributions  # noqa: F401
-
 from evidencecv.decisions.doubts import doubts, quoted, warn_of
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
 from evidencecv.execution.estimates import estimate_each
-from evidencecv.pipeline import estimate
+from evidencecv.pipeline import estimate, read_options
 from evidencecv.results.display import with_error
 from evidencecv.results.evidence import Evidence
+from evidencecv.settings import tolerates_underflow
 from evidencecv.tracing.data import refuse_stray_keys
 
 if TYPE_CHECKING:
@@ -27,6 +24,7 @@ if TYPE_CHECKING:
 
 # Kass and Raftery (1995), section 3.2: their thresholds of 2, 6 and 10 are on twice the log Bayes factor.
 GRADES = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"), (0.0, "not worth more than a bare mention"))
+_NO_PROBABILITIES = 'No model has a probability without it: for those among the rest, compare `table.attrs["results"]`.'
 
 
 @dataclass(frozen=True)
@@ -63,6 +61,7 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
     return BayesFactor(difference, error, strength, first.reliable and second.reliable)
 
 
+@tolerates_underflow
 def compare(
     models: Mapping[Any, Evidence | Callable[..., Any]],
     data: Any = None,
@@ -77,8 +76,8 @@ def compare(
     `prior` gives the models' prior probabilities, by name or in order; they are equal by default, and need not sum to
     one. `options` go to `estimate`, but `executor` spreads whole models and `checkpoint` names a directory.
 
-    A model that fails gets a warning and a last row of NaN. `table.attrs["results"]` holds the results by name, and
-    `table.attrs["failures"]` the error messages.
+    A model that fails gets a warning and a last row of NaN. It might have been the best, so every probability is then
+    NaN too. `table.attrs["results"]` holds the results by name, and `table.attrs["failures"]` the error messages.
     """
     _check_models(models)
     priors = read_priors(prior, list(models))
@@ -91,7 +90,7 @@ def compare(
         raise error
     failures = {name: f"{type(error).__name__}: {error}" for name, error in errors.items()}
     table = _table(results, priors, list(failures))
-    notices = [f"Model {name!r} failed, and the probabilities leave it out. {why}" for name, why in failures.items()]
+    notices = [f"Model {name!r} failed. {why.rstrip('.')}. {_NO_PROBABILITIES}" for name, why in failures.items()]
     if undecided := list(table.index[table["ranking_open"]]):
         notices.append(
             f"The Monte Carlo error leaves the ranking of {quoted(undecided)} open. "
@@ -145,6 +144,7 @@ def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[st
         )
     if options.get("posterior") is not None and len(pending) > 1:
         raise ValueError("`posterior` belongs to one model. Pass it to estimate, and compare the results.")
+    read_options("compare", options)  # a bad option is no failure of a model
     refuse_stray_keys(pending.values(), data)
     return estimate_each(estimate, pending, data, options)
 
@@ -158,6 +158,8 @@ def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], fai
     with np.errstate(divide="ignore"):
         log_prior = np.log([priors[name] for name in results])
     columns = {"log_evidence": values, "std_error": errors, **rank(values, errors, log_prior)}
+    if failed:
+        columns |= dict.fromkeys(("probability", "probability_error"), np.full(len(values), np.nan))
     columns["reliable"] = np.array([result.reliable for result in results.values()])
     order = np.argsort(-(values + log_prior), kind="stable")
     names = list(results)

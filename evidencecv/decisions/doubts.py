@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
-from warnings import warn
 
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import warn
 from evidencecv.results.evidence import Evidence
 
 
@@ -21,6 +20,12 @@ def doubts(results: Mapping[Hashable, Evidence]) -> list[str]:
 
 def different_data(results: Mapping[Hashable, Evidence]) -> list[str]:
     found, known = [], {name: result._observed for name, result in results.items() if result._observed}
+    if known and (blind := [name for name in results if name not in known]):
+        found.append(
+            f"No site of {quoted(blind)} has observations, and {quoted(known)} has some. If the data enter through "
+            "numpyro.factor or from_likelihood, check that they are the same, and that the log-likelihood keeps every "
+            "constant, such as a multinomial coefficient: a dropped one goes straight into the Bayes factor."
+        )
     if unknown := [name for name, observed in known.items() if not all(observed.values())]:
         found.append(
             f"The observations of {quoted(unknown)} are computed from latents, so it could not be checked that the "
@@ -37,9 +42,8 @@ def different_data(results: Mapping[Hashable, Evidence]) -> list[str]:
 
 
 def warn_of(messages: Iterable[str]) -> None:
-    """At the line that called the caller."""
     for message in messages:
-        warn(message, EvidenceWarning, stacklevel=3)
+        warn(message)
 
 
 def quoted(names: Iterable[Any]) -> str:

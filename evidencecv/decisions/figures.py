@@ -9,6 +9,7 @@ import numpy as np
 
 from evidencecv.decisions.comparison import GRADES
 from evidencecv.results.plots import literal
+from evidencecv.settings import tolerates_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,7 @@ _LOGARITHMIC = 30  # the ratio of the largest value to the least, from which the
 _LEAST_LABELLED = 0.045  # of the axis's height: a grade's band that has room for its name
 
 
+@tolerates_underflow
 def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
     """Draw a table made by `sensitivity`: the log Bayes factor over the grades of evidence, or without one, ln Z.
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.faults import fault_counts
 from evidencecv.density.opening import Amendments, open_density
 from evidencecv.density.target import Target
 from evidencecv.errors import ModelError
@@ -19,6 +20,7 @@ from evidencecv.options import DEFAULT_MAX_EVALS, Options, Setting
 from evidencecv.pipeline import announced, conduct, read_options
 from evidencecv.results.cut import within_the_region
 from evidencecv.results.evidence import Evidence
+from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind
 from evidencecv.tracing.held import Held
 from evidencecv.tracing.region import CUT, InRegion, listed
@@ -29,6 +31,7 @@ _TRIALS = 256  # prior draws, of which one must allow the held values
 Model = Callable[..., Any]
 
 
+@traces_user_code
 def restrict(
     model: Model,
     data: Any = None,
@@ -60,9 +63,30 @@ def restrict(
     held = Held(model, _numbers({} if fix is None else fix))
     if fix:
         _check_held(held, data)
-    if where is None:
-        return announced(conduct(held, data, checked, setting))
-    return announced(_in_region(held, data, where, checked, setting))
+    try:
+        result = (
+            conduct(held, data, checked, setting) if where is None else _in_region(held, data, where, checked, setting)
+        )
+    except ModelError as error:
+        if not fix or error.__cause__ is not None:
+            raise
+        raise _with_held_values(error, held, data) from None
+    return announced(result)
+
+
+def _with_held_values(error: ModelError, held: Held, data: Any) -> ModelError:
+    """The error again, naming the held values: the model may be sound without them."""
+    values = " and ".join(f"'{name}' at {np.array2string(own, threshold=8)}" for name, own in held.values.items())
+    compiled, problem = CompiledModel(held, data), str(error)
+    counts = fault_counts(compiled)
+    if broken := [
+        site.name for site in compiled.survey.sites.values() if counts[site.name][2] and site.name in problem
+    ]:
+        problem = (
+            f"the prior of site '{broken[0]}' is undefined. Hold '{broken[0]}' too, at the value that it tends to, or "
+            "hold a value at which it has a prior."
+        )
+    return ModelError(f"With `fix` holding {values}, {problem}")
 
 
 def _numbers(fix: Any) -> dict[str, np.ndarray]:

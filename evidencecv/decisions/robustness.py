@@ -15,6 +15,7 @@ from evidencecv.decisions.sweep import Outcome, Sweep
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
 from evidencecv.results.evidence import Evidence
+from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind, by_name, refuse_stray_keys, share_of, takes
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _COLUMNS = ("log_evidence", "std_error", "reliable", "log_bayes_factor", "log_ba
 Model = Callable[..., Any]
 
 
+@traces_user_code
 def sensitivity(
     model: Model,
     data: Any = None,
@@ -56,14 +58,14 @@ def sensitivity(
     sweeps, positions = {}, {}
     for role, each in models.items():
         own = {axis: name for axis, name in enumerate(grid) if takes(each, name)}
-        distinct = list(dict.fromkeys(tuple(row[axis] for axis in own) for row in rows))
-        positions[role] = [distinct.index(tuple(row[axis] for axis in own)) for row in rows]
+        own_rows = [tuple(row[axis] for axis in own) for row in rows]
+        distinct = {row: position for position, row in enumerate(dict.fromkeys(own_rows))}
+        positions[role] = [distinct[row] for row in own_rows]
         values = [{name: grid[name][at] for name, at in zip(own.values(), row, strict=True)} for row in distinct]
         arguments = [by_name(each, share_of(each, data), given) for given in values]
         bind(each, arguments[0])
-        places = np.array(
-            [[_places(grid[name])[at] for name, at in zip(own.values(), row, strict=True)] for row in distinct]
-        )
+        ranks = [_places(grid[name]) for name in own.values()]
+        places = np.array([[rank[at] for rank, at in zip(ranks, row, strict=True)] for row in distinct])
         labels = [", ".join(f"{name}={_short(value)}" for name, value in given.items()) or role for given in values]
         numeric = all(isinstance(value, Real) for given in values for value in given.values())
         sweeps[role] = Sweep(role, each, arguments, labels, places, numeric, checked, setting, started)

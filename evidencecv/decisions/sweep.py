@@ -61,12 +61,14 @@ class Sweep:
     def run(self) -> list[Outcome]:
         """The ends first. Then, among the values that no neighbours serve, the one that they serve worst."""
         waiting, estimated = list(range(len(self.arguments))), list[int]()
+        nearest = np.full(len(waiting), np.inf)  # each value's distance from those estimated
         while waiting:
-            gaps = [min(self._distances(row, estimated), default=-self.places[row].sum()) for row in waiting]
+            gaps = (nearest if estimated else -self.places.sum(axis=1))[waiting]
             errors = [min(self._errors.get(row, np.inf), _HOPELESS) for row in waiting]
-            estimated.append(row := waiting[np.lexsort([gaps, errors])[-1]])
+            estimated.append(row := waiting[np.lexsort(np.array([gaps, errors]))[-1]])
             self._estimate(row)
             waiting.remove(row)
+            nearest = np.minimum(nearest, np.linalg.norm(self.places - self.places[row], axis=1))
             if len(estimated) > 1:
                 waiting = [row for row in waiting if not self._reweight(row)]
         return [self._outcomes[row] for row in range(len(self.arguments))]

@@ -17,8 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from evidencecv.density.jaxprs import call_in_place_of, rewritten
+from evidencecv.internals import is_equinox_error, python_function_of
+from evidencecv.settings import jax_scope
 from evidencecv.tracing.failures import failure
+from evidencecv.tracing.jaxprs import call_in_place_of, rewritten
 
 _raised: dict[int, Exception] = {}  # only the text of an exception passes through XLA
 _numbers = itertools.count()
@@ -47,25 +49,25 @@ def callback_errors() -> Iterator[None]:
 
 def batch_of(calls: list[Any]) -> int:
     """The points that these callbacks take at once, or 0. One that takes many has a `batch`, and skips the padding."""
-    return min((getattr(getattr(each.params["callback"], "callback_func", 0), "batch", 0) for each in calls), default=0)
+    return min((getattr(python_function_of(each), "batch", 0) for each in calls), default=0)
 
 
 def _rule(equation: Any) -> Any:
     if equation.primitive.name != "pure_callback":
         return None
     inputs, outputs = ([atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars))
-    if _gives_up(equation.params["callback"]) and any(_is_float(aval) for aval in outputs):
+    # By this error Diffrax and its kin give up. The likelihood is undefined at that point alone.
+    if is_equinox_error(equation) and any(_is_float(aval) for aval in outputs):
         fills = [np.nan if _is_float(aval) else 0 for aval in outputs]
         return call_in_place_of(
             equation, lambda *_: [jnp.full(a.shape, fill, a.dtype) for a, fill in zip(outputs, fills, strict=True)]
         )
 
     def on_host(*packed: Any) -> list[np.ndarray]:
-        with jax.enable_x64(True):
+        with jax_scope():
             arguments = [_unpack(np.asarray(array), aval) for array, aval in zip(packed, inputs, strict=True)]
             try:
                 results = equation.params["callback"](*jax.device_put(arguments))
-                # A model written for 32 bits declares float32, and leaves the rounding of NumPy's result to JAX.
                 arrays = [np.asarray(result, aval.dtype) for result, aval in zip(results, outputs, strict=True)]
             except Exception as error:
                 _raised[number := next(_numbers)] = error
@@ -80,11 +82,6 @@ def _rule(equation: Any) -> Any:
         return [lax.bitcast_convert_type(array, aval.dtype) if _is_wide(aval) else array for array, aval in pairs]
 
     return call_in_place_of(equation, call)
-
-
-def _gives_up(callback: Any) -> bool:
-    """Equinox's `error_if`, by which Diffrax and its kin give up. The likelihood is undefined at that point alone."""
-    return str(getattr(getattr(callback, "callback_func", None), "__module__", "")).startswith("equinox._errors")
 
 
 def _is_float(aval: Any) -> bool:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
 from evidencecv.density.opening import Amendments, choose_summation, open_density, probes
@@ -14,6 +13,7 @@ from evidencecv.density.pointwise import Density
 from evidencecv.density.programs import Program, Traced
 from evidencecv.density.reference import checked_reference
 from evidencecv.errors import ModelError
+from evidencecv.settings import jax_scope
 from evidencecv.tracing.failures import explained
 from evidencecv.tracing.survey import MOST_STATES
 
@@ -109,7 +109,7 @@ class CompiledModel:
     @cached_property
     def recentrable(self) -> Density:
         """The density for centrings other than the plain one. Few runs need it, so it is traced on first use."""
-        with jax.enable_x64(True):
+        with jax_scope():
             return self.density.recentrable()
 
     @cached_property

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,20 +11,26 @@ from evidencecv.density.compiled import Amended, CompiledModel
 from evidencecv.density.programs import Traced
 from evidencecv.density.reference import reference
 from evidencecv.errors import ModelError
+from evidencecv.tracing.containers import named_arrays
 from evidencecv.tracing.survey import MOST_STATES
 
 
-def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
-    """Raise for non-finite data that no mask covers. Otherwise return each site's least count of each fault."""
+def fault_counts(compiled: CompiledModel) -> dict[str, np.ndarray]:
+    """For each site, the least of each count of `Density.faults` at a few prior draws."""
     counts = compiled.trace(compiled.density.faults).run(compiled.probes(), compiled.plain_centring, size=1)
-    always = {name: table.min(axis=0) for name, table in counts.items()}
+    return {name: table.min(axis=0) for name, table in counts.items()}
+
+
+def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
+    """Raise for non-finite data that no mask covers. Otherwise return the `fault_counts`."""
+    always = fault_counts(compiled)
     for name, (non_finite, _, undefined, impossible) in always.items():
         if non_finite:
             raise ModelError(
                 f"site '{name}' observes {non_finite} NaN or infinite value(s) that no mask covers. "
                 "Drop them, or mark them missing with `obs_mask=` or numpyro.handlers.mask."
             )
-        if (undefined or impossible) and (suspects := list(_non_finite(compiled.density.model.arguments()))):
+        if (undefined or impossible) and (suspects := _non_finite(compiled.density.model.arguments())):
             raise ModelError(
                 f"site '{name}' has no finite log-density, and the data in {', '.join(map(repr, suspects))} holds NaN "
                 "or infinite values. Drop or impute those rows."
@@ -75,14 +80,5 @@ def explain_zero_likelihood(compiled: CompiledModel, tried: int) -> ModelError:
     )
 
 
-def _non_finite(arguments: dict[str, Any]) -> Iterator[str]:
-    for name, value in arguments.items():
-        if isinstance(value, dict):
-            yield from _non_finite(value)
-            continue
-        try:
-            finite = value is None or np.isfinite(np.asarray(value, float)).all()
-        except (TypeError, ValueError):
-            finite = True
-        if not finite:
-            yield name
+def _non_finite(arguments: dict[str, Any]) -> list[str]:
+    return [name for name, array in named_arrays(arguments) if not np.isfinite(array).all()]

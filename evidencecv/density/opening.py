@@ -5,23 +5,25 @@ from __future__ import annotations
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import chain
 from math import log, prod
 from typing import Any
 
-import jax
 import numpy as np
 
 from evidencecv.density.pointwise import Density
-from evidencecv.density.programs import Program, Traced, forget_narrow_copies
+from evidencecv.density.programs import Program, Traced
 from evidencecv.errors import ModelError
+from evidencecv.internals import namespaces_of_failed_loop
+from evidencecv.settings import jax_scope
 from evidencecv.tracing.data import BoundModel, bind
-from evidencecv.tracing.failures import explained, failure
-from evidencecv.tracing.loops import namespaces_behind
+from evidencecv.tracing.failures import explained, failure, is_fault_of_the_model
 from evidencecv.tracing.survey import MOST_STATES, Survey, survey
 
 _FEW_STATES = 256  # joint discrete states that are always visited one by one
+_MOST_IN_A_TABLE = 2**22  # joint states for each row of data, in one table of an elimination: seconds an evaluation
+_MOST_TIED = 20  # latents in one such table, which then takes half a minute to compile
 _NUM_PROBES = 8
+_MOST_NUMBERS = 2**29  # in one array of one evaluation: 4 GB, of which a gradient holds several
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,14 @@ def probes(dim: int) -> np.ndarray:
 
 def open_density(model: Callable[..., Any], data: Any, exact: bool, amendments: Amendments) -> Density:
     """Discrete latents are not yet summed in any particular way: see `choose_summation`."""
-    with jax.enable_x64(True):
+    with jax_scope():
         bound, found = _first_that_runs(bind(model, data), exact, amendments.states)
+    if prod(found.largest) > _MOST_NUMBERS:
+        raise ModelError(
+            f"one evaluation of the model computes an array of shape {found.largest}, and the limit is "
+            f"{_MOST_NUMBERS:,} numbers. If a column broadcasts against a row there, give them one shape, as with "
+            "`.ravel()`. Otherwise write the model without that array."
+        )
     for name, limits in amendments.limits.items():
         found.sites[name].limits = limits
     with explained():
@@ -49,12 +57,12 @@ def open_density(model: Callable[..., Any], data: Any, exact: bool, amendments: 
 
 def _first_that_runs(given: BoundModel, exact: bool, states: dict[str, int]) -> tuple[BoundModel, Survey]:
     errors = []
-    for bound in chain([given], given.conversions()):
+    for bound in given.readings():
         try:
             return _surveyed(bound, exact, states)
-        except (ModelError, Warning, MemoryError):
-            raise
         except Exception as error:
+            if not is_fault_of_the_model(error):
+                raise
             errors.append(error)
     furthest = max(errors, key=_progress)
     raise failure(furthest) from furthest
@@ -65,22 +73,14 @@ def _progress(error: Exception) -> list[int]:
     return [line for _, line in traceback.walk_tb(error.__traceback__)]
 
 
-def _surveyed(
-    bound: BoundModel, exact: bool, states: dict[str, int], cleared: bool = False
-) -> tuple[BoundModel, Survey]:
+def _surveyed(bound: BoundModel, exact: bool, states: dict[str, int]) -> tuple[BoundModel, Survey]:
     try:
-        found = survey(bound, exact, states)
+        return bound, survey(bound, exact, states)
     except TypeError as error:
         known = set(map(id, bound.narrow_loops))
-        if new := {id(each): each for each in namespaces_behind(error) if id(each) not in known}:
-            return _surveyed(replace(bound, narrow_loops=(*bound.narrow_loops, *new.values())), exact, states, cleared)
-        if cleared or "32" not in str(error):
-            raise
-        forget_narrow_copies()  # a stale 32-bit copy of an array can meet a 64-bit one
-        return _surveyed(bound, exact, states, True)
-    if found.cached and bound.edition is None:
-        return _surveyed(replace(bound, edition=object()), exact, states, cleared)
-    return bound, found
+        if new := {id(each): each for each in namespaces_of_failed_loop(error) if id(each) not in known}:
+            return _surveyed(replace(bound, narrow_loops=(*bound.narrow_loops, *new.values())), exact, states)
+        raise
 
 
 def _without_masked(density: Density) -> Density:
@@ -123,13 +123,29 @@ def choose_summation(density: Density) -> tuple[Density, Traced | None]:
     except Exception as error:
         if log_states <= log(MOST_STATES):
             return density, None
-        obstacle = str(error).strip().split("\n")[0].rstrip(".")[:200] or type(error).__name__
         names = ", ".join(repr(site.name) for site in density.survey.discrete)
         raise ModelError(
-            f"the discrete latents {names} have too many joint states to visit one by one, and NumPyro cannot "
-            f"enumerate them: {obstacle}. Declare every independent dimension with numpyro.plate, use scan for "
-            "Markov chains, and index with numpyro.ops.indexing.Vindex."
+            f"the discrete latents {names} have too many joint states to visit one by one, and "
+            f"{_obstacle(density.survey, error)}"
         ) from error
+
+
+class _TooLarge(Exception):
+    """An elimination that would work, at too high a price."""
+
+
+def _obstacle(found: Survey, error: Exception) -> str:
+    """Why an elimination failed, and the remedy. Its error may be a bare KeyError, so NumPyro's check comes first."""
+    if isinstance(error, _TooLarge):
+        return (
+            f"to sum them out takes a table of {error}. Let each term depend on fewer of them, or put continuous "
+            "latents in their place, as a horseshoe prior does for a spike and slab."
+        )
+    said = found.missing_plate or f"{type(error).__name__}: {' '.join(str(error).split())[:600]}"
+    return (
+        f"NumPyro cannot enumerate them. {said.rstrip('.')}. Declare every independent dimension with numpyro.plate "
+        "or `.to_event`, use scan for Markov chains, and index with numpyro.ops.indexing.Vindex."
+    )
 
 
 def _tested_elimination(density: Density) -> Traced:
@@ -144,6 +160,10 @@ def _tested_elimination(density: Density) -> Traced:
     levels, centring = np.linspace(0.1, 0.9, _NUM_PROBES)[:, None], np.zeros((2, density.dim))
     points = np.vstack([np.hstack([probes(density.dim), sign * levels]) for sign in (1, -1)])
     inspection = Traced(density.inspect, points[0], centring)
+    shape = [size for size in inspection.largest("audit") if size > 1]
+    too_many = prod(shape) > _MOST_IN_A_TABLE * prod(density.survey.largest) or prod(shape) > _MOST_NUMBERS
+    if too_many or len(shape) - density.survey.plate_dims > _MOST_TIED:
+        raise _TooLarge(f"{prod(shape):,} numbers in {len(shape)} dimensions at each evaluation")
     found = inspection.program("audit").run(points, centring, size=1)
     if eliminations_differ(found).any():
         raise ValueError("the model gives another density when their values carry extra dimensions")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import log
+from math import log, prod
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from evidencecv.tracing.walk import Message
 
 AS_ZERO = -1e100  # a log-likelihood below this stands for minus infinity
 _MOST_AT_ONCE = 1024  # joint discrete states
+_MOST_NUMBERS_AT_ONCE = 2**24  # in the largest array of those states
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Density:
             )
             return jnp.concatenate([term_of(site).ravel() for site in trace.values() if site["type"] == "sample"])
 
-        first, second = jax.vmap(terms)(jnp.array([0.0, 0.7]))
+        first, second = lax.map(terms, jnp.array([0.0, 0.7]))
         return ~jnp.allclose(first, second, rtol=1e-10, atol=1e-10, equal_nan=True)
 
     def locate(self, given: dict[str, Array], centring: Array) -> Array:
@@ -163,7 +164,7 @@ class Density:
         found, direct = findings(trace, self.survey), self._sum(trace)
         found["audit"] |= {"direct": direct, "clamped": direct if clamped is None else clamped}
         found["audit"]["log_ratio"] = ratio + (direct if summed is None else summed)
-        prior = sum(jnp.sum(term_of(trace[name])) for name in self.survey.sites)
+        prior = sum(jnp.sum(term_of(trace[name])) for name in (*self.survey.sites, *self.survey.prior_factors))
         return found | {"upper": upper, "prior": jnp.asarray(ratio + prior, float)}
 
     def _eliminated(self, scores: Array, centring: Array, level: Array) -> tuple[Array, Array, Array, dict[str, Array]]:
@@ -243,10 +244,11 @@ class Density:
         return np.arange(np.prod(counts))[:, None] // strides % counts
 
     def _each_state(self, scores: Array, centring: Array) -> Array:
-        states = self._all_states()
-        if len(states) <= _MOST_AT_ONCE:
-            return jax.vmap(lambda state: self._joint(scores, centring, state))(states)
-        return jax.lax.map(lambda state: self._joint(scores, centring, state), states, batch_size=_MOST_AT_ONCE)
+        states, joint = self._all_states(), lambda state: self._joint(scores, centring, state)
+        at_once = min(_MOST_AT_ONCE, _MOST_NUMBERS_AT_ONCE // max(prod(self.survey.largest), 1))
+        if not (at_once and self.survey.batchable):
+            return lax.map(joint, states)
+        return jax.vmap(joint)(states) if len(states) <= at_once else lax.map(joint, states, batch_size=at_once)
 
 
 def key_of(level: Array) -> Array:

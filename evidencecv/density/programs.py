@@ -6,7 +6,6 @@ same shape compiles nothing, and data changed in place or in a closure is never 
 
 from __future__ import annotations
 
-import gc
 import hashlib
 import threading
 from collections import OrderedDict
@@ -22,13 +21,14 @@ from jax import lax
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from evidencecv.density.callbacks import batch_of, callback_errors, with_safe_callbacks
-from evidencecv.density.jaxprs import all_equations, measure, structure_of, without_numbers
+from evidencecv.density.precision import in_64_bits
+from evidencecv.settings import jax_scope
+from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, largest_shape, measure, structure_of, without_numbers
 
 _MOST_PROGRAMS = 64
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
 _BATCH_COST = 2**27  # a fraction of a second: a batch is padded to its size, and cannot be interrupted
 _LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
-_CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 # Cutting a program up for LLVM adds a third to the work, and the other cores have programs of their own to compile.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 # Each level of optimisation doubles the time that an equation takes to compile. A usual run repays the first from so
@@ -36,7 +36,7 @@ _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_spli
 _LIGHT_WORK, _SELDOM_WORK, _HEAVY_WORK = 5, 100, 64
 
 _executables: OrderedDict[tuple[Any, ...], tuple[Any, Any]] = OrderedDict()
-_truly_narrow: set[bytes] = set()
+_unknown_options: set[str] = set()  # to this version of XLA
 _lock = threading.Lock()
 
 
@@ -44,10 +44,14 @@ class Traced:
     """A function of (point, centring) that returns a dict. Its entries compile apart, and never run it again."""
 
     def __init__(self, function: Callable[..., Any], point: Any, centring: np.ndarray) -> None:
-        with jax.enable_x64(True):
+        with jax_scope():
             self._closed, self.shapes = traced(function, point, centring)
         self._point, self._centring = point, centring
         self._programs: dict[Any, Program] = {}
+
+    def largest(self, key: str) -> tuple[int, ...]:
+        """The shape of the largest array on the way to one entry."""
+        return largest_shape(self._pruned(key, None, True)[0])
 
     @cached_property
     def whole(self) -> Program:
@@ -78,7 +82,7 @@ class Traced:
     def _pruned(self, key: str, names: Sequence[str] | None, keep_inputs: bool) -> tuple[Any, list[bool]]:
         paths = (path for path, _ in jax.tree.leaves_with_path(self.shapes))
         wanted = [path[0].key == key and (names is None or path[1].key in names) for path in paths]
-        with jax.enable_x64(True):
+        with jax_scope():
             return dce_jaxpr(self._closed.jaxpr, wanted, instantiate=keep_inputs)
 
 
@@ -86,17 +90,18 @@ class Program:
     """A function of (point, centring), traced in float64 and compiled on first use."""
 
     def __init__(self, function: Callable[..., Any] | tuple[Any, Any], point: Any, centring: np.ndarray) -> None:
-        with jax.enable_x64(True):
+        with jax_scope():
             closed, self._output = traced(function, point, centring) if callable(function) else function
             self._jaxpr, numbers = without_numbers(closed.jaxpr)
-            self._constants = jax.device_put((list(closed.consts), numbers))
+            (self._device,) = jax.device_put(numbers).devices()  # this thread's default, wherever the data lies
+            self._constants = jax.device_put((list(closed.consts), numbers), self._device)
         equations = list(all_equations(self._jaxpr))
-        self.calls_python = any(equation.primitive.name in _CALLBACKS for equation, _ in equations)
+        self.calls_python = any(equation.primitive.name in CALLBACKS for equation, _ in equations)
         # Such a program's cost cannot be counted, and it runs point by point: under vmap a loop's test is compiled
         # twice, and if the two round differently, the loop never ends.
         loops = any(equation.primitive.name == "while" for equation, _ in equations)
         self.opaque = self.calls_python or loops
-        self._batch = 0 if loops else batch_of([each for each, _ in equations if each.primitive.name in _CALLBACKS])
+        self._batch = 0 if loops else batch_of([each for each, _ in equations if each.primitive.name in CALLBACKS])
         self.cost, self.largest, self.factorises = measure(self._jaxpr)
         self._structure = structure_of(self._jaxpr, equations)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
@@ -125,7 +130,7 @@ class Program:
         executable = self.compile(gradient, size, hot)
         arrays = jax.tree.leaves(points)
         total = len(arrays[0]) if arrays else 1
-        with jax.enable_x64(True), callback_errors():
+        with jax_scope(), callback_errors():
             outputs = [
                 executable(
                     self._constants, [_padded(a[at : at + size], size) for a in arrays], centring, np.int64(total - at)
@@ -137,7 +142,7 @@ class Program:
     def once(self, point: Sequence[np.ndarray], centring: np.ndarray) -> Any:
         """The outputs at one point, with little overhead, for a program that runs very often."""
         executable = self._single or self.compile_single()
-        with jax.enable_x64(True):
+        with jax_scope():
             outputs = executable(self._constants, [array[None] for array in point], centring, np.int64(1))
         return tuple(np.asarray(each)[0] for each in outputs) if isinstance(outputs, tuple) else np.asarray(outputs)[0]
 
@@ -161,23 +166,21 @@ class Program:
             return self._compile(gradient, size, self._shortcuts(gradient, size, hot))
 
     def _compile(self, gradient: bool, size: int, shortcuts: dict[str, Any] | None) -> Any:
-        key = (self._structure, jax.tree.structure(self._output), gradient, size, repr(shortcuts))
+        key = (self._structure, jax.tree.structure(self._output), gradient, size, repr(shortcuts), self._device)
         with _lock:
             if key in _executables:
                 _executables.move_to_end(key)
                 return _executables[key][0]
-        with jax.enable_x64(True):
+        with jax_scope():
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
             together = min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1)))
             together = 0 if self.opaque and not self._batch else together
             batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, together)
             batched = with_safe_callbacks(batched) if self.calls_python else batched
-            lowered = jax.jit(batched).lower(self._constants, points, self._centring, np.int64(0))
-            try:
-                executable = lowered.compile(shortcuts)
-            except jax.errors.JaxRuntimeError:  # another version of XLA may not know the options
-                executable = lowered.compile()
+            with jax.default_device(self._device):
+                lowered = jax.jit(batched).lower(self._constants, points, self._centring, np.int64(0))
+            executable = compiled_with(lowered, shortcuts or {})
         with _lock:
             _executables[key] = executable, self._jaxpr  # the jaxpr keeps its callbacks, and so their ids, alive
             if len(_executables) > _MOST_PROGRAMS:
@@ -193,30 +196,24 @@ class Program:
         return _QUICKLY if gradient or self.cost < 5000 or each < _HEAVY_WORK else None
 
 
+def compiled_with(lowered: Any, options: dict[str, Any]) -> Any:
+    """The executable, under those of the options that this version of XLA knows."""
+    known = {name: value for name, value in options.items() if name not in _unknown_options}
+    try:
+        return lowered.compile(known or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not (refused := [name for name in known if name in str(error)]):
+            raise
+        _unknown_options.update(refused)
+        return compiled_with(lowered, options)
+
+
 def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """While a 32-bit program of the user's is cached, JAX hands out its 32-bit copies of closed-over NumPy arrays.
-
-    It would hand the user our 64-bit ones alike, so none is kept. Nor may a later change to an array show.
-    """
-
-    def attempt() -> tuple[Any, Any, set[bytes]]:
-        closed, output = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
-        narrow = [const for const in closed.consts if isinstance(const, np.ndarray) and const.dtype == np.float32]
-        return closed, output, {hashlib.sha256(const.tobytes()).digest() for const in narrow}
-
-    closed, output, narrow = attempt()
-    if narrow - _truly_narrow:
-        del closed
-        forget_narrow_copies()
-        closed, output, narrow = attempt()
-        _truly_narrow.update(narrow)
+    """The jaxpr in 64 bits, and the shapes of its output. It has its own arrays, so no later change to one shows."""
+    closed, output = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
+    closed = in_64_bits(closed)
     copies = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
     return closed.replace(consts=copies), output
-
-
-def forget_narrow_copies() -> None:
-    jax.clear_caches()
-    gc.collect()
 
 
 def _fingerprint(structure: str, constants: Any) -> str:

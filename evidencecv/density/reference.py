@@ -12,10 +12,12 @@ import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.infer.util import compute_log_probs
 
-from evidencecv.density.jaxprs import call_in_place_of, rewritten
+from evidencecv.density.rounding import with_sizes
 from evidencecv.tracing.data import BoundModel
+from evidencecv.tracing.jaxprs import call_in_place_of, rewritten
 from evidencecv.tracing.observations import observed_value
-from evidencecv.tracing.sites import Site, Term, peeled, scaled
+from evidencecv.tracing.parameters import holds_rounded_numbers, prepared
+from evidencecv.tracing.sites import Site, Term, notes_of, peeled, scaled
 from evidencecv.tracing.walk import Message, Walker, alone
 
 _STRAY = 0.37  # what a read past the end of an array gives, in the test of whether it matters
@@ -27,38 +29,56 @@ class Substitution(Walker):
     def __init__(self, sites: dict[str, Site], values: dict[str, Array]) -> None:
         super().__init__()
         self.sites, self.values = sites, values
+        self.nudged: dict[str, Array] = {}
 
     def visit(self, msg: Message) -> None:
-        fn = msg["fn"]
-        if msg["value"] is None:
+        fn, is_latent = msg["fn"], msg["value"] is None
+        if is_latent:
             site, shape = self.sites[msg["name"]], fn.shape(msg["kwargs"].get("sample_shape", ()))
             value = self.values[site.name].reshape(site.steps, *shape)[self.step]
             msg["value"] = value.astype(int) if site.integer else value
         else:
             msg["value"] = observed_value(msg)
         if self.depth:  # NumPyro would stack the distributions, in an order that differs from process to process
-            term = Term(scaled(fn.log_prob(msg["value"]), msg), fn.event_shape, _counted(fn, msg["value"]))
+            closed = jax.make_jaxpr(lambda: scaled(fn.log_prob(msg["value"]), msg))()
+            ((term, size),) = with_sizes(closed.jaxpr, closed.consts, [])
+            term = Term(term, fn.event_shape, (_counted(fn, msg["value"]), size()))
             msg.update(fn=term, scale=None, is_observed=True)
+        elif is_latent and holds_rounded_numbers(self.given_fn):
+            nudged = prepared(self.given_fn, nudge=True)
+            self.nudged[msg["name"]] = jnp.sum(scaled(nudged.log_prob(msg["value"]), msg))
 
 
 def reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array]) -> dict[str, Any]:
-    """Each site's "terms"; which entries of its value are "counted"; and the "data", with their own such masks."""
+    """NumPyro's density at these values of the latents, as a dict of dicts by site.
+
+    "terms" are the log-densities; "counted" marks the entries of a latent that no mask hides; "data" holds each
+    observed value with such a mask. "sizes" are as in `with_sizes`, for the sites in a scan or cond. "nudged" are the
+    totals of the priors that hold float32 numbers, with those moved by their rounding.
+    """
+    substitution = Substitution(sites, values)
 
     def substituted() -> None:
-        with Substitution(sites, values):
+        with substitution:
             model()
 
     with alone():
         terms, trace = compute_log_probs(substituted, (), {}, {}, sum_log_prob=False)
     counted = {name: _counted(trace[name]["fn"], trace[name]["value"]) for name in terms}
     observed = [name for name in terms if name not in sites and trace[name]["value"].size]
-    data = {name: (trace[name]["value"], counted[name]) for name in observed}
-    return {"terms": terms, "counted": {name: counted[name] for name in sites}, "data": data}
+    nested = [name for name in terms if isinstance(peeled(trace[name]["fn"])[0], Term)]
+    return {
+        "terms": terms,
+        "counted": {name: counted[name] for name in sites},
+        "data": {name: (trace[name]["value"], counted[name]) for name in observed},
+        "sizes": {name: notes_of(trace[name])[1] for name in nested},
+        "nudged": substitution.nudged,
+    }
 
 
 def _counted(fn: Any, value: Array) -> Array:
     base, mask = peeled(fn)
-    counted = jnp.reshape(base.parts[1], value.shape) if isinstance(base, Term) else jnp.ones(value.shape, bool)
+    counted = jnp.reshape(base.parts[1][0], value.shape) if isinstance(base, Term) else jnp.ones(value.shape, bool)
     if mask is None or isinstance(base, dist.Unit):
         return counted
     both = counted & jnp.reshape(mask, jnp.shape(mask) + (1,) * base.event_dim)
@@ -106,13 +126,20 @@ def digests(data: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, str]:
 
 
 def checked_reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array]) -> dict[str, Any]:
-    """`reference`; the sites' "totals"; and as "strayed", those where reads past an array's end give something else."""
+    """`reference`, with one number a site in three more entries.
+
+    "totals" are the sums of the terms; "strayed" are those with something else read past the end of an array, if the
+    model reads by index; and "sizes" are as in `with_sizes`, for each site that is not latent.
+    """
     closed, shapes = jax.make_jaxpr(lambda given: reference(model, sites, given), return_shape=True)(values)
-
-    def run(each: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(each.jaxpr, each.consts, *jax.tree.leaves(values))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    found, other = run(closed), with_stray_reads(closed)
-    strayed = {} if other is closed else run(other)["terms"]
-    return found | jax.tree.map(jnp.sum, {"totals": found["terms"], "strayed": strayed})
+    layout, inputs, other = jax.tree.structure(shapes), jax.tree.leaves(values), with_stray_reads(closed)
+    outputs = with_sizes(closed.jaxpr, closed.consts, inputs)
+    found, sizes = (
+        (jax.tree.unflatten(layout, part) for part in zip(*outputs, strict=True)) if outputs else [shapes] * 2
+    )
+    sizes = {name: found["sizes"].get(name, size()) for name, size in sizes["terms"].items() if name not in sites}
+    strayed = {}
+    if other is not closed:
+        strayed = jax.tree.unflatten(layout, jax.core.eval_jaxpr(other.jaxpr, other.consts, *inputs))["terms"]
+    finite = {name: jnp.where(jnp.isfinite(size), size, 0.0) for name, size in sizes.items()}
+    return found | jax.tree.map(jnp.sum, {"totals": found["terms"], "strayed": strayed, "sizes": finite})

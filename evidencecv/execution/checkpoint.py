@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import os
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.identity import fingerprints, probe_values, same_values
 from evidencecv.density.target import Runner
-from evidencecv.errors import EvidenceWarning
-from evidencecv.execution.journal import Journal, digest, refusal
+from evidencecv.errors import warn
+from evidencecv.execution.journal import Journal, digest
+from evidencecv.execution.ownership import Owner
 from evidencecv.execution.threads import count_cores
 
 _PIECE_SECONDS = 2.0  # about as much work as a kill may lose
@@ -30,14 +28,14 @@ class Replay:
 
     local = False
 
-    def __init__(self, journal: Journal, compiled: CompiledModel, runner: Runner) -> None:
+    def __init__(self, journal: Journal, compiled: CompiledModel, runner: Runner, salt: bytes) -> None:
         self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, runner.workers
         self._piece = dict.fromkeys((False, True), self.workers)  # batches to evaluate between writes, by `gradient`
         self._writable = True
         # Another release's points mean other values. The order of an elimination differs from process to process.
         charts = compiled.trace(compiled.density.in_first_state) if compiled.density.factorised else compiled.program
         counts = compiled.density.state_counts
-        self._program = charts.fingerprint().encode() + _bytes(counts)
+        self._program = charts.fingerprint().encode() + _bytes(counts) + salt
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         size = self.compiled.batch_size(gradient)
@@ -87,11 +85,9 @@ class Replay:
             self.journal.append(records)
         except OSError as error:
             self._writable = False
-            warnings.warn(
+            warn(
                 f"`checkpoint` file '{self.journal.path}' can no longer be written ({error}). "
-                "The run goes on, and the file keeps the work up to here.",
-                EvidenceWarning,
-                stacklevel=2,
+                "The run goes on, and the file keeps the work up to here."
             )
 
 
@@ -105,19 +101,14 @@ def open_checkpoint(
 ) -> Iterator[Replay]:
     """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
     path = checkpoint_path(checkpoint)
-    others = fingerprints(first or compiled)
-    header = {
-        "fingerprint": next(others),
-        "options": json.loads(json.dumps(dict(options))),
-        "probes": [repr(float(value)) for value in probe_values(first or compiled)],
-    }
+    owner = Owner(path, first or compiled, options)
     try:
-        journal = Journal(path, header, lambda found: _check_same_run(path, found, header, others))
+        journal = Journal(path, owner.header(), owner.accept)
     except OSError as error:
         message = f"`checkpoint` file '{path}' cannot be opened: {error.strerror}. Name a file in a writable directory."
         raise type(error)(message) from error
     try:
-        yield Replay(journal, compiled, runner)
+        yield Replay(journal, compiled, runner, owner.salt)
     finally:
         with suppress(OSError):  # a full disk must not cost the finished result
             journal.close()
@@ -127,20 +118,6 @@ def checkpoint_path(checkpoint: object) -> Path:
     if not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"`checkpoint` is {checkpoint!r}. Pass a path, such as 'run.checkpoint'.")
     return Path(checkpoint).expanduser()
-
-
-def _check_same_run(path: Path, found: dict[str, Any], wanted: dict[str, Any], others: Iterator[str]) -> None:
-    known = found["fingerprint"] == wanted["fingerprint"] or found["fingerprint"] in others
-    if not (known and same_values(np.array(found["probes"], float), np.array(wanted["probes"], float))):
-        raise refusal(path, "belongs to another model or data set, or to another version of JAX or NumPyro")
-    then, now = found["options"], wanted["options"]
-    changes = [
-        f"{name}={then.get(name)!r}, now {now.get(name)!r}"
-        for name in sorted(then | now)
-        if then.get(name) != now.get(name)
-    ]
-    if changes:
-        raise refusal(path, f"belongs to a run with other options ({'; '.join(changes)})")
 
 
 def _bytes(array: np.ndarray) -> bytes:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import time
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,14 +13,16 @@ import cloudpickle
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.identity import Identity
-from evidencecv.errors import EvidenceWarning, ModelError
+from evidencecv.errors import EvidenceWarning, ModelError, warn
 from evidencecv.execution.checkpoint import checkpoint_path
-from evidencecv.execution.journal import digest
-from evidencecv.execution.pool import Lost, fresh_processes, open_pool, pack
+from evidencecv.execution.journal import Refused, digest
+from evidencecv.execution.pool import fresh_processes, open_pool, pack
 from evidencecv.execution.progress import labelled, tally
 from evidencecv.execution.runner import DIFFERENT_MODEL
 from evidencecv.execution.threads import serial_blas
+from evidencecv.execution.worker import Lost, lack_of_memory
 from evidencecv.tracing.data import share_of
+from evidencecv.tracing.failures import is_out_of_memory
 
 Estimator = Callable[..., Any]
 Job = tuple[Callable[..., Any], dict[str, Any]]  # a model, and the options of its run
@@ -54,7 +55,7 @@ def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
     model, options = job
     try:
         return estimate(model, share_of(model, data), **options)
-    except EvidenceWarning:  # raised only for a user who has made warnings errors
+    except (EvidenceWarning, Refused):  # no failures of the model. The first is raised only if warnings are errors
         raise
     except Exception as error:
         return error
@@ -78,13 +79,13 @@ def _spread(
                 (reply,) = pool.map(_on_worker, [packed[name]])
         outcome, identity = _unpack(reply)
         if identity is not None and not _is_ours(identity, shared[1], jobs[name]):
-            warnings.warn(f"Model {name!r} is estimated here, for {DIFFERENT_MODEL}.", EvidenceWarning, stacklevel=5)
+            warn(f"Model {name!r} is estimated here, for {DIFFERENT_MODEL}.")
             outcomes[name] = _attempt(*shared, jobs[name])
             continue
         outcomes[name] = outcome
         if not isinstance(outcome, Exception) and outcome.reliable and outcome.warnings:
             # The worker's own warning went to its log. compare reports unreliable results itself.
-            warnings.warn(f"Model {name!r}: {' '.join(outcome.warnings)}", EvidenceWarning, stacklevel=5)
+            warn(f"Model {name!r}: {' '.join(outcome.warnings)}")
     return outcomes
 
 
@@ -92,11 +93,14 @@ def _on_worker(shared: tuple[Estimator, Any], job: bytes) -> bytes:
     """The outcome, and the identity of the model that gave a result. They are pickled here, where that can fail."""
     try:
         outcome = _attempt(*shared, unpacked := cloudpickle.loads(job))
-        failed = isinstance(outcome, Exception)
+        if (failed := isinstance(outcome, Exception)) and is_out_of_memory(outcome):
+            outcome = MemoryError(lack_of_memory(outcome))
         reply = cloudpickle.dumps((outcome, None if failed else _identity(shared[1], unpacked)))
         if failed:
             cloudpickle.loads(reply)  # not every exception survives the trip
         return reply
+    except Refused:
+        raise
     except Exception as error:
         return cloudpickle.dumps((RuntimeError(f"{type(error).__name__}: {error}"), None))
 
@@ -115,7 +119,7 @@ def _is_ours(identity: Identity, data: Any, job: Job) -> bool:
 
 def _unpack(reply: bytes | Lost) -> tuple[Any, Identity | None]:
     if isinstance(reply, Lost):
-        return RuntimeError(f"its process died, and so did a second one ({reply.reason})"), None
+        return RuntimeError(f"its process was lost, and so was a second one ({reply.reason})"), None
     return cloudpickle.loads(reply)
 
 

@@ -6,17 +6,21 @@ import hashlib
 import json
 import os
 import struct
-import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-VERSION = 1
+VERSION = 2
 KEY_BYTES = 16
 _MAGIC = b"evidencecv checkpoint\n"
 _FRAME = struct.Struct("<Q16s")  # the length and digest of the body that follows
 _SYNC_SECONDS = 5.0
+
+
+class Refused(ValueError):
+    """The file is not one that this run may use."""
 
 
 class Journal:
@@ -55,15 +59,12 @@ class Journal:
             self._sync()
 
     def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
+        """The lock ends when the file is closed, or the process dies."""
+        from filelock import lock_descriptor
 
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise self._refusal("is in use by another run") from None
-            except OSError:
-                pass  # some network file systems have no locks
+        with suppress(OSError):  # some network file systems have no locks
+            if not lock_descriptor(self._file.fileno(), blocking=False):
+                raise self._refusal("is in use by another run")
 
     def _start(self, opening: bytes, accept: Callable[[dict[str, Any]], None]) -> None:
         self._file.seek(0)
@@ -106,12 +107,12 @@ class Journal:
         os.fsync(self._file.fileno())
         self._synced = time.monotonic()
 
-    def _refusal(self, problem: str) -> ValueError:
+    def _refusal(self, problem: str) -> Refused:
         return refusal(self.path, problem)
 
 
-def refusal(path: Path, problem: str) -> ValueError:
-    return ValueError(f"`checkpoint` file '{path}' {problem}. It was left as it is. Pass another path to start afresh.")
+def refusal(path: Path, problem: str) -> Refused:
+    return Refused(f"`checkpoint` file '{path}' {problem}. It was left as it is. Pass another path to start afresh.")
 
 
 def digest(data: bytes) -> bytes:

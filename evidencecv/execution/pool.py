@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-import os
+import io
+import pickle
 import sys
 import time
 import uuid
-import warnings
 from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, ProcessPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
+import jax
+import numpy as np
 
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import warn
 from evidencecv.execution import worker
+from evidencecv.execution.threads import count_cores
+from evidencecv.execution.worker import Lost, describe
+from evidencecv.internals import initializer_of, start_method_of, stated_workers
+from evidencecv.settings import CallerSettings
 
 _POLL_SECONDS = 2.0
 _PATIENCE_SECONDS = 60.0  # with a cluster that has no workers
-
-
-@dataclass(frozen=True)
-class Lost:
-    """In place of the output of a job that the executor could not finish."""
-
-    reason: str
 
 
 class Pool:
@@ -62,7 +60,7 @@ class Pool:
                         running[self._submit(function, jobs[waiting[0]])] = waiting[0]
                         waiting.popleft()
                     except self.losses as error:
-                        reason = _describe(error)
+                        reason = describe(error)
                 if watch:
                     watch(outputs)
                 done = wait(running, _POLL_SECONDS, FIRST_COMPLETED).done
@@ -73,7 +71,7 @@ class Pool:
                     try:
                         output = future.result()
                     except self.losses as error:
-                        output = Lost(_describe(error))
+                        output = Lost(describe(error))
                     if isinstance(output, worker.Miss):
                         self._owed += 1
                         waiting.appendleft(index)
@@ -155,9 +153,9 @@ def open_pool(executor: Any, build: Callable[[Any], Any], argument: Any) -> Iter
             f"`executor` is {executor!r}. Pass a dask.distributed.Client or a concurrent.futures executor, "
             "such as Client(n_workers=4, threads_per_worker=1)."
         )
-    payload = pack((build, argument))
+    payload = pickle.dumps((CallerSettings.current(), pack((build, argument))))
     with ExitStack() as stack:
-        if isinstance(executor, ProcessPoolExecutor) and _start_method(executor) == "fork":
+        if isinstance(executor, ProcessPoolExecutor) and start_method_of(executor) == "fork":
             executor = stack.enter_context(_without_fork(executor))
         pool = (_DaskPool if is_dask else Pool)(executor, payload)
         stack.callback(pool.close)
@@ -178,7 +176,8 @@ def fresh_processes(count: int, **options: Any) -> Iterator[Any]:
 
 def pack(value: Any) -> bytes:
     try:
-        return cloudpickle.dumps(value)
+        _Pickler(packed := io.BytesIO()).dump(value)
+        return packed.getvalue()
     except Exception as error:
         raise TypeError(
             f"`executor` needs a model and data that can be pickled, and these cannot ({error}). "
@@ -186,24 +185,21 @@ def pack(value: Any) -> bytes:
         ) from error
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, jax.Array) and value.dtype in (np.float64, np.int64, np.uint64, np.complex128):
+            return worker.in_64_bits, (pickle.dumps(value),)
+        return super().reducer_override(value)
+
+
 def count_workers(executor: Any) -> int:
     """No executor need say, and the count only affects speed."""
-    return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None) or os.cpu_count() or 1
-
-
-def _start_method(executor: Any) -> str:
-    return executor._mp_context.get_start_method()
+    return stated_workers(executor) or count_cores()
 
 
 def _without_fork(executor: Any) -> Any:
-    warnings.warn(
+    warn(
         "`executor` starts its processes by fork, which can deadlock JAX, so as many new processes stand in for them. "
-        "To use your own, make it with mp_context=multiprocessing.get_context('spawn').",
-        EvidenceWarning,
-        stacklevel=2,
+        "To use your own, make it with mp_context=multiprocessing.get_context('spawn')."
     )
-    return fresh_processes(count_workers(executor), initializer=executor._initializer, initargs=executor._initargs)
-
-
-def _describe(error: BaseException) -> str:
-    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}".rstrip(":. ")
+    return fresh_processes(count_workers(executor), **initializer_of(executor))

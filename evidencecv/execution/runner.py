@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ import numpy as np
 from evidencecv.density.compiled import CompiledModel, Task
 from evidencecv.density.identity import Identity
 from evidencecv.density.target import Runner
-from evidencecv.errors import EvidenceWarning, ModelError
+from evidencecv.errors import ModelError, warn
 from evidencecv.execution.checkpoint import open_checkpoint
-from evidencecv.execution.pool import Lost, Pool, count_workers, open_pool
+from evidencecv.execution.pool import Pool, count_workers, open_pool
 from evidencecv.execution.threads import count_cores, serial_blas
+from evidencecv.execution.worker import Lost, describe
 
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
 _WORTH_A_THREAD = 2**23  # numbers computed, which take some milliseconds
@@ -122,11 +122,7 @@ class _Remote:
     def _give_up(self, reason: str) -> None:
         if not self.broken:
             self.broken = True
-            warnings.warn(
-                f"`executor` stopped working ({reason}). The run goes on in this process, to the same answer.",
-                EvidenceWarning,
-                stacklevel=2,
-            )
+            warn(f"`executor` stopped working ({reason}). The run goes on in this process, to the same answer.")
 
 
 def _split(points: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
@@ -138,10 +134,12 @@ def _split(points: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
 
 def _rebuild(parcel: tuple[tuple[Any, ...], Identity]) -> CompiledModel | Lost:
     """A model from a module reaches a worker by name, and the worker's copy of that module may be another."""
-    with suppress(ModelError), serial_blas():
-        if Identity.of(compiled := CompiledModel(*parcel[0])).matches(parcel[1]):
-            return compiled
-    return Lost(DIFFERENT_MODEL)
+    try:
+        with serial_blas():
+            same = Identity.of(compiled := CompiledModel(*parcel[0])).matches(parcel[1])
+    except ModelError as error:
+        return Lost(f"the model fails on a worker, with {describe(error)}")
+    return compiled if same else Lost(DIFFERENT_MODEL)
 
 
 def _evaluate(compiled: CompiledModel | Lost, job: Job) -> np.ndarray | Lost:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -36,9 +35,12 @@ def serial_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+@cache
 def count_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    """Those that this process may use, within a container's quota too."""
+    import joblib
+
+    return min(joblib.cpu_count(), _MOST_THREADS)
 
 
 def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

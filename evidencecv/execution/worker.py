@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import pickle
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
-
+from evidencecv.internals import forget_array_copies
+from evidencecv.settings import CallerSettings, jax_scope
+from evidencecv.tracing.failures import is_out_of_memory
 from evidencecv.tracing.walk import TRACING
 
 _MOST_PARCELS = 8  # a plain executor cannot be told that a run has ended
+
+
+@dataclass(frozen=True)
+class Lost:
+    """In place of the output of a job that the executor could not finish."""
+
+    reason: str
 
 
 class Miss:
@@ -21,6 +30,7 @@ class Miss:
 
 @dataclass
 class _Parcel:
+    settings: CallerSettings
     payload: bytes | None
     contents: Any = None
 
@@ -34,9 +44,12 @@ def holds(token: str) -> bool:
 
 
 def keep(token: str, payload: bytes) -> None:
-    """`payload` is a pickled pair: a function, and the argument from which it builds the parcel's contents."""
+    """`payload` is a pickled pair: the caller's settings, and a pickle of a function with its argument.
+
+    That function builds the parcel's contents.
+    """
     with _shelf:
-        _parcels.setdefault(token, _Parcel(payload))
+        _parcels.setdefault(token, _Parcel(*pickle.loads(payload)))
         while len(_parcels) > _MOST_PARCELS:
             _parcels.popitem(last=False)
 
@@ -47,15 +60,40 @@ def forget(token: str) -> None:
 
 
 def work(token: str, payload: bytes | None, function: Callable[[Any, Any], Any], job: Any) -> Any:
-    """`function(contents, job)`, or a `Miss`."""
+    """`function(contents, job)`, a `Miss`, or `Lost` if memory ran out."""
     if payload is not None:
         keep(token, payload)
     with _shelf:
         if (parcel := _parcels.get(token)) is None:
             return Miss()
         _parcels.move_to_end(token)
-    with TRACING:
-        if parcel.payload is not None:
-            build, argument = cloudpickle.loads(parcel.payload)
-            parcel.contents, parcel.payload = build(argument), None
-    return function(parcel.contents, job)
+    try:
+        with parcel.settings.applied():
+            with TRACING:
+                if parcel.payload is not None:
+                    forget_array_copies()
+                    build, argument = pickle.loads(parcel.payload)
+                    parcel.contents, parcel.payload = build(argument), None
+            return function(parcel.contents, job)
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        return Lost(lack_of_memory(error))
+
+
+def lack_of_memory(error: BaseException) -> str:
+    """What to tell the caller of a worker that met this error."""
+    return (
+        f"a worker ran out of memory, with {describe(error)}. Use fewer workers. On a GPU, each process claims most of "
+        "its memory unless XLA_PYTHON_CLIENT_PREALLOCATE=false is set, and JAX_PLATFORMS=cpu keeps workers off it"
+    )
+
+
+def describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}".rstrip(":. ")
+
+
+def in_64_bits(pickled: bytes) -> Any:
+    """Unpickle a JAX array, which would be narrowed outside this scope."""
+    with jax_scope():
+        return pickle.loads(pickled)

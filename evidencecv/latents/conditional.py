@@ -19,6 +19,7 @@ from evidencecv.density.programs import Program, traced
 from evidencecv.latents.incidence import differs
 from evidencecv.latents.splits import Split
 from evidencecv.latents.stages import Stages
+from evidencecv.settings import jax_scope
 
 _WIDTHS = (64, 8, 1)  # values of the inner latents that one call may take
 _BATCH_NUMBERS = 2**19
@@ -55,7 +56,7 @@ class Conditional:
             return self.split.terms.vector(*self.by_site(outer, inner, centring), states)
 
         outer, states, inner = (np.zeros(size) for size in (len(self.split.outer), self.num_states, self.split.size))
-        with jax.enable_x64(True):
+        with jax_scope():
             return Stages(traced(vector, outer, np.stack([outer, outer]), states, inner)[0], 2)
 
     def width(self, count: int) -> int:

@@ -9,6 +9,7 @@ from scipy import sparse
 from evidencecv.latents.splits import Split
 from evidencecv.latents.terms import Terms
 from evidencecv.latents.units import Units
+from evidencecv.settings import jax_scope
 
 
 class Ridge(Units):
@@ -18,6 +19,6 @@ class Ridge(Units):
 
     def __init__(self, terms: Terms, site: str) -> None:
         zeros = [np.zeros(terms.size(name)) for name in terms.blocks]
-        with jax.enable_x64(True):
+        with jax_scope():
             vector = jax.eval_shape(terms.vector, zeros, [np.stack([each, each]) for each in zeros], np.zeros(0))
         super().__init__(Split(terms, {site: sparse.csr_array(np.ones((vector.size, terms.size(site))))}, (site,)))

@@ -233,7 +233,9 @@ class OuterTarget(Target):
             distinct, rows = np.unique(points, axis=0, return_inverse=True)
             with serial_blas():  # as in the run, or the last bits could differ
                 drawn = list(threaded_map(lambda point: marginal.estimate(point, self.centring), distinct))
-            inner, states = (np.array(each)[rows] for each in zip(*((e.inner, e.states) for e in drawn), strict=True))
+            inner, states = (
+                np.array(each)[rows.ravel()] for each in zip(*((e.inner, e.states) for e in drawn), strict=True)
+            )
         arrays, size = (points[:, : marginal.dim], inner, states, levels), 1 if key == "audit" else None
         found = self._inspection().program(key, names).run(arrays, self.centring[:, : marginal.dim], size=size)
         if key == "audit":  # the terms that the inner integrals add up, in place of an elimination's

@@ -11,7 +11,6 @@ from dataclasses import replace
 from math import prod
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -25,6 +24,7 @@ from evidencecv.latents.summands import summands
 from evidencecv.priors.charts import Cursor
 from evidencecv.priors.lines import is_family, log_normal
 from evidencecv.priors.recipes import known_recipe
+from evidencecv.settings import jax_scope
 from evidencecv.tracing.placement import Placement
 from evidencecv.tracing.sites import Site, scaled, term_of
 from evidencecv.tracing.stable import stabilised
@@ -48,7 +48,7 @@ class Terms:
         }
         self._free = {site.name: kept[self.blocks[site.name]] - site.offset for site in self.sites}
         self.by_value: set[str] = set()
-        with jax.enable_x64(True):
+        with jax_scope():
             zeros = [np.zeros(self.size(name)) for name in self.blocks]
             states = np.zeros(len(self.density.state_counts))
             self._closed = traced(self._by_site, zeros, [np.stack([each, each]) for each in zeros], states)[0]

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.special import logit, ndtri
 from numpyro.distributions import biject_to
 
+from evidencecv.internals import mask_of
 from evidencecv.priors.fallbacks import general_line, heavy, is_bounded, moments, offered, scipy_quantile
 from evidencecv.priors.lines import Line, invert, is_family, known_line, log_normal, normal_cdf
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
@@ -114,11 +115,6 @@ def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple
     if cursor.flat is not None:
         ratio -= jnp.where(flat, fn.base_dist.log_prob(value), 0.0)
     return value, jnp.where(cursor.masks.pop(), ratio, 0.0)
-
-
-def mask_of(fn: Any) -> Any:
-    """The mask of a MaskedDistribution, for which NumPyro has no public name."""
-    return fn._mask
 
 
 def _uniform(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:

@@ -27,8 +27,11 @@ CHECK_EVALS = AUDIT_EVALS + NOISE_EVALS  # after the integral, at most
 _CONFIDENCE = 0.95  # with which a basin counts as found
 
 
-def assemble(run: Run, options: Options) -> Evidence:
-    """The verdict, with the objections that make a result unreliable first, and then the notes that do not."""
+def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
+    """The result, and the part of its error that is due to rounding.
+
+    Its warnings are first the objections that make it unreliable, and then the notes that do not.
+    """
     fitted, integral, assessment, stopped_by = run.fitted, run.integral, run.assessment, run.stopped_by
     target, summary = fitted.view.target, assessment.summary
     objections = assessment.objections(stopped_by, _remedy(run, options))
@@ -48,7 +51,7 @@ def assemble(run: Run, options: Options) -> Evidence:
     survey = target.compiled.survey
     slips, notes = missing_data(target.compiled.density.model, survey.sites, bool(survey.observed))
     objections = [*survey.slips, *slips, *objections]
-    notes += survey.notes
+    notes += [*survey.notes, *target.compiled.density.model.notes]
     if summary.negative:
         notes.append("The controls gave a negative estimate of Z, so the plain average of the weights is reported.")
     for margin in run.margins:
@@ -59,7 +62,8 @@ def assemble(run: Run, options: Options) -> Evidence:
     if not (objections and target.compiled.program.calls_python):
         objections += _noise(run)
     audited = audit(run, bool(objections))
-    objections = audited.objections + objections
+    objections, notes = audited.objections + objections, notes + audited.notes
+    assessment = replace(assessment, rounding=audited.rounding)
 
     draws = Draws(*integral.kept)
     live = Live.after(fitted.candidate.integrand, summary.draws, draws)
@@ -69,13 +73,14 @@ def assemble(run: Run, options: Options) -> Evidence:
         not objections,
         objections + notes,
         target.budget.evaluations,
-        _diagnostics(run),
+        _diagnostics(replace(run, assessment=assessment)),
         draws=draws,
         source=live,
         observed=audited.observed,
         replicates=integral.num_replicates,
     )
-    return with_posterior(replace(result, _latents=tuple(survey.sites), _plates=survey.plates), draws, live)
+    result = replace(result, _latents=tuple(survey.sites), _plates=survey.plates)
+    return with_posterior(result, draws, live), audited.rounding
 
 
 def with_posterior(result: Evidence, draws: Draws, live: Live) -> Evidence:

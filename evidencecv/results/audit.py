@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,43 @@ from evidencecv.density.faults import reference_data
 from evidencecv.density.opening import eliminations_differ
 from evidencecv.density.pointwise import AS_ZERO
 from evidencecv.density.reference import digests
+from evidencecv.density.rounding import UNIT_ROUNDOFF
 from evidencecv.errors import ModelError
 from evidencecv.results.sampling import Run
+from evidencecv.results.verdict import MOST_UNSURE
 from evidencecv.search.integrand import Weights
+from evidencecv.tracing.containers import named_arrays
 from evidencecv.transport.reference import log_reference
 
 _EACH = 4  # draws of either kind. Half of one kind must differ, for a single one may lie where both are rounding
-AUDIT_EVALS = 2 * _EACH * 5  # at most
+AUDIT_EVALS = 2 * _EACH * 7  # at most
 _ABSOLUTE, _RELATIVE = 1e-4, 1e-6
 _NO_CENTRING = np.zeros(0)
+_MASKED_STATES = (
+    "The state {} is masked in places, and {} depends on it there. Each masked entry was summed over with the "
+    "probabilities that its distribution gives, as if it had no mask. NumPyro's own enumeration counts each of its "
+    "values in full. Remove the mask from the state to say so, and keep it on the observations."
+)
+_MASKED_VALUES = (
+    "Masked entries of {} have no prior, yet {} depends on them, so the evidence is undefined. "
+    "Mask only observed sites."
+)
+_HUGE_TERMS = (
+    "The log-density of '{}' is a sum of terms as large as {:.1g}, which float64 rounds. Write it in a form without "
+    "them, such as its normal limit, or raise tol."
+)
+_FLOAT32_PRIOR = (
+    "The prior of '{}' was built in float32, which has rounded its parameters. Build it inside the model, or inside "
+    "`with jax.enable_x64(True):`."
+)
 
 
 @dataclass(frozen=True)
 class Audit:
     objections: list[str]
     observed: dict[str, str]  # a digest of each observed site's data
+    notes: list[str] = field(default_factory=list)
+    rounding: float = 0.0  # by about how much it may have moved ln Z
 
 
 def audit(run: Run, doubted: bool) -> Audit:
@@ -44,12 +66,16 @@ def audit(run: Run, doubted: bool) -> Audit:
     except ModelError as error:
         return Audit([f"The density could not be compared with NumPyro's, for {error}"], {})
     target.budget.spend_whole(len(points) + (len(points) if latents else 1) * (2 if theirs["strayed"] else 1))
-    objections = [
-        *_mismatches(ours, theirs, recorded),
-        *_stray_reads(compiled, theirs),
-        *_masked_entries(run, latents, theirs),
-    ]
-    return Audit(objections, digests(theirs["data"]))
+    objections, notes = [*_mismatches(ours, theirs, recorded), *_stray_reads(compiled, theirs)], []
+    if names := _masked_dependents(run, latents, theirs, discrete=False):
+        objections.append(_MASKED_VALUES.format(*names))
+    if names := _masked_dependents(run, latents, theirs, discrete=True):
+        notes.append(_MASKED_STATES.format(*names))
+    roundings = _roundings(ours, theirs)
+    if (rounding := sum(roundings.values())) > MOST_UNSURE * run.assessment.tol:
+        cause = max(roundings, key=roundings.__getitem__)
+        objections.append(f"Rounding may have moved ln Z by {rounding:.2g}. {cause}")
+    return Audit(objections, digests(theirs["data"]), notes, rounding)
 
 
 def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:
@@ -108,9 +134,9 @@ def _moved(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[
 
 def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[str]:
     if names := _moved(theirs["totals"], theirs["strayed"]):
-        suspects = [
-            name for name in _counting_from_one(compiled.density.model.arguments()) if name not in theirs["data"]
-        ]
+        arrays = named_arrays(compiled.density.model.arguments())
+        indices = {name: own for name, own in arrays if own.ndim and own.size and own.dtype.kind in "iu"}
+        suspects = [name for name, own in indices.items() if own.min() >= 1 and name not in theirs["data"]]
         hint = f" Subtract 1 from {' or '.join(map(repr, suspects))} if it counts from 1." if suspects else ""
         yield (
             f"Site {', '.join(map(repr, names))} depends on an index past the end of an array, which JAX silently "
@@ -118,29 +144,37 @@ def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[st
         )
 
 
-def _counting_from_one(arguments: dict[str, Any]) -> Iterator[str]:
-    for name, value in arguments.items():
-        if isinstance(value, dict):
-            yield from _counting_from_one(value)
-        elif getattr(value, "ndim", 0) and hasattr(value, "dtype") and value.dtype.kind in "iu" and value.size:
-            yield from [name] * bool(np.min(value) >= 1)
-
-
-def _masked_entries(run: Run, latents: dict[str, np.ndarray], theirs: dict[str, Any]) -> Iterator[str]:
-    """They are taken to integrate to one, which is NumPyro's meaning only if nothing depends on them."""
+def _masked_dependents(
+    run: Run, latents: dict[str, np.ndarray], theirs: dict[str, Any], discrete: bool
+) -> tuple[str, str] | None:
+    """The partly masked latents of one kind, and the sites that depend on their masked entries, if any does."""
     target, moved = run.fitted.view.target, {}
     for name, site in target.compiled.survey.sites.items():
         flat = site.flat is not None or (site.integer and site.masked)
-        if not (flat or site.idle or theirs["counted"][name].all()):
+        if site.integer == discrete and not (flat or site.idle or theirs["counted"][name].all()):
             value = latents[name]
             other = np.where(value > 0, value - 1, value + 1) if site.integer else 0.9 * value + 0.05
             moved[name] = np.where(theirs["counted"][name], value, other)
     if not moved:
-        return
+        return None
     after = target.compiled.reference.run(latents | moved, _NO_CENTRING, size=1)
     target.budget.spend_whole(2 * _EACH * (2 if after["strayed"] else 1))
-    if names := _moved(theirs["totals"], after["totals"]):
-        yield (
-            f"Masked entries of {', '.join(map(repr, moved))} have no prior, yet {', '.join(map(repr, names))} depends "
-            "on them, so the evidence is undefined. Mask only observed sites."
-        )
+    names = _moved(theirs["totals"], after["totals"])
+    return (", ".join(map(repr, moved)), ", ".join(map(repr, names))) if names else None
+
+
+def _roundings(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, float]:
+    """How far rounding may have moved ln Z, by the message that explains it. Each is the median at the heavy draws."""
+
+    def typical(nats: np.ndarray) -> float:
+        return float(np.median(np.nan_to_num(np.resize(nats, 2 * _EACH)[_EACH:], nan=0.0, posinf=1.0)))
+
+    found = {}
+    for name, size in theirs["sizes"].items():
+        if name in ours["claims"]:  # where there is no claim, a stabler form than NumPyro's was used
+            claimed = ~np.isnan(ours["claims"][name].reshape(2 * _EACH, -1)).any(axis=1)
+            found[_HUGE_TERMS.format(name, typical(size))] = typical(UNIT_ROUNDOFF * size * claimed)
+    for name, nudged in theirs["nudged"].items():
+        with np.errstate(invalid="ignore"):
+            found[_FLOAT32_PRIOR.format(name)] = typical(np.abs(nudged - theirs["totals"][name]))
+    return found

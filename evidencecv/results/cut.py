@@ -90,11 +90,12 @@ def within_the_region(fitted: Fitted, options: Options, seed: np.random.SeedSequ
         run = draw_until_content(fitted, options, whole_seed)
     cut = Cut(run.fitted.candidate.integrand, run.fitted.view.target)
     with budget.for_checks():
-        whole = assemble(run, options)
+        whole, rounding = assemble(run, options)
         if cut.target.budget.left < cut.evals_per_draw:
             raise ValueError(f"max_evals={options.max_evals:,} leaves no room for a draw in the region. Raise it.")
         integral, assessment, stopped_by = _integrate(cut, run, options, cut_seed, whole.reliable and share > 0)
     objections = assessment.objections(stopped_by, _REMEDY)
+    assessment = replace(assessment, rounding=rounding)
     if options.num_samples and integral.draws < options.num_samples and stopped_by:
         objections.append(f"{stopped_by.name} allowed only {integral.draws:,} of the num_samples draws.")
     if assessment.too_unsure and whole.reliable:

@@ -11,6 +11,12 @@ from evidencecv.results.record import Record
 
 _LABEL_WIDTH, _WIDTH = 14, 100
 _MOST_DECIMALS = 10
+_INTEGRATED = {
+    "units": "as independent units",
+    "field": "as a near-Gaussian field",
+    "chain": "as a chain",
+    "ridge": "across a thin ridge",
+}
 
 
 def with_error(value: float, error: float) -> str:
@@ -65,9 +71,9 @@ def _dimensions(found: Diagnostics) -> str:
 
 
 def _integrated(found: Diagnostics) -> str:
-    how = {"units": "independent units", "field": "a near-Gaussian field", "chain": "a chain"}
     method = next(iter(found.integrated_out.values()))
-    return f"{', '.join(found.integrated_out)} integrated out as {how[method]}, {_dimensions(found)} in all"
+    how = _INTEGRATED.get(method, f"as {method}")
+    return f"{', '.join(found.integrated_out)} integrated out {how}, {_dimensions(found)} in all"
 
 
 def _search(found: Diagnostics) -> str:

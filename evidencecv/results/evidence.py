@@ -6,12 +6,11 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
-from warnings import warn
 
 import numpy as np
 
 from evidencecv.cubature.checks import check_count
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import warn
 from evidencecv.results import display, storage
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws, Source
@@ -20,6 +19,7 @@ from evidencecv.results.export import export
 from evidencecv.results.plots import plot_evidence
 from evidencecv.results.posterior import Posterior
 from evidencecv.results.record import Record
+from evidencecv.settings import tolerates_underflow, traces_user_code
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,6 +56,7 @@ class Evidence(Record):
             _replicates=int(replicates),
         )
 
+    @tolerates_underflow
     def posterior_samples(self, n: int, seed: Any = 0) -> dict[str, np.ndarray]:
         """`n` equally weighted draws of every latent and deterministic site, each of shape (n, *site shape).
 
@@ -66,6 +67,7 @@ class Evidence(Record):
         self._caution()
         return samples
 
+    @traces_user_code
     def expectation(self, fn: Callable[[dict[str, Any]], Any]) -> Expectation:
         """The posterior mean of `fn(sites)`, as `.value` and `.std_error`.
 
@@ -75,6 +77,7 @@ class Evidence(Record):
         self._caution()
         return expectation
 
+    @traces_user_code
     def to_arviz(self, num_samples: int | None = None, seed: Any = 0, predictive: bool = False) -> Any:
         """`InferenceData` (ArviZ 0.23) or a `DataTree` (1.x), with ln Z in its attributes.
 
@@ -86,10 +89,12 @@ class Evidence(Record):
         self._caution()
         return data
 
+    @tolerates_underflow
     def plot(self, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
         """Draw the convergence, the weights' tail and the selected controls on three axes, and return those."""
         return plot_evidence(self, ax)
 
+    @tolerates_underflow
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result and its posterior draws to exactly `path`, atomically. `evidencecv.load` reads it."""
         storage.save(self, path)
@@ -106,7 +111,7 @@ class Evidence(Record):
     def _caution(self) -> None:
         if not self.reliable:
             message = "This result is unreliable, and so is its posterior. Its `warnings` say why."
-            warn(message, EvidenceWarning, stacklevel=3)
+            warn(message)
 
 
 def load(path: str | os.PathLike[str]) -> Evidence:

@@ -11,6 +11,7 @@ import numpy as np
 
 from evidencecv.cubature.bases import Legendre
 from evidencecv.results.posterior import Posterior, Sites
+from evidencecv.settings import jax_scope
 
 _FEWEST_EFFECTIVE = 400
 _FOLDS = 4
@@ -100,8 +101,8 @@ def _apply(fn: Function, sites: Sites, count: int) -> np.ndarray:
             raise TypeError(f"`fn` returned a {type(output).__name__}. It must return a real number or array.")
         return np.asarray(output, dtype=float)
 
-    # Without jit, JAX caches no 64-bit copies of the arrays that `fn` closes over, which would break 32-bit code.
-    with jax.enable_x64(True), jax.disable_jit():
+    # Without jit, JAX uses no earlier trace of a function that `fn` calls.
+    with jax_scope(), jax.disable_jit():
         ends = np.array([at(0), at(count - 1)])
         try:
             outputs = np.asarray(jax.vmap(lambda draw: jax.numpy.asarray(fn(draw)))(sites), dtype=float)

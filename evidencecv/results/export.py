@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from evidencecv.cubature.checks import check_count
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import warn
 from evidencecv.results.likelihood import Likelihood
 from evidencecv.results.posterior import Sites, generator
 from evidencecv.results.record import Record
@@ -40,11 +39,11 @@ def export(result: Record, num_samples: int | None, seed: Any, predictive: bool)
     groups = {"posterior": samples}
     counted: Sites = {}
     if not isinstance(likelihood, Likelihood):
-        _warn(_NO_MODEL.format("log_likelihood or observed_data, which arviz.loo needs"))
+        warn(_NO_MODEL.format("log_likelihood or observed_data, which arviz.loo needs"))
     else:
         groups["observed_data"], counted = likelihood.data(samples)
         if num_samples is None and likelihood.size * count > _MOST_TERMS:
-            _warn(f"log_likelihood, of {likelihood.size:,} terms a draw, is left out. Pass `num_samples` to get it.")
+            warn(f"log_likelihood, of {likelihood.size:,} terms a draw, is left out. Pass `num_samples` to get it.")
         else:
             groups["log_likelihood"] = likelihood.terms(samples)
         groups["posterior_predictive"] = likelihood.replicated(samples, rng) if predictive else {}
@@ -108,7 +107,3 @@ def _free(name: str, taken: Collection[str]) -> str:
     while label in taken:
         label += "_"
     return label
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, EvidenceWarning, stacklevel=4)

@@ -16,6 +16,7 @@ from evidencecv.errors import ModelError
 from evidencecv.results.expectation import weighted_mean
 from evidencecv.results.live import Live
 from evidencecv.results.posterior import Posterior, Sites
+from evidencecv.settings import tolerates_underflow
 from evidencecv.tracing.region import TILT
 from evidencecv.transport.weights import resampled
 
@@ -36,6 +37,7 @@ class Likelihood:
         return self.live.integrand.target.compiled
 
     @cached_property
+    @tolerates_underflow
     def mean(self) -> float:
         """Of the log-likelihood, over the posterior."""
         draws = self.posterior.draws

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from evidencecv.cubature.sequential import NUM_REPLICATES
-from evidencecv.errors import EvidenceWarning, ModelError
+from evidencecv.errors import ModelError, warn
 from evidencecv.results.draws import Draws
 from evidencecv.search.integrand import Integrand, Weights
 from evidencecv.transport.reference import log_reference
@@ -43,7 +42,7 @@ class Live:
     def draw(self, count: int, seed: int) -> Draws:
         count = int(min(count, self.most))
         if self.has_changed():
-            warnings.warn(f"{_CHANGED}, so only the run's own draws are used.", EvidenceWarning, stacklevel=5)
+            warn(f"{_CHANGED}, so only the run's own draws are used.")
             return Draws(np.empty((0, self.integrand.dim)), np.empty((0, self.width)), np.empty(0), np.empty(0, int))
         cube = np.random.default_rng(seed).uniform(1e-16, 1.0, (count, self.integrand.dim))
         log_weights, scores = self.integrand(cube)

@@ -10,6 +10,7 @@ import numpy as np
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.display import with_error
 from evidencecv.results.record import Record
+from evidencecv.settings import tolerates_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +37,7 @@ def plot_evidence(result: Record, ax: Sequence[Axes] | np.ndarray | None) -> np.
     return axes
 
 
+@tolerates_underflow
 def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
     """Draw each model's log Bayes factor against the best, +/- 2 standard errors, from a table made by `compare`."""
     from matplotlib import pyplot
@@ -62,15 +64,16 @@ def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel("ln Bayes factor against the best model, \u00b1 2 standard errors")
     side = ax.secondary_yaxis("right")
-    side.set_yticks(rows, [_standing(*row) for row in zip(probabilities, reliable, strict=True)])
+    side.set_yticks(rows, [_standing(*row) for row in zip(factors, probabilities, reliable, strict=True)])
     side.tick_params(length=0)
     return ax
 
 
-def _standing(probability: float, reliable: bool) -> str:
-    if np.isnan(probability):
+def _standing(factor: float, probability: float, reliable: bool) -> str:
+    if np.isnan(factor):
         return "failed"
-    return f"P = {probability:{'.3f' if probability >= 1e-3 else '.1g'}}" + ("" if reliable else ", unreliable")
+    shown = "unknown" if np.isnan(probability) else f"= {probability:{'.3f' if probability >= 1e-3 else '.1g'}}"
+    return f"P {shown}" + ("" if reliable else ", unreliable")
 
 
 def _convergence(ax: Axes, result: Record) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, fields
 from functools import cached_property
 from math import ceil
@@ -11,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from evidencecv.errors import EvidenceWarning
+from evidencecv.errors import warn
 from evidencecv.results.draws import Draws, Source
+from evidencecv.settings import tolerates_underflow
 
 Sites = dict[str, np.ndarray]
 
@@ -68,11 +68,9 @@ class Posterior:
         pool = self.topped_up(count, int(rng.integers(2**31)))
         if count > 2 * pool.effective_size:
             remedy = "Ask for fewer" if self.source else "Ask for fewer, or save a run with a larger `num_samples`"
-            warnings.warn(
+            warn(
                 f"These {count:,} posterior draws repeat themselves: they are worth about "
-                f"{pool.effective_size:,.0f} independent ones. {remedy}.",
-                EvidenceWarning,
-                stacklevel=3,
+                f"{pool.effective_size:,.0f} independent ones. {remedy}."
             )
         order = rng.permutation(np.flatnonzero(pool.weights))  # neighbours in a Sobol sequence are not random
         edges = np.cumsum(pool.weights[order])
@@ -95,6 +93,7 @@ class Posterior:
         return Posterior(Draws(*joined), self.source)
 
     @cached_property
+    @tolerates_underflow
     def stored(self) -> Posterior:
         """A copy that needs no model. If that would be too large, it keeps the first draws of each replicate."""
         if self.source is None:
@@ -103,11 +102,9 @@ class Posterior:
         if self._numbers(sizes, min(total, _FEWEST_STORED)) > _STORED_NUMBERS:
             sizes = {name: size for name, size in sizes.items() if size <= _LARGEST_SITE or name in self.source.latents}
         if omitted := [repr(name) for name in self._site_sizes if name not in sizes]:
-            warnings.warn(
+            warn(
                 f"The stored posterior leaves out {', '.join(omitted)}, with over {_LARGEST_SITE:,} numbers a draw. "
-                "Compute such sites from the latent ones with numpyro.infer.Predictive.",
-                EvidenceWarning,
-                stacklevel=2,
+                "Compute such sites from the latent ones with numpyro.infer.Predictive."
             )
         each = self._numbers(sizes, 1)
         fewest = min(_FEWEST_STORED, max(_FEWEST_EVER, _MOST_STORED_NUMBERS // each))

@@ -5,10 +5,11 @@ from __future__ import annotations
 import io
 import json
 import os
+import shutil
 import uuid
 import zipfile
 from dataclasses import fields
-from math import isfinite
+from math import isfinite, prod
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
+            if target.exists():  # before there is anything to read
+                shutil.copymode(target, partial)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
                 for name, array in arrays.items():
@@ -112,7 +115,7 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 def _put_together(archive: zipfile.ZipFile) -> Record:
     def array(name: str) -> np.ndarray:  # reading the whole member is what makes zipfile verify its checksum
-        return np.lib.format.read_array(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+        return _read_array(name, archive.read(f"{name}.npy"))
 
     manifest = json.loads(archive.read(_MANIFEST))
     if manifest["format"] != _FORMAT:
@@ -146,6 +149,15 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         _plates={name: tuple(names) for name, names in (manifest.get("plates") or {}).items()},
         _likelihood=float(manifest.get("mean_log_likelihood", "nan")),
     )
+
+
+def _read_array(name: str, content: bytes) -> np.ndarray:
+    """NumPy would first allocate whatever shape the header claims."""
+    np.lib.format.read_magic(member := io.BytesIO(content))
+    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+    if not dtype.hasobject and prod(shape) * dtype.itemsize != len(content) - member.tell():
+        raise ValueError(f"its member '{name}' claims the shape {shape}, and holds {len(content):,} bytes")
+    return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
 
 
 def _plain(value: Any) -> Any:

@@ -11,7 +11,7 @@ from evidencecv.density.budget import Limit
 from evidencecv.search.witnesses import FOR_MISSED
 
 FEWEST_EFFECTIVE = 100
-_MOST_UNSURE = 0.5  # of tol
+MOST_UNSURE = 0.5  # of tol
 _HEAVY = 0.7  # Pareto k
 
 
@@ -25,15 +25,16 @@ class Assessment:
     tol: float
     must_reach_tol: bool
     unsure: float = 0.0  # the share of the posterior that may lie where the density is not the model's own
+    rounding: float = 0.0  # by about how much it may have moved ln Z; known only once the draws have ended
 
     @property
     def std_error(self) -> float:
-        """The replicates' error, widened for mass that is missed or unsure, and for the tail beyond the draws."""
-        return float(np.linalg.norm([self.summary.std_error, self._beyond, self.unsure]))
+        """The replicates' error, widened for missed or unsure mass, for the tail beyond the draws, and for rounding."""
+        return float(np.linalg.norm([self.summary.std_error, self._beyond, self.unsure, self.rounding]))
 
     @property
     def too_unsure(self) -> bool:
-        return self.unsure > _MOST_UNSURE * self.tol
+        return self.unsure > MOST_UNSURE * self.tol
 
     @property
     def _beyond(self) -> float:
@@ -58,7 +59,7 @@ class Assessment:
     def shortfall(self) -> float:
         """By about what factor the draws must grow before they are enough."""
         # The allowances for single weights and for mass beyond them fall about as 1 / draws, not as its root.
-        tol = self.tol * np.sqrt(1 - min(self.unsure / self.tol, _MOST_UNSURE) ** 2)
+        tol = self.tol * np.sqrt(1 - min(self.unsure / self.tol, MOST_UNSURE) ** 2)
         scatter, allowances = self.summary.std_error / tol, self._beyond / tol
         for_tol = scatter**2 / 2 + np.hypot(scatter**2 / 2, allowances)
         return float(max(for_tol, FEWEST_EFFECTIVE / max(self.summary.effective_size, 1), self._tail_excess))

@@ -47,9 +47,12 @@ def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None
         )
     arrays, values = _arrays(posterior), {}
     for site in compiled.survey.continuous:
-        if site.name not in arrays:
+        # `to_arviz` has a dot for each slash, and adds underscores to a name that is taken.
+        exported = (site.name.replace("/", ".") + "_" * count for count in range(3))
+        labels = [site.name, *(label for label in exported if label not in compiled.survey.shapes)]
+        if (label := next((label for label in labels if label in arrays), None)) is None:
             raise ModelError(f"`posterior` has no draws of site '{site.name}', only of {sorted(arrays)}. {_REMEDY}")
-        array, shape = np.asarray(arrays[site.name], float), site.value_shape
+        array, shape = np.asarray(arrays[label], float), site.value_shape
         leading = array.ndim - len(shape)
         if leading not in (1, 2) or array.shape[leading:] != shape:
             raise ModelError(

@@ -1,17 +1,22 @@
-"""Trace a condition in plain Python or NumPy, such as `a < b < c`, by following each of its branches."""
+"""Trace a condition in plain Python or NumPy, such as `a < b < c`, by following each of its branches.
+
+JAX's tracers have no truth value, and NumPy's functions refuse them. So the condition runs under an interpreter of its
+own, whose tracers have both, and which passes every operation on to the trace around it.
+"""
 
 from __future__ import annotations
 
 import operator
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend import core
+
+from evidencecv.internals import primal_of
 
 _MOST_BRANCHES = 256
 
@@ -20,11 +25,33 @@ class TooManyBranches(Exception):
     pass
 
 
-class _Path:
-    """The answers that Python has been given, each time that it asked whether a traced value is true."""
+def on_every_branch(condition: Callable[[Any], Any], argument: Any) -> Array:
+    """Whether the condition holds of `argument`, a tree of arrays. Call it inside a trace."""
+    answers: list[bool] = []
+    holds = []
+    for _ in range(_MOST_BRANCHES):
+        with core.take_current_trace() as around:
+            path = _Path(around, answers)
+            with core.set_current_trace(path):
+                true = bool(condition(jax.tree.map(path.wrapped, argument)))
+        if true:
+            tests = [jnp.reshape(value, ()).astype(bool) for value in path.asked]
+            met = [test if answer else ~test for test, answer in zip(tests, answers, strict=True)]
+            holds.append(reduce(operator.and_, met) if met else jnp.asarray(True))
+        while answers and not answers[-1]:
+            answers.pop()
+        if not answers:
+            return reduce(operator.or_, holds) if holds else jnp.asarray(False)
+        answers[-1] = False
+    raise TooManyBranches
 
-    def __init__(self, answers: list[bool]) -> None:
-        self.answers = answers
+
+class _Path(jax.core.Trace):
+    """One run of the condition, with the answers that Python gets each time that it asks whether a value is true."""
+
+    def __init__(self, around: Any, answers: list[bool]) -> None:
+        super().__init__()
+        self.around, self.answers = around, answers
         self.asked: list[Array] = []
 
     def answer(self, value: Array) -> bool:
@@ -38,52 +65,44 @@ class _Path:
             raise TooManyBranches
         return self.answers[position]
 
+    def wrapped(self, value: Any) -> Any:
+        return _Answering(self, value) if isinstance(value, jax.core.Tracer) else value
 
-def on_every_branch(condition: Callable[[], Any]) -> Array:
-    """Whether the condition holds. Call it inside a trace, and under the lock on tracing."""
-    answers: list[bool] = []
-    holds = []
-    for _ in range(_MOST_BRANCHES):
-        with _answering(path := _Path(answers)):
-            true = bool(condition())
-        if true:
-            tests = [jnp.reshape(value, ()).astype(bool) for value in path.asked]
-            met = [test if answer else ~test for test, answer in zip(tests, answers, strict=True)]
-            holds.append(reduce(operator.and_, met) if met else jnp.asarray(True))
-        while answers and not answers[-1]:
-            answers.pop()
-        if not answers:
-            return reduce(operator.or_, holds) if holds else jnp.asarray(False)
-        answers[-1] = False
-    raise TooManyBranches
+    def stage_value(self, value: Any) -> Any:
+        return value if isinstance(value, _Answering) else self.wrapped(self.around.stage_value(value))
+
+    def process_primitive(self, primitive: Any, operands: Sequence[Any], params: Any, /) -> Any:
+        with core.set_current_trace(self.around):
+            outputs = primitive.bind(
+                *(each.value if isinstance(each, _Answering) else each for each in operands), **params
+            )
+        return jax.tree.map(self.wrapped, outputs)
+
+    def process_custom_jvp_call(self, primitive: Any, function: Any, rule: Any, operands: Any, /, **_: Any) -> Any:
+        with core.set_current_trace(self):
+            return primal_of(function, operands)
+
+    def process_custom_vjp_call(
+        self, primitive: Any, function: Any, forward: Any, backward: Any, operands: Any, /, **_: Any
+    ) -> Any:
+        with core.set_current_trace(self):
+            return primal_of(function, operands)
 
 
-@contextmanager
-def _answering(path: _Path) -> Iterator[None]:
-    """For this moment, a tracer has a truth value in this thread, and turns NumPy's functions into JAX's."""
-    kind: Any = type(jnp.zeros(()) + 1)
-    thread, refuse = threading.get_ident(), kind.__bool__
+class _Answering(jax.core.Tracer):
+    def __init__(self, path: _Path, value: Array) -> None:
+        super().__init__(path, jax.typeof(value))
+        self.path, self.value = path, value
 
-    def by_ufunc(_: Any, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+    def __bool__(self) -> bool:
+        return self.path.answer(self.value)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
         twin = getattr(jnp, ufunc.__name__, None) or getattr(jax.scipy.special, ufunc.__name__)
         return (twin if method == "__call__" else getattr(twin, method))(*args, **kwargs)
 
-    def by_function(_: Any, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
         try:  # JAX itself asks NumPy for a tracer's shape
             return function.__wrapped__(*args, **kwargs)
         except (TypeError, AttributeError, NotImplementedError):
             return getattr(jnp.linalg if "linalg" in function.__module__ else jnp, function.__name__)(*args, **kwargs)
-
-    methods = {
-        "__bool__": lambda value: path.answer(value) if threading.get_ident() == thread else refuse(value),
-        "__array_ufunc__": by_ufunc,
-        "__array_function__": by_function,
-    }
-    before = {name: vars(kind)[name] for name in methods if name in vars(kind)}
-    try:
-        for name, method in methods.items():
-            setattr(kind, name, method)
-        yield
-    finally:
-        for name in methods:
-            setattr(kind, name, before[name]) if name in before else delattr(kind, name)

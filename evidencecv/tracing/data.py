@@ -3,39 +3,65 @@
 from __future__ import annotations
 
 import inspect
-import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evidencecv.errors import ModelError
-from evidencecv.tracing.loops import Namespace, wide_loops
+from evidencecv.internals import Namespace, loops_starting_from
+from evidencecv.tracing.adapters import adapted
+from evidencecv.tracing.containers import (
+    Columns,
+    as_array,
+    as_matrix,
+    each_item,
+    is_foreign,
+    is_table,
+    private_copy,
+    with_arrays_for_lists,
+)
+from evidencecv.tracing.widths import widened
 
 _edition = jax.make_user_context()  # a part of the key of all that JAX caches
+_AS_ARRAYS = (
+    "The model fails on the Series or tables in `data`, so it was given plain arrays. In those, an index is a position "
+    "and `.std()` divides by n. Pass arrays yourself if that is meant."
+)
+_BY_LABEL = (
+    "The model makes {} by the labels of a Series in `data`, as pandas does, and positions would give other numbers. "
+    "If positions are meant, pass `.to_numpy()`; if labels are, convert the outcome with it inside the model."
+)
 
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A model with private float64 copies of its arguments."""
+    """A model with its arguments."""
 
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     unused: tuple[str, ...] = ()  # the columns of a table that it does not take
-    edition: object = None  # a new one makes JAX forget what it has traced of the model's functions
+    # JAX traces a loop body or a jitted function once, globals and all, and may leave no sign of that in a later
+    # trace. Under a new edition it knows none of them.
+    edition: object = field(default_factory=object)
     narrow_loops: tuple[Namespace, ...] = ()
+    by_label: set[str] = field(default_factory=set)  # as in `adapted`
+    lost_labels: bool = False
 
     def __call__(self) -> Any:
-        with ExitStack() as stack:
-            if self.edition is not None:
-                stack.enter_context(_edition(self.edition))
-            if self.narrow_loops:
-                stack.enter_context(wide_loops(self.narrow_loops, widened))
+        with _edition(self.edition), loops_starting_from(widened, self.narrow_loops):
             return self.model(*self.args, **self.kwargs)
+
+    @property
+    def notes(self) -> list[str]:
+        """Where the model's data may not mean what its author thinks."""
+        by_label = [_BY_LABEL.format(" and ".join(sorted(self.by_label)))] if self.by_label else []
+        return [_AS_ARRAYS] if self.lost_labels else by_label
 
     def defaults(self) -> dict[str, Any]:
         """The parameters that got no argument."""
@@ -43,14 +69,32 @@ class BoundModel:
         parameters = {} if signature is None else signature.parameters
         return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in given}
 
-    def conversions(self) -> Iterator[BoundModel]:
-        """For a model that fails on its data as given: lists as arrays, and then tables as matrices or as columns."""
-        arguments = [*self.args, *self.kwargs.values()]
-        lists = any(_numbers(value) is not value for value in arguments)
-        for table in [None] * lists + [_matrix, _Columns] * any(map(_is_table, arguments)):
-            each = [table(value) if table and _is_table(value) else _numbers(value) for value in arguments]
-            count = len(self.args)
-            yield replace(self, args=tuple(each[:count]), kwargs=dict(zip(self.kwargs, each[count:], strict=True)))
+    def readings(self) -> Iterator[BoundModel]:
+        """The model on private copies of its arguments, each converted further than the last, for it to be tried on.
+
+        First come the user's own containers, with their numbers in 64 bits. Then lists become arrays, and containers
+        that JAX refuses get adapters; then those become plain arrays. Last, integers keep the types that they came in.
+        """
+        items: list[Any] = []
+        each_item(items.append, arguments := [*self.args, *self.kwargs.values()])
+        foreign, by_label = any(map(is_foreign, items)), set[str]()
+        yield self.converted(private_copy)
+        if foreign or any(with_arrays_for_lists(value) is not value for value in arguments):
+            reading = self.converted(private_copy)._with_arrays_for_lists()
+            yield replace(reading.converted(partial(adapted, by_label=by_label)), by_label=by_label)
+        for table in ([as_matrix, Columns] if any(map(is_table, items)) else [as_matrix]) if foreign else ():
+            reading = self.converted(private_copy)._with_arrays_for_lists()
+            yield replace(reading.converted(partial(_plain, table=table)), lost_labels=True)
+        if any(getattr(getattr(item, "dtype", None), "kind", "") in ("i", "u") for item in items):
+            yield self.converted(with_wide_floats)
+
+    def converted(self, change: Callable[[Any], Any]) -> BoundModel:
+        return replace(self, args=each_item(change, self.args), kwargs=each_item(change, self.kwargs))
+
+    def _with_arrays_for_lists(self) -> BoundModel:
+        return replace(
+            self, args=tuple(map(with_arrays_for_lists, self.args)), kwargs=with_arrays_for_lists(self.kwargs)
+        )
 
     def arguments(self) -> dict[str, Any]:
         """The arguments by name."""
@@ -59,6 +103,16 @@ class BoundModel:
             [] if signature is None else [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
         )
         return {names[i] if i < len(names) else f"data[{i}]": arg for i, arg in enumerate(self.args)} | self.kwargs
+
+
+def _plain(value: Any, table: Callable[[Any], Any]) -> Any:
+    return table(value) if is_table(value) else as_array(value).copy() if is_foreign(value) else value
+
+
+def with_wide_floats(value: Any) -> Any:
+    """For a model that needs its integers as they came, such as a raw key or the operands of `jax.lax`."""
+    is_integer = isinstance(value, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(value.dtype, jnp.integer)
+    return value.copy() if is_integer else private_copy(value)
 
 
 def bind(model: Callable[..., Any], data: Any) -> BoundModel:
@@ -72,7 +126,7 @@ def bind(model: Callable[..., Any], data: Any) -> BoundModel:
             f"`data` does not fit the model's signature {signature}: {reason}. "
             "Pass a dict with one key for each parameter, or a tuple in their order."
         )
-    return BoundModel(model, tuple(map(_private, args)), _private(kwargs), _unused(data, args, kwargs))
+    return BoundModel(model, tuple(args), kwargs, _unused(data, args, kwargs))
 
 
 def by_name(model: Callable[..., Any], data: Any, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -102,7 +156,7 @@ class _Keywords(dict[str, Any]):
 
 
 def _unused(data: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[str, ...]:
-    if _is_table(data) and not args:
+    if is_table(data) and not args:
         return tuple(name for name in data.columns if name not in kwargs)
     return data.unused if isinstance(data, _Keywords) else ()
 
@@ -124,14 +178,6 @@ def refuse_stray_keys(models: Collection[Callable[..., Any]], data: Any) -> None
             raise ModelError(f"`data` has {stray}, which no model takes. Correct the name, or leave it out.")
 
 
-def widened(value: Any) -> Any:
-    """`value` in 64 bits if it is a JAX array of 32. Call it where 64-bit types are enabled."""
-    if isinstance(value, jax.Array) and value.dtype in (np.float32, np.int32):
-        wide = np.float64 if value.dtype == np.float32 else np.int64
-        return value.astype(wide) if isinstance(value, jax.core.Tracer) else jax.device_put(np.asarray(value, wide))
-    return value
-
-
 def signature_of(model: Any) -> inspect.Signature | None:
     while callable(getattr(model, "fn", None)) and hasattr(model, "process_message"):  # handlers pass arguments on
         model = model.fn
@@ -150,48 +196,15 @@ def _misfit(signature: inspect.Signature, args: tuple[Any, ...], kwargs: dict[st
     return ""
 
 
-def _is_tabular(value: Any, kind: str) -> bool:
-    return any(isinstance(value, getattr(sys.modules.get(name), kind, ())) for name in ("pandas", "polars"))
-
-
-def _is_table(value: Any) -> bool:
-    return _is_tabular(value, "DataFrame")
-
-
-class _Columns(dict[Any, np.ndarray]):
-    """A table's columns as arrays, by key or by attribute."""
-
-    def __init__(self, table: Any) -> None:
-        super().__init__({name: _private(table[name]) for name in table.columns})
-        self.__dict__.update({name: column for name, column in self.items() if isinstance(name, str)})
-
-
-def _matrix(table: Any) -> Any:
-    columns = list(_Columns(table).values())
-    return np.column_stack(columns) if columns and all(each.dtype.kind in "biuf" for each in columns) else table
-
-
-def _numbers(value: Any) -> Any:
-    """A list or tuple of numbers as an array, and anything else as it is."""
-    if type(value) is dict:
-        converted = {key: _numbers(item) for key, item in value.items()}
-        return converted if any(converted[key] is not item for key, item in value.items()) else value
-    try:
-        array = np.array(value) if type(value) in (list, tuple, range) else None
-    except ValueError:
-        return value
-    return array if array is not None and array.dtype.kind in "biuf" else value
-
-
 def _arrange(signature: inspect.Signature | None, data: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
     if data is None:
         return (), {}
     if isinstance(data, tuple):
         whole = hasattr(data, "_fields") and signature is not None and _misfit(signature, data, {})
         return ((data,) if whole else data), {}
-    is_table = _is_table(data)
-    keys = data.columns if is_table else data
-    if not (is_table or isinstance(data, Mapping)) or not all(isinstance(key, str) for key in keys):
+    tabular = is_table(data)
+    keys = data.columns if tabular else data
+    if not (tabular or isinstance(data, Mapping)) or not all(isinstance(key, str) for key in keys):
         return (data,), {}
     keywords = {key: data[key] for key in keys}
     if signature is None or not _misfit(signature, (), keywords):
@@ -199,21 +212,4 @@ def _arrange(signature: inspect.Signature | None, data: Any) -> tuple[tuple[Any,
     named = {key: value for key, value in keywords.items() if key in signature.parameters}
     if not named and not _misfit(signature, (data,), {}):
         return (data,), {}
-    return (), named if is_table else keywords  # a table may hold columns that the model does not use
-
-
-def _private(value: Any) -> Any:
-    """A copy, because JAX remembers the precision in which it first saw a NumPy array."""
-    if _is_tabular(value, "Series"):
-        value = value.to_numpy()
-    if _is_table(value):
-        return value.clone() if hasattr(type(value), "clone") else value.copy()
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
-    if isinstance(value, np.ndarray | np.floating):
-        return value.astype(np.float64) if value.dtype.kind == "f" else value.copy()
-    if type(value) is dict:
-        return {key: _private(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_private, value))
-    return widened(value)
+    return (), named if tabular else keywords  # a table may hold columns that the model does not use

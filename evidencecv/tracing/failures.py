@@ -13,6 +13,7 @@ import jax
 from evidencecv.errors import ModelError
 
 _LIBRARIES = (*(sysconfig.get_path(name) for name in ("purelib", "platlib", "stdlib")), str(Path(__file__).parents[1]))
+_NO_MEMORY = ("resource exhausted", "out of memory", "alloc failed")
 _TRACER_ADVICE = (
     "Use jax.numpy on latent values, jnp.asarray(array)[index] to index by them, jnp.where in place of `if`, "
     "and jax.pure_callback for code outside JAX."
@@ -23,10 +24,23 @@ _TRACER_ADVICE = (
 def explained() -> Iterator[None]:
     try:
         yield
-    except (ModelError, Warning, MemoryError):
-        raise
     except Exception as error:
+        if not is_fault_of_the_model(error):
+            raise
         raise failure(error) from error
+
+
+def is_fault_of_the_model(error: Exception) -> bool:
+    """False for one that is explained already, and for a lack of memory."""
+    return not (isinstance(error, ModelError | Warning) or is_out_of_memory(error))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """On the host or on a GPU, where JAX reports it in several ways, also as a failure to start."""
+    said = str(error).casefold().replace("_", " ")
+    return isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and any(sign in said for sign in _NO_MEMORY)
+    )
 
 
 def failure(error: Exception) -> ModelError:

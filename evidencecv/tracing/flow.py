@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-import numpyro
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
-
-_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, numpyro.__file__, str(Path(__file__).parent)))
 
 
 class Flow:
@@ -49,20 +45,10 @@ class Flow:
         zeros = [np.zeros(var.aval.shape, var.aval.dtype) for var in jaxpr.invars]
         return jax.core.eval_jaxpr(jaxpr, self.closed.consts, *zeros)[0]
 
+    def behind_all(self, outputs: Sequence[Any]) -> Any:
+        """The part of the computation that these outputs need."""
+        return self._pruned(outputs, True)[0]
+
     def _pruned(self, outputs: Sequence[Any], keep_inputs: bool) -> tuple[Any, list[bool]]:
         wanted = set(map(id, outputs))
         return dce_jaxpr(self.closed.jaxpr, [id(var) in wanted for var in self.closed.jaxpr.outvars], keep_inputs)
-
-
-def runs_cached_code(jaxpr: Any) -> bool:
-    """Whether it holds a loop body or a jitted function of the user's: JAX traces each once, globals and all."""
-    seen, waiting = set(), [jaxpr]
-    while waiting:
-        for equation in waiting.pop().eqns:
-            for inner in jaxprs_in_params(equation.params):
-                if id(inner) not in seen:
-                    if (file := inner.debug_info.func_filename) and not file.startswith(_LIBRARIES):
-                        return True
-                    seen.add(id(inner))
-                    waiting.append(inner)
-    return False

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from evidencecv.errors import ModelError
+from evidencecv.internals import running_reparameteriser
 from evidencecv.tracing.data import signature_of
 from evidencecv.tracing.sites import peeled
 from evidencecv.tracing.states import is_discrete
@@ -43,17 +44,26 @@ class Held(Wrapped):
     met: dict[str, bool] = field(default_factory=dict)  # each sample site so far, and whether it is latent
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        walker = running_walker()
-        walker.hold = lambda name, msg: self._value(name, msg, walker)
+        walker, dropped = running_walker(), set[str | None]()
+
+        def hold(name: str, msg: Message) -> Any:
+            replaced, is_latent = running_reparameteriser()[1], msg["value"] is None
+            self.met[name] = is_latent
+            if is_latent:
+                value = self._value(name, msg, walker)
+                (dropped.discard if value is None else dropped.add)(replaced)
+                return value
+            # A factor that a reparameteriser adds is the prior of the latent that it has just sampled.
+            is_kept = self.only is None if replaced is None else replaced not in dropped
+            return None if is_kept else msg["value"]
+
+        walker.hold = hold
         try:
             return self.model(*args, **kwargs)
         finally:
             walker.hold = None
 
     def _value(self, name: str, msg: Message, walker: Walker) -> Any:
-        self.met[name] = msg["value"] is None
-        if msg["value"] is not None:
-            return None if self.only is None else msg["value"]
         fn, shape = msg["fn"], msg["fn"].shape(msg["kwargs"].get("sample_shape", ()))
         kind = int if is_discrete(peeled(fn)[0]) else float
         if name in self.values:

@@ -6,46 +6,48 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from evidencecv.errors import ModelError
+from evidencecv.internals import passes_validation
 from evidencecv.priors.fallbacks import offered
-from evidencecv.tracing.data import widened
+from evidencecv.tracing.containers import as_array, holds_numbers
 from evidencecv.tracing.sites import peeled, sum_last
 from evidencecv.tracing.stable import stabilised
 from evidencecv.tracing.walk import Message
+from evidencecv.tracing.widths import widened
+
+_REAL_PARTS = "Model the real and imaginary parts as two real sites, or use the modulus."
 
 
 def observed_value(msg: Message) -> Array:
-    """As a JAX array, which a latent bound of the support can be compared with."""
+    """As a JAX array in 64 bits, which a latent bound of the support can be compared with."""
     value = msg["value"]
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        value = jnp.asarray(value) if traced else np.asarray(value)
-        if value.dtype.kind not in "biufc":
+        value = jnp.asarray(value) if traced else as_array(value)
+        if not holds_numbers(value):
             raise ModelError(f"site '{msg['name']}' observes {value.dtype} values. Convert them to numbers.")
     return widened(jnp.asarray(value) if value.ndim or isinstance(value, jax.Array) else jnp.asarray(value[None])[0])
 
 
-def likelihood(fn: Any, value: Array, claims: bool) -> tuple[Array, Array, Array | None]:
-    """The term; which of its entries lie outside the support; and, on request, its claim.
-
-    With validation off, NumPyro's density outside the support is finite and means nothing. It is zero here too.
-    """
+def likelihood(name: str, fn: Any, value: Array, claims: bool) -> tuple[Array, Array, Array | None]:
+    """The term; which of its entries lie outside the support, to explain a zero; and, on request, its claim."""
     stable, extreme = stabilised(fn)
+    if jnp.iscomplexobj(value) and type(peeled(fn)[0]).__module__.startswith("numpyro."):
+        raise ModelError(f"site '{name}' observes complex numbers. {_REAL_PARTS}")
     term = stable.log_prob(value)
+    if jnp.iscomplexobj(term):
+        raise ModelError(f"site '{name}' has a complex log-density, from complex data or parameters. {_REAL_PARTS}")
     outside = jnp.broadcast_to(_outside(fn, value), term.shape)
-    claim = jnp.where(extreme(), jnp.nan, term) if claims else None
-    return term if peeled(fn)[0]._validate_args else jnp.where(outside, -jnp.inf, term), outside, claim
+    return term, outside, jnp.where(extreme(), jnp.nan, term) if claims else None
 
 
 def _outside(fn: Any, value: Array) -> Array:
-    """By NumPyro's own validation, which knows of censoring."""
     base, mask = peeled(fn)
     inside = (
-        None if isinstance(base, dist.Unit) or base.support is None else offered(lambda: base._validate_sample(value))
+        None if isinstance(base, dist.Unit) or base.support is None else offered(lambda: passes_validation(base, value))
     )
     if inside is None:
         return jnp.zeros((), bool)

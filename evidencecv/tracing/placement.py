@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from math import inf, prod
-from types import FrameType
 from typing import Any
 
 import jax
@@ -17,6 +15,7 @@ from jax import Array, lax
 from numpyro.infer.reparam import CircularReparam
 
 from evidencecv.errors import ModelError
+from evidencecv.internals import running_reparameteriser
 from evidencecv.priors.charts import Cursor, NoChart, place, unconstrained
 from evidencecv.priors.claims import claimed_density
 from evidencecv.tracing.observations import likelihood, observed_value
@@ -88,7 +87,7 @@ class Placement(Walker):
 
     def observe(self, msg: Message) -> None:
         value = observed_value(msg)
-        term, outside, claim = likelihood(msg["fn"], value, self.claims)
+        term, outside, claim = likelihood(msg["name"], msg["fn"], value, self.claims)
         self._settle(msg, value, scaled(term, msg), outside, None if claim is None else scaled(claim, msg))
 
     def latent(self, msg: Message, fn: Any) -> None:
@@ -163,9 +162,6 @@ class Placement(Walker):
         self._enumerated = base, site
 
 
-def asked_by(reparameteriser: type) -> bool:
-    """Whether the running site is one that such a reparameteriser made. Its name could be anyone's."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code is not reparameteriser.__call__.__code__:
-        frame = frame.f_back
-    return frame is not None
+def asked_by(kind: type) -> bool:
+    """Whether the running site is one that such a reparameteriser made."""
+    return isinstance(running_reparameteriser()[0], kind)

@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from evidencecv.errors import ModelError
+from evidencecv.settings import jax_scope, traces_user_code
 
 _BATCH, _VECTORISED_BATCH = 32, 256
 _TRIALS = 3
@@ -22,6 +23,7 @@ _TRIALS = 3
 LogLikelihood = Callable[[dict[str, Any]], Any]
 
 
+@traces_user_code
 def from_likelihood(
     log_likelihood: LogLikelihood, priors: Mapping[str, dist.Distribution], vectorized: bool = False
 ) -> Callable[[], None]:
@@ -106,8 +108,8 @@ class _Model:
 
 def _traces_faithfully(function: _Function, priors: Mapping[str, dist.Distribution]) -> bool:
     """A function may catch the error that a tracer causes, or ask for its type, and then give something else."""
-    # Without jit, JAX caches no 64-bit copies of the arrays that the function closes over.
-    with jax.enable_x64(True), jax.disable_jit(), warnings.catch_warnings(action="ignore"):
+    # Without jit, JAX uses no earlier trace of the function's parts.
+    with jax_scope(), jax.disable_jit(), warnings.catch_warnings(action="ignore"):
         try:
             blank = {name: np.zeros(p.shape(), int if p.support.is_discrete else float) for name, p in priors.items()}
             closed = jax.make_jaxpr(function.traced)(blank)

@@ -54,7 +54,7 @@ class InRegion(Wrapped):
             try:
                 holds = self.where(_Sites(sites))
             except (jax.errors.TracerBoolConversionError, jax.errors.TracerArrayConversionError):
-                holds = on_every_branch(lambda: self.where(_Sites(sites)))
+                holds = on_every_branch(lambda own: self.where(_Sites(own)), sites)
             holds = jnp.asarray(holds)
         except ModelError:
             raise

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
 
-from evidencecv.priors.charts import mask_of
+from evidencecv.internals import mask_of
 from evidencecv.tracing.walk import Message
 
 

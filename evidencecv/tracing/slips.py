@@ -11,27 +11,38 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from evidencecv.errors import ModelError
+from evidencecv.tracing.containers import as_array, holds_numbers
 from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.sites import peeled
 
+_MOST_BROADCAST = 2**20  # terms, beyond which a run that must end unreliable is not worth its minutes
+
 
 def broadcasting(name: str, fn: Any, value: Any) -> list[str]:
-    """Data that broadcasts counts many times. A constant is a device, as in a soft constraint, and no data."""
+    """Data that broadcasts counts many times. A constant is a device, as in a soft constraint, and no data.
+
+    Raises `ModelError` if that makes the model large.
+    """
     base, mask = peeled(fn)
     if isinstance(base, dist.Unit) or isinstance(mask, jax.core.Tracer) or isinstance(value, list | tuple):
         return []
     shape = np.shape(value)
-    if prod(shape) <= 1 or (not isinstance(value, jax.core.Tracer) and len(np.unique(value)) == 1):
+    known = None if isinstance(value, jax.core.Tracer) else as_array(value)
+    if prod(shape) <= 1 or (known is not None and (not holds_numbers(known) or len(np.unique(known)) == 1)):
         return []
     whole = np.broadcast_shapes(shape, fn.shape())
     counted = prod(whole) * (1 if mask is None else np.mean(mask))
     if counted < 1.5 * prod(shape):
         return []
-    return [
+    message = (
         f"Site '{name}' observes data of shape {shape} under a distribution of shape {fn.shape()}. They broadcast to "
         f"{whole}, so each value counts {counted / prod(shape):.0f} times. Give them one shape, as with `.ravel()` on "
         "a column; if the repetition is meant, broadcast the data yourself."
-    ]
+    )
+    if prod(whole) > _MOST_BROADCAST:
+        raise ModelError(message)
+    return [message]
 
 
 def missing_data(model: BoundModel, latents: Collection[str], observes: bool) -> tuple[list[str], list[str]]:

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from evidencecv.tracing.jaxprs import applied
+
 Soft = Callable[[], tuple[Array, Array]]  # the logarithms of how true it is, and of how false
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
@@ -51,7 +53,7 @@ class _Softener:
             if equation.primitive.name == "jit":
                 outputs = self.evaluate(equation.params["jaxpr"], arguments)
             else:
-                values = _applied(equation, [value for value, _ in arguments])
+                values = applied(equation, [value for value, _ in arguments])
                 outputs = [(value, cache(partial(self._rule, equation, arguments, value))) for value in values]
             known.update(zip(equation.outvars, outputs, strict=True))
         return read(closed.jaxpr.outvars)
@@ -69,7 +71,7 @@ class _Softener:
             return self.soft(value, None)
         true, false = zip(*(self.soft(*argument) for argument in arguments), strict=True)
         if name in _REARRANGING:
-            return _applied(equation, true)[0], _applied(equation, false)[0]
+            return applied(equation, true)[0], applied(equation, false)[0]
         if name == "not":
             return false[0], true[0]
         each, some = (true, false) if name.endswith("and") else (false, true)
@@ -84,8 +86,3 @@ class _Softener:
         self.clearances.append(clearance.ravel())
         slopes = 0.0 if self.slopes is None else self.slopes[start : start + clearance.size].reshape(clearance.shape)
         return jax.nn.log_sigmoid(slopes * clearance), jax.nn.log_sigmoid(-slopes * clearance)
-
-
-def _applied(equation: Any, values: Sequence[Any]) -> list[Any]:
-    outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
-    return outputs if equation.primitive.multiple_results else [outputs]

@@ -17,11 +17,11 @@ from jax import Array
 from jax.scipy.special import gammaln, log_ndtr, xlog1py
 from numpyro.distributions.util import validate_sample
 
+from evidencecv.internals import WRAPPED_PARTS
 from evidencecv.priors.lines import is_family
 
 _STIRLING = 1000.0  # from here on, one term of the series leaves an error of 3e-12
 _LARGEST_SHAPE, _FURTHEST_BOUND = 1e7, 5.0  # up to which NumPyro's own arithmetic can check these forms
-_PARTS = ("base_dist", "_component_distribution", "_component_distributions")
 
 
 def _log_rising(start: Any, count: Any) -> Array:
@@ -128,7 +128,7 @@ def stabilised(fn: Any) -> tuple[Any, Callable[[], Any]]:
         if isinstance(part, list | tuple):
             return type(part)(map(rebuilt, part))
         before, own = len(found), getattr(part, "__dict__", {})
-        changes = {name: rebuilt(own[name]) for name in _PARTS if name in own}
+        changes = {name: rebuilt(own[name]) for name in WRAPPED_PARTS if name in own}
         for family, (form, extreme) in _FORMS.items():
             if is_family(part, family) and (extreme is not _far or is_family(part.base_dist, dist.Normal)):
                 changes["log_prob"] = _bound(form, part)

@@ -15,8 +15,10 @@ from jax import Array
 from numpyro.infer.reparam import LocScaleReparam
 
 from evidencecv.errors import ModelError
+from evidencecv.internals import missing_plate, running_reparameteriser
 from evidencecv.priors.charts import Cursor, is_field
-from evidencecv.tracing.flow import Flow, runs_cached_code
+from evidencecv.tracing.flow import Flow
+from evidencecv.tracing.jaxprs import largest_shape, takes_batches
 from evidencecv.tracing.placement import Placement, asked_by
 from evidencecv.tracing.plates import Plates, plates_of
 from evidencecv.tracing.sites import Site, notes_of, peeled, term_of
@@ -34,11 +36,14 @@ class Survey:
 
     sites: dict[str, Site]
     plate_dims: int  # the most batch dimensions of any site
-    observed: tuple[str, ...]  # the other sample sites, factors included
+    observed: tuple[str, ...]  # the sites of the likelihood, factors included
+    prior_factors: tuple[str, ...]  # factors into which a reparameteriser has turned a prior
     notes: tuple[str, ...]  # what the reader of a result should know
     slips: tuple[str, ...]  # what makes it unreliable
     nested: bool  # some site is in a scan or a cond
-    cached: bool  # JAX may have kept some of its code from an earlier trace
+    largest: tuple[int, ...]  # the shape of the largest array on the way to its density, in one state
+    batchable: bool  # no callback of it refuses `jax.vmap`
+    missing_plate: str  # why NumPyro would refuse to enumerate it, if it has discrete latents
     relevant: frozenset[str]  # the latents that an observed site depends on
     shapes: dict[str, tuple[int, ...]]  # of the sites that hold one array
     plates: Plates
@@ -64,6 +69,7 @@ class _Surveyor(Placement):
         self.scaled: list[str] = []
         self.substituted: list[str] = []
         self.slips: list[str] = []
+        self.prior_factors: list[str] = []
         self.unsampled: set[str] = set()
         self.nested = False
 
@@ -84,6 +90,8 @@ class _Surveyor(Placement):
     def observe(self, msg: Message) -> None:
         if not msg["is_observed"]:
             self.substituted.append(msg["name"])
+        if running_reparameteriser()[0] is not None:
+            self.prior_factors.append(msg["name"])
         self.slips += broadcasting(msg["name"], msg["fn"], msg["value"])
         super().observe(msg)
 
@@ -126,6 +134,7 @@ def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Sur
         samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
         seen["shapes"] = {name: site["value"].shape for name, site in trace.items() if hasattr(site["value"], "shape")}
         seen["plates"] = plates_of(trace)
+        seen["missing_plate"] = missing_plate(trace) if any(site.integer for site in surveyor.sites.values()) else ""
         seen["observed"] = tuple(name for name in samples if name not in surveyor.sites)
         return {
             "values": {name: site["value"] for name, site in samples.items()},
@@ -173,8 +182,21 @@ def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Sur
     params = [name for name, leaves in surveyor.params.items() if leaves is None or f"\0{name}" in read]
     plate_dims = max((len(term.aval.shape) for term in terms.values()), default=0)
     notes, slips = _notes(params, surveyor.scaled, surveyor.substituted), tuple(dict.fromkeys(surveyor.slips))
-    cached, layout = runs_cached_code(closed.jaxpr), (seen["shapes"], seen["plates"])
-    return Survey(sites, plate_dims, observed, notes, slips, surveyor.nested, cached, relevant, *layout)
+    return Survey(
+        sites,
+        plate_dims,
+        observed=tuple(name for name in observed if name not in surveyor.prior_factors),
+        prior_factors=tuple(name for name in observed if name in surveyor.prior_factors),
+        notes=notes,
+        slips=slips,
+        nested=surveyor.nested,
+        largest=largest_shape(flow.behind_all([*terms.values()])),
+        batchable=takes_batches(closed.jaxpr),
+        missing_plate=seen["missing_plate"],
+        relevant=relevant,
+        shapes=seen["shapes"],
+        plates=seen["plates"],
+    )
 
 
 def _count_states(site: Site, flow: Flow, traced_extent: Any, chosen: int | None) -> None:

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from numpyro import handlers
-from numpyro.primitives import _PYRO_STACK, Messenger
+from numpyro.primitives import Messenger
 
 from evidencecv.errors import ModelError
-from evidencecv.tracing.data import widened
+from evidencecv.internals import has_left_its_body, running_handlers, substitute_inside
+from evidencecv.tracing.parameters import prepared
+from evidencecv.tracing.widths import widened
 
 Message = dict[str, Any]
 
@@ -36,6 +38,7 @@ class Walker(Messenger):
         super().__init__()
         self.step: Any = 0
         self.steps = 1
+        self.given_fn: Any = None  # the distribution of the site being visited, as the model gave it
         self._levels = [_Level(self, "")]
         self.hold: Callable[[str, Message], Any] | None = None  # gives a value to each site that is to be deterministic
 
@@ -62,8 +65,8 @@ class Walker(Messenger):
         return jax.random.key(0)
 
     def process_message(self, msg: Message) -> None:
-        if msg["type"] == "control_flow":  # it hides its body from handlers, but applies substitutions inside it
-            msg["kwargs"]["substitute_stack"].append(("substitute", self._reach))
+        if msg["type"] == "control_flow":
+            substitute_inside(msg, self._reach)
         elif msg["type"] == "prng_key" and msg["value"] is None and msg["kwargs"]["rng_key"] is None:
             msg["value"] = self.key()
         self._levels[0].watch(msg, self)
@@ -75,6 +78,7 @@ class Walker(Messenger):
     def _reach(self, msg: Message) -> None:
         if msg["type"] == "sample" and not msg["infer"].get("reached"):
             name = self._levels[-1].prefix + msg["name"]
+            self.given_fn, msg["fn"] = msg["fn"], prepared(msg["fn"])
             if self.hold and (value := self.hold(name, msg)) is not None:
                 for key in msg.keys() - {"name", "cond_indep_stack"}:
                     del msg[key]
@@ -112,7 +116,7 @@ class Walker(Messenger):
 
 
 def running_walker() -> Walker:
-    if not (walkers := [handler for handler in _PYRO_STACK if isinstance(handler, Walker)]):
+    if not (walkers := [handler for handler in running_handlers() if isinstance(handler, Walker)]):
         raise ModelError("a restricted model runs only inside evidencecv.")
     return walkers[-1]
 
@@ -138,18 +142,18 @@ class _Level(Messenger):
             )
         elif msg["type"] == "sample" and msg["infer"].get("reached"):  # it had its full name, and was scoped again
             msg["name"] = msg["name"].removeprefix(self._last_prefix)
-            if msg.get("_control_flow_done"):
+            if has_left_its_body(msg):
                 self.walker.revisit(msg)
 
     def postprocess_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and self is self.walker._levels[-1] and not msg.get("_control_flow_done"):
+        if msg["type"] == "sample" and self is self.walker._levels[-1] and not has_left_its_body(msg):
             self.walker.hand_over(msg)
 
 
 def _prefix_within(place: Messenger) -> str:
     """What the scopes between `place` and the running code put before the name of a sample site."""
-    probe = {"type": "sample", "name": "?"}
-    for handler in reversed(_PYRO_STACK[_PYRO_STACK.index(place) + 1 :]):
+    probe, stack = {"type": "sample", "name": "?"}, running_handlers()
+    for handler in reversed(stack[stack.index(place) + 1 :]):
         if isinstance(handler, handlers.scope):
             handler.process_message(probe)
     return probe["name"][:-1]

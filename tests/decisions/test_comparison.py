@@ -2,13 +2,15 @@ import pickle
 from dataclasses import replace
 from math import inf, log
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from matplotlib import pyplot
 from scipy import stats
 
-from evidencecv import EvidenceWarning, ModelError, bayes_factor, compare, estimate
+from evidencecv import EvidenceWarning, ModelError, average, bayes_factor, compare, estimate, plot_compare
 
 pytestmark = pytest.mark.filterwarnings("error::evidencecv.errors.EvidenceWarning")
 
@@ -83,7 +85,19 @@ def test_different_observations_are_announced(having):
     with pytest.warns(EvidenceWarning, match="different observations"):
         bayes_factor(having(0.0), other)
     renamed = having(1.0, _observed={"y": having(0.0)._observed["heads"]})
-    assert len(compare({"two": having(0.0), "renamed": renamed, "unknown": having(2.0, _observed={})})) == 3
+    assert len(compare({"two": having(0.0), "renamed": renamed})) == 2
+
+
+def test_a_factor_beside_observations_is_announced(having):
+    def without_its_constant(heads):
+        bias = numpyro.sample("bias", dist.Uniform())
+        numpyro.factor("heads", heads * jnp.log(bias) + (10 - heads) * jnp.log1p(-bias))
+
+    hidden = estimate(without_its_constant, 2, progress_bar=False)
+    for conclude in (compare, average, lambda results: bayes_factor(*results.values())):
+        with pytest.warns(EvidenceWarning, match="No site of '(factor|second)' has observations.*constant"):
+            conclude({"observed": having(0.0), "factor": hidden})
+    assert len(compare({"factor": hidden, "another": replace(hidden, log_evidence=0.0)})) == 2
 
 
 def test_an_unreliable_result_is_announced(having):
@@ -98,7 +112,12 @@ def test_one_failure_loses_nothing(having):
     with pytest.warns(EvidenceWarning, match="'broken' failed.*slope"):
         table = compare({"broken": improper, "any": coin(1.0), "done": having(-log(33))}, 2, progress_bar=False)
     assert list(table.index) == ["any", "done", "broken"]
-    np.testing.assert_allclose(table["probability"], [0.75, 0.25, np.nan], atol=0.01)
+    np.testing.assert_allclose(table["log_bayes_factor"], [0, -log(3), np.nan], atol=0.01)
+    assert table[["probability", "probability_error"]].isna().all(axis=None)
+    np.testing.assert_allclose(compare(table.attrs["results"])["probability"], [0.75, 0.25], atol=0.01)
+    (side,) = (axes := plot_compare(table)).child_axes
+    assert [label.get_text() for label in side.get_yticklabels()] == ["P unknown", "P unknown", "failed"]
+    pyplot.close(axes.figure)
     assert table["reliable"].tolist() == [True, True, False]
     assert "ModelError" in table.attrs["failures"]["broken"]
     with pytest.raises(ModelError, match="slope"):
@@ -111,6 +130,10 @@ def test_each_model_gets_its_own_checkpoint(tmp_path):
     assert len(list((tmp_path / "runs").iterdir())) == 2
     assert tables[0].equals(tables[1])
     assert tables[0]["reliable"].all()
+    more = compare(models | {"new": coin(3.0)}, 2, checkpoint=tmp_path / "runs", tol=0.005, progress_bar=False)
+    assert more["probability"].sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="another model"):  # and not a row of NaN
+        compare({"a b": coin(2.0), "other": coin(1.0)}, 2, checkpoint=tmp_path / "runs", progress_bar=False)
 
 
 def test_names_are_escaped_in_a_notebook(having):
@@ -126,6 +149,8 @@ def test_bad_arguments_are_named(having):
         compare({"a": -3.0})
     with pytest.raises(TypeError, match="Unknown option 'priors'"):
         compare({"a": coin(1.0)}, 2, priors=[1])
+    with pytest.raises(ValueError, match="tol must be"):
+        compare({"a": coin(1.0), "b": having(0.0)}, 2, tol=-1)
     with pytest.raises(ValueError, match="'data' would have no effect"):
         compare({"a": having(0.0), "b": having(1.0)}, [0.1, 0.9])
     with pytest.raises(TypeError, match="`second`"):

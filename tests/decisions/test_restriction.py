@@ -9,9 +9,10 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import sample
 from numpyro.contrib.control_flow import scan
+from numpyro.infer.reparam import CircularReparam
 from scipy import stats
 
-from evidencecv import EvidenceWarning, ModelError, bayes_factor, restrict
+from evidencecv import EvidenceWarning, ModelError, bayes_factor, estimate, restrict
 
 pytestmark = pytest.mark.filterwarnings("error::evidencecv.EvidenceWarning")
 MEANS, NOISE = np.array([0.1, 0.5, 0.4]), 0.3
@@ -191,3 +192,47 @@ def test_bad_arguments_are_named():
         restrict(means)
     with pytest.raises(TypeError, match="'toll'"):
         restrict(means, fix={"mean": 0}, toll=0.1)
+
+
+def test_a_prior_that_numpyro_turns_into_a_factor_is_no_likelihood():
+    @numpyro.handlers.reparam(config={"angle": CircularReparam()})
+    def model():
+        angle = sample("angle", dist.VonMises(0.0, 4.0))
+        sample("y", dist.VonMises(angle + sample("bias", dist.VonMises(0.0, 1e8)), 2.0), obs=0.3)
+
+    grid = np.linspace(-np.pi, np.pi, 6000, endpoint=False) + np.pi / 6000
+    prior, likelihood = stats.vonmises.pdf(grid, 4), stats.vonmises.pdf(0.3 - grid, 2)
+    whole, inside = np.log(np.average(likelihood, weights=prior)), np.abs(grid) < np.pi / 3
+    result = close(estimate(model), whole)
+    assert result.information == pytest.approx(
+        np.average(np.log(likelihood), weights=prior * likelihood) - whole, abs=0.01
+    )
+    assert list(result.to_arviz(8).log_likelihood) == ["y"]
+    region = restrict(model, where=lambda s: jnp.abs(s["angle"]) < np.pi / 3)
+    close(region, np.log(np.average(likelihood, weights=prior * inside)))
+    close(restrict(model, fix={"angle_unwrapped": 1.0}), stats.vonmises.logpdf(0.7, 2))
+
+
+def test_a_held_value_that_breaks_another_site_is_named():
+    def model():
+        spread = sample("spread", dist.Exponential())
+        own = sample("own", dist.Gamma(1 / spread, 1 / spread))
+        sample("y", dist.Normal(own, sample("noise", dist.HalfNormal())), obs=0.5)
+
+    with pytest.raises(ModelError, match=r"'spread' at 0.*prior of site 'own'.*Hold 'own' too"):
+        restrict(model, fix={"spread": 0.0})
+    with pytest.raises(ModelError, match=r"'noise' at 0.*site 'y'"):
+        restrict(model, fix={"noise": 0.0})
+    close(restrict(model, fix={"spread": 0.0, "own": 1.0, "noise": 1.0}), stats.norm.logpdf(0.5))
+
+
+def test_a_plain_condition_may_call_any_jax_code_and_leaves_other_tracers_alone():
+    def where(sites):
+        with pytest.raises(jax.errors.TracerBoolConversionError):
+            jax.make_jaxpr(bool)(0.5)
+        total = jax.lax.scan(lambda total, each: (total + each, None), 0.0, sites["mean"])[0]
+        return 0 < jax.nn.relu(total) < np.inf
+
+    whole, posterior = of_means()
+    share = stats.norm.sf(0, posterior.mean().sum(), np.sqrt(posterior.var().sum()))
+    close(restrict(means, where=where), whole + np.log(2 * share))

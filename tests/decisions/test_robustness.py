@@ -1,3 +1,5 @@
+from fractions import Fraction
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -136,3 +138,23 @@ def test_unreliable_rows_and_other_data_warn_and_show():
 def test_bad_arguments_are_named(arguments, error, pattern):
     with pytest.raises(error, match=pattern):
         sensitivity(line, {"y": 0.7}, **arguments)
+
+
+def test_the_work_before_the_first_run_grows_only_with_the_values():
+    class Started(BaseException):
+        pass
+
+    class Counted(float):
+        comparisons = 0
+
+        def __lt__(self, other):
+            Counted.comparisons += 1
+            return float(self) < float(other)
+
+    def model(scale):
+        raise Started
+
+    values = [Fraction(1, 2), *map(Counted, np.linspace(1, 2, 500))]  # of mixed types, so that Python compares them
+    with pytest.raises(Started):
+        sensitivity(model, vary={"scale": values})
+    assert 0 < Counted.comparisons < 20 * len(values)

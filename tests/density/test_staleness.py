@@ -8,9 +8,11 @@ import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.experimental.ode import odeint
 from numpyro import handlers, plate, sample
 from scipy import stats
 
@@ -63,10 +65,33 @@ def test_callbacks_are_told_apart_by_the_names_of_their_arguments(recovers):
     recovers(model, "b", marginal(10))
 
 
-@pytest.mark.parametrize("wrap", [jax.jit, lambda f: lambda x: jax.lax.cond(x < 99, f, f, x)], ids=["jit", "cond"])
-def test_a_function_that_jax_has_cached_is_traced_anew(wrap, recovers):
-    settings = {}
-    scaled = wrap(lambda x: settings["factor"] * x)
+class Scaling:
+    def __init__(self, settings):
+        self.settings = settings
+
+    def __call__(self, x):
+        return self.settings["factor"] * x
+
+
+def by_odeint(function):
+    def slope(state, _):
+        return jnp.array([0.0, function(state[0])])
+
+    return lambda x: odeint(slope, jnp.array([x, 0.0]), jnp.arange(2.0))[1, 1]
+
+
+CACHES = {
+    "jit": jax.jit,
+    "inlined": lambda function: jax.jit(function, inline=True),  # it leaves no equation of its own
+    "cond": lambda function: lambda x: jax.lax.cond(x < 99, function, function, x),
+    "checkpoint": jax.checkpoint,
+    "odeint": by_odeint,
+}
+
+
+@pytest.mark.parametrize("name", CACHES)
+def test_a_function_that_jax_has_cached_is_traced_anew(name, recovers):
+    scaled = CACHES[name](Scaling(settings := {}))
     for settings["factor"] in (1.0, 3.0):
         truth = marginal(1 + settings["factor"] ** 2)
         recovers(lambda: sample("y", dist.Normal(scaled(sample("x", dist.Normal()))), obs=2.0), None, truth)

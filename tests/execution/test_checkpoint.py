@@ -1,4 +1,3 @@
-import re
 import signal
 import subprocess
 import sys
@@ -11,10 +10,11 @@ import pytest
 
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.execution import checkpoint
+from evidencecv.execution import checkpoint, ownership
 from evidencecv.execution.journal import Journal
 from evidencecv.execution.runner import open_runner
 from evidencecv.models import dipper
+from tests.stored_models import CHECKPOINTED
 
 Y = np.array([1.0, -2.0])
 POINTS = np.random.default_rng(0).standard_normal((200, 2))
@@ -137,14 +137,60 @@ def coin(heads):
     numpyro.sample("heads", dist.Binomial(10, bias), obs=heads)
 
 
+@pytest.fixture
+def stored(request, tmp_path, monkeypatch):
+    """Call it with a fixture's name, for a copy of that checkpoint."""
+
+    def copy(name):
+        content = (request.path.parent / "fixtures" / f"{name}.checkpoint").read_bytes()
+        (path := tmp_path / "run").write_bytes(content)
+        # Version 1 knows a model by JAX's own trace, so it holds for one version of JAX and NumPyro, as the docs say.
+        if (jax.__version__, numpyro.__version__) != ("0.10.2", "0.22.0"):
+            monkeypatch.setattr(ownership, "_version_1_fingerprint", lambda compiled: None)
+        return path, content
+
+    return copy
+
+
 @pytest.mark.parametrize(("name", "proposal"), [("coin-v1", "auto"), ("coin-prior-v1", "prior")])
 @pytest.mark.usefixtures("nothing_is_slow")
-def test_a_checkpoint_of_the_first_release_resumes(name, proposal, request, tmp_path, monkeypatch, recovers):
-    content = (request.path.parent / "fixtures" / f"{name}.checkpoint").read_bytes()
-    (path := tmp_path / "run").write_bytes(content)
-    # The fingerprint is of JAX's own trace, so it holds for one version of JAX and NumPyro, as the docs say.
-    if (jax.__version__, numpyro.__version__) != ("0.10.2", "0.22.0"):
-        written = re.search(rb'"fingerprint": "(\w+)"', content)[1].decode()
-        monkeypatch.setattr(checkpoint, "fingerprints", lambda compiled: iter([written]))
+def test_a_checkpoint_of_the_first_release_resumes(name, proposal, stored, recovers):
+    path, content = stored(name)
     recovers(coin, {"heads": 2}, -np.log(11), checkpoint=path, proposal=proposal)
     assert path.read_bytes().startswith(content)
+
+
+@pytest.mark.parametrize("writer", ["549371c", "v2"])
+@pytest.mark.parametrize("name", CHECKPOINTED)
+def test_a_stored_checkpoint_resumes_under_other_limits(name, writer, stored, recovers):
+    """The second release computed the values in its "int32" in float32, and was 1.1 off."""
+    path, content = stored(f"{name}-{writer}")
+    recovers(*CHECKPOINTED[name], checkpoint=path, tol=0.005, max_evals=10**6)
+    assert path.read_bytes().startswith(content)
+
+
+@pytest.mark.parametrize("writer", ["549371c", "v2"])
+def test_a_stored_checkpoint_is_refused_to_other_data_and_to_a_changed_callback(writer, stored):
+    path, content = stored(f"callback-{writer}")
+    model, data, _ = CHECKPOINTED["callback"]
+    for other in ((model, data | {"noise": 1.1}), CHECKPOINTED["int32"][:2]):
+        with pytest.raises(ValueError, match="another model"):
+            estimate(*other, checkpoint=path)
+    assert path.read_bytes() == content
+
+
+def test_a_callback_that_has_changed_too_little_to_be_refused_is_evaluated_afresh(stored):
+    model, data, _ = CHECKPOINTED["callback"]
+    data, (path, _) = data | {"noise": 1.0001}, stored("callback-549371c")
+    assert estimate(model, data, checkpoint=path).log_evidence == estimate(model, data).log_evidence
+
+
+@pytest.mark.parametrize("more", [{"max_evals": 10**6}, {"tol": 0.001}, {"num_samples": 1024}, {"max_time": 600}])
+def test_a_run_that_is_asked_for_more_goes_on_from_its_checkpoint(make_model, tmp_path, more):
+    calls = []
+    model = make_model(lambda: calls.append(None))
+    first = estimate(model, Y, checkpoint=tmp_path / "run", max_evals=100_000, progress_bar=False)
+    calls.clear()
+    resumed = estimate(model, Y, checkpoint=tmp_path / "run", progress_bar=False, **more)
+    assert len(calls) < resumed.num_evals - first.diagnostics.num_fit_evals / 2
+    assert resumed.log_evidence == estimate(model, Y, progress_bar=False, **more).log_evidence

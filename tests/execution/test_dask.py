@@ -56,7 +56,9 @@ def test_compare_spreads_models_and_keeps_their_posteriors(client):
     local = compare(models, data, progress_bar=False)
     with pytest.warns(EvidenceWarning, match="'broken' failed.*a slip"):
         spread = compare(models | {"broken": broken}, data, executor=client)
-    assert spread.drop("broken").equals(local)
+    unknown = ["probability", "probability_error"]
+    assert spread.drop(index="broken", columns=unknown).equals(local.drop(columns=unknown))
+    assert spread[unknown].isna().all(axis=None)
     np.testing.assert_equal(*(table.attrs["results"]["flood"].posterior_samples(100) for table in (spread, local)))
 
 

@@ -7,6 +7,7 @@ import arviz
 import jax
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pytest
 from matplotlib import pyplot
 
@@ -60,3 +61,12 @@ def test_arviz_plots_it(result, name):
     getattr(arviz, name)(result.to_arviz(), var_names=["x", "total"], backend="matplotlib")
     assert any(ax.has_data() for ax in pyplot.gcf().axes)
     pyplot.close("all")
+
+
+def test_the_export_of_renamed_sites_serves_as_posterior(recovers):
+    def model():
+        mean = numpyro.handlers.scope(numpyro.sample, "part")("a", dist.Normal())
+        numpyro.sample("y", dist.Normal(mean + numpyro.sample("draw", dist.Normal())), obs=0.0)
+
+    truth = -np.log(6 * np.pi) / 2
+    recovers(model, None, truth, posterior=recovers(model, None, truth).to_arviz())

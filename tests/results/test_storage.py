@@ -15,6 +15,7 @@ import evidencecv
 from evidencecv.models import dipper
 from evidencecv.results import storage
 from evidencecv.results.evidence import load
+from tests import stored_models
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -138,3 +139,46 @@ def test_pickles_of_the_first_release_still_load():
     assert np.isnan(result.diagnostics.smallest_basin)  # the first release did not record it
     assert result.diagnostics.integrated_out == {}
     assert stored["bayes_factor"] == evidencecv.bayes_factor(result, result)
+
+
+def test_a_result_of_the_second_release_loads_whole():
+    result = load(FIXTURES / "result-549371c.npz")
+    assert result.reliable and abs(result.log_evidence - stored_models.GROUPED_TRUTH) < 4 * result.std_error
+    assert result.diagnostics.integrated_out == {"level": "field"} and result.information == pytest.approx(
+        43.5, abs=0.05
+    )
+    mean = result.expectation(lambda sites: sites["twice"] / 2)
+    assert abs(mean.value - stored_models.SCORES.sum() / 203) < 4 * mean.std_error + 1e-6
+    with pytest.warns(evidencecv.EvidenceWarning, match="has no model"):
+        assert result.to_arviz(8).posterior["level"].dims == ("chain", "draw", "groups")
+
+
+def test_pickles_of_the_second_release_still_load():
+    stored = pickle.loads((FIXTURES / "pickled-549371c.pkl").read_bytes())
+    free, positive = stored["results"].values()
+    assert abs(free.log_evidence - stored_models.CHECKPOINTED["scan"][2]) < 4 * free.std_error
+    assert positive.posterior_samples(100)["start"].min() > 0 and "information" in repr(positive)
+    assert stored["bayes_factor"] == evidencecv.bayes_factor(positive, free)
+    np.testing.assert_allclose(
+        stored["table"]["probability"], evidencecv.compare(stored["table"].attrs["results"])["probability"]
+    )
+    assert list(stored["average"].inclusion.index) == ["start"]
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(result, tmp_path, mode):
+    (path := tmp_path / "result").touch()
+    path.chmod(mode)
+    result.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.parametrize("member", ["draws/log_weights.npy", "sites/0.npy", "diagnostics/tail.npy"])
+def test_a_member_that_claims_a_huge_shape_is_named(saved, tmp_path, member):
+    with zipfile.ZipFile(saved[0]) as original, zipfile.ZipFile(tmp_path / "huge", "w") as copy:
+        for name in set(original.namelist()) - {member}:
+            copy.writestr(name, original.read(name))
+        with copy.open(member, "w") as file:
+            np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**15,)})
+    with pytest.raises(ValueError, match=f"is damaged.*'{member[:-4]}' claims the shape"):
+        load(tmp_path / "huge")

@@ -161,11 +161,11 @@ def test_a_wholly_masked_discrete_site_counts_each_state_as_numpyro_does(recover
     recovers(model, None, np.log(np.array([0.8, 0.2]) @ stats.norm.pdf(1.5, [0, 1])))
 
 
-def test_a_masked_state_that_the_data_depend_on_is_unreliable():
+def test_a_masked_state_that_the_data_depend_on_keeps_its_probabilities_and_the_result_says_so(recovers):
     def model():
         sample(
             "y", dist.Normal(sample("on", dist.Bernoulli(0.2).expand([2]).mask(np.array([True, False]))).sum()), obs=1.0
         )
 
-    with pytest.warns(EvidenceWarning, match="unreliable.*Masked entries of 'on'"):
-        estimate(model, progress_bar=False)
+    with pytest.warns(EvidenceWarning, match="^The state 'on' is masked.*as if it had no mask"):
+        recovers(model, None, np.log(stats.binom.pmf([0, 1, 2], 2, 0.2) @ stats.norm.pdf(1.0, [0, 1, 2])))

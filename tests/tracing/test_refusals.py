@@ -45,6 +45,14 @@ def coupled_switches():
     sample("y", dist.Normal(on.sum() + sample("x", dist.Normal())), obs=20.0)
 
 
+def occupancy(declared):
+    logits = sample("logits", dist.Normal().expand([2]).to_event(int(declared)))
+    with plate("places", 20, dim=-2):
+        present = sample("present", dist.Bernoulli(logits=logits[0]))
+        with plate("visits", 3, dim=-1):
+            sample("y", dist.Normal(present + logits[1]), obs=np.zeros((20, 3)))
+
+
 REFUSALS = {
     "improper": (with_prior(lambda: dist.ImproperUniform(dist.constraints.real, (), ())), None, "'slope'.*proper"),
     "masked": (with_prior(lambda: dist.Normal().mask(False)), None, "'slope'.*mask"),
@@ -62,6 +70,10 @@ REFUSALS = {
     "zero likelihood": (impossible, None, "zero.*'never'"),
     "python branch": (branching, None, r"(?s)`model`.*jnp\.where"),
     "not enumerable": (coupled_switches, None, "'on'.*joint states"),
+    "undeclared dimension": (occupancy, False, "'present'.*Missing a plate statement.*'logits'"),
+    "complex": (regression, {"x": Y, "y": Y + 1j}, "'y' observes complex.*imaginary"),
+    "complex covariate": (regression, {"x": Y + 1j, "y": Y}, "'y' has a complex"),
+    "complex factor": (lambda: numpyro.factor("fit", 1j * sample("x", dist.Normal())), None, "'fit' has a complex"),
     "not a model": (None, None, "`model`"),
 }
 
@@ -98,3 +110,44 @@ def test_a_scaled_prior_is_integrated_as_written_and_named(recovers):
     truth = np.log(np.trapezoid((stats.norm.pdf(grid) * stats.norm.pdf(1 - grid)) ** 2, grid))
     with pytest.warns(EvidenceWarning, match="'slope'"):
         recovers(handlers.scale(with_prior(dist.Normal), 2.0), None, truth)
+
+
+def test_a_failed_enumeration_does_not_spoil_the_next(recovers):
+    with pytest.raises(ModelError):
+        estimate(occupancy, False)
+    odds, shift = np.meshgrid(*[np.linspace(-7, 7, 701)] * 2)
+    place = (stats.norm.pdf(shift) ** 3 + np.exp(odds) * stats.norm.pdf(shift + 1) ** 3) / (1 + np.exp(odds))
+    recovers(occupancy, True, np.log(np.sum(stats.norm.pdf(odds) * stats.norm.pdf(shift) * place**20) * 0.02**2))
+
+
+def test_complex_data_may_enter_a_real_density(recovers):
+    def model(signal):
+        numpyro.factor("fit", -(jnp.abs(signal - sample("x", dist.Normal())) ** 2) / 2)
+
+    recovers(model, np.complex64(1 + 2j), -2 - 0.25 - np.log(2) / 2)
+
+
+@pytest.mark.parametrize("tol", [np.inf, 1e300, 1e-300, np.nan])
+def test_an_extreme_tol_is_named(tol):
+    with pytest.raises(ValueError, match=r"^tol"):
+        estimate(regression, {"x": Y, "y": Y}, tol=tol)
+
+
+@pytest.mark.filterwarnings("ignore::evidencecv.EvidenceWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("tol", [1e30, 1e-30])
+def test_the_furthest_tol_that_is_accepted_runs(tol):
+    result = estimate(regression, {"x": Y, "y": Y}, tol=tol, max_evals=30_000, progress_bar=False)
+    assert (
+        abs(result.log_evidence - stats.multivariate_normal.logpdf(Y, cov=np.eye(3) + np.outer(Y, Y)))
+        < 4 * result.std_error + 1e-6
+    )
+
+
+def test_a_state_that_is_masked_in_a_plate_keeps_its_probabilities(recovers):
+    def model():
+        with plate("birds", 3):
+            alive = sample("alive", dist.Bernoulli(0.9).mask(np.array([True, False, True])))
+            sample("y", dist.Normal(alive), obs=Y)
+
+    with pytest.warns(EvidenceWarning, match="^The state 'alive' is masked.*as if it had no mask"):
+        recovers(model, None, np.log(0.9 * stats.norm.pdf(Y, 1) + 0.1 * stats.norm.pdf(Y)).sum())

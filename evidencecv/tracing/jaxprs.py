@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from math import prod
 from typing import Any
@@ -12,6 +12,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from evidencecv.internals import argument_layout_of, is_function, python_function_of
+
+CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
@@ -38,6 +42,20 @@ def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
         yield equation, repeats
         for inner in core.jaxprs_in_params(equation.params):
             yield from all_equations(inner, repeats * equation.params.get("length", 1))
+
+
+def applied(equation: Any, values: Sequence[Any], **changes: Any) -> list[Any]:
+    """The outputs of an equation at these values, with `changes` to its parameters."""
+    outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params | changes))
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def body_of_call(equation: Any) -> tuple[Any, Sequence[Any]] | None:
+    """The jaxpr that an equation merely calls, and its constants. None for a loop, a branch or a plain operation."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return (body.jaxpr, body.consts) if isinstance(body, core.ClosedJaxpr) else (body, ())
 
 
 def rewritten(item: Any, rule: Callable[[Any], Any]) -> Any:
@@ -95,16 +113,27 @@ def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tup
             return len(param.eqns), ends(param)
         if isinstance(param, np.ndarray):
             return param.shape, param.tobytes()
-        return type(param).__name__ if callable(param) or hasattr(param, "call_wrapped") else repr(param)
+        return type(param).__name__ if is_function(param) else repr(param)
 
     digest.update(repr(ends(jaxpr)).encode())
     for equation, _ in equations:
         params = [(key, describe(param)) for key, param in sorted(equation.params.items())]
         atoms = [name(atom) for atom in (*equation.invars, *equation.outvars)]
         digest.update(repr((equation.primitive.name, atoms, params)).encode())
-        if (callback := equation.params.get("callback")) is not None:
-            callbacks.append((id(getattr(callback, "callback_func", callback)), getattr(callback, "in_tree", None)))
+        if (function := python_function_of(equation)) is not None:
+            callbacks.append((id(function), argument_layout_of(equation)))
     return digest.hexdigest(), tuple(callbacks)
+
+
+def takes_batches(jaxpr: Any) -> bool:
+    """Whether each of its callbacks says how `jax.vmap` is to call it."""
+    return all(each.params.get("vmap_method") for each, _ in all_equations(jaxpr) if each.primitive.name in CALLBACKS)
+
+
+def largest_shape(jaxpr: Any) -> tuple[int, ...]:
+    """The shape of the largest array that it computes."""
+    outputs = (var.aval for equation, _ in all_equations(jaxpr) for var in equation.outvars)
+    return max((getattr(aval, "shape", ()) for aval in outputs), key=prod, default=())
 
 
 def measure(jaxpr: Any) -> tuple[int, int, int]:
@@ -115,7 +144,8 @@ def measure(jaxpr: Any) -> tuple[int, int, int]:
         if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
             varying.update(equation.outvars)
             top.append(equation)
-    cost, largest, factorising = 1, max(var.aval.size for var in jaxpr.invars) or 1, 0
+    # An output that does not vary is still copied for each point of a batch.
+    cost, largest, factorising = 1, max(1, *(atom.aval.size for atom in (*jaxpr.invars, *jaxpr.outvars))), 0
     for equation, repeats in all_equations(jaxpr.replace(eqns=top)):
         size = max((getattr(var.aval, "size", 1) for var in equation.outvars), default=1)
         cost, largest = cost + repeats * size, max(largest, size)

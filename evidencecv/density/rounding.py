@@ -1,0 +1,64 @@
+"""How far rounding may have moved a log-density.
+
+A binomial of 1e12 trials adds and subtracts terms of 3e13, each good to 0.004, and is left with about -14. The error is
+the same at every draw, so no scatter shows it. A sum's error is at most the unit roundoff times the sum of its terms'
+absolute values, to first order for each operation (Higham 2002, Accuracy and Stability of Numerical Algorithms, 4.2).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal
+
+from evidencecv.tracing.jaxprs import applied, body_of_call
+
+UNIT_ROUNDOFF = 2.0**-53
+_SUMS = {"add", "add_any", "sub"}
+_REARRANGING = {"broadcast_in_dim", "concatenate", "convert_element_type", "reduce_sum", "reshape", "squeeze"}
+
+Size = Callable[[], Array]  # gives the sum of the absolute values of the terms that a value is the sum of
+
+
+def with_sizes(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any]) -> list[tuple[Any, Size]]:
+    """Evaluate a computation. Each output comes with its `Size`, which costs nothing unless it is called."""
+    return _evaluate(jaxpr, consts, [_whole(value) for value in inputs])
+
+
+def _evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[tuple[Any, Size]]) -> list[tuple[Any, Size]]:
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_whole, consts), *inputs], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[tuple[Any, Size]]:
+        return [_whole(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        operands = read(equation.invars)
+        if equation.primitive.name == "jit" and (body := body_of_call(equation)):
+            outputs = _evaluate(*body, operands)
+        else:
+            values = applied(equation, [value for value, _ in operands])
+            outputs = [(value, cache(partial(_size, equation, operands, value))) for value in values]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _whole(value: Any) -> tuple[Any, Size]:
+    return value, lambda: jnp.abs(value)
+
+
+def _size(equation: Any, operands: list[tuple[Any, Size]], value: Array) -> Array:
+    """Any other operation ends the walk: the rounding of `y - mean` varies from draw to draw, and so averages out."""
+    name, sizes = equation.primitive.name, [size for _, size in operands]
+    if name == "select_n":
+        return applied(equation, [operands[0][0], *(size() for size in sizes[1:])])[0]
+    if name in _SUMS or (name in ("mul", "div") and isinstance(equation.invars[1], Literal)):
+        return sizes[0]() + sizes[1]() if name in _SUMS else applied(equation, [size() for size in sizes])[0]
+    if name == "mul" and isinstance(equation.invars[0], Literal):
+        return sizes[0]() * sizes[1]()
+    if name in _REARRANGING and all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.invars):
+        return applied(equation, [size() for size in sizes])[0]
+    return sizes[0]() if name == "neg" else jnp.abs(value)

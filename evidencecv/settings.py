@@ -1,0 +1,105 @@
+"""Keep a call apart from the settings and the history of the user's process, and leave both as they were."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+import numpyro
+from scipy import special
+
+from evidencecv.internals import forget_array_copies, jax_has_started, validation_is_on
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+_SHIPPED = ("enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable")
+_forked_from_jax = False
+
+
+def _after_fork() -> None:
+    global _forked_from_jax
+    _forked_from_jax = jax_has_started()
+
+
+if hasattr(os, "register_at_fork"):  # Windows cannot fork
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextmanager
+def jax_scope() -> Iterator[None]:
+    """JAX in 64 bits, and with its debugging aids off: a search meets NaN on purpose. It holds for this thread only."""
+    if _forked_from_jax:
+        raise RuntimeError(
+            "This process was forked from one that had used JAX, and JAX would hang in it. Start processes by spawn, "
+            "as with multiprocessing.get_context('spawn'), or pass a pool as `executor=`."
+        )
+    with (
+        jax.enable_x64(True),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.debug_key_reuse(False),
+        jax.check_tracer_leaks(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+def tolerates_underflow(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """For a public function. NumPy and SciPy are no stricter in it than by default: small weights must underflow."""
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        modes: dict[str, Any] = {kind: "warn" for kind, mode in np.geterr().items() if mode != "ignore"}
+        modes["under"] = "ignore"
+        with np.errstate(**modes), special.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def traces_user_code(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """For a public function that traces the user's code. It also `tolerates_underflow`.
+
+    It gets no 32-bit copy of an array that the user's code closes over, and their later code gets no 64-bit one.
+    """
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        forget_array_copies()
+        try:
+            return function(*args, **kwargs)
+        finally:
+            forget_array_copies()
+
+    return tolerates_underflow(call)
+
+
+@dataclass(frozen=True)
+class CallerSettings:
+    """The settings that decide what a model traces to. A worker takes on its caller's for the length of a job."""
+
+    jax_options: dict[str, Any]
+    validation: bool
+
+    @classmethod
+    def current(cls) -> CallerSettings:
+        return cls({name: getattr(jax.config, f"jax_{name}") for name in _SHIPPED}, validation_is_on())
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for name, value in self.jax_options.items():
+                stack.enter_context(getattr(jax, name)(value))
+            if self.validation != validation_is_on():  # it is shared by threads, so only one of them may restore it
+                stack.enter_context(numpyro.validation_enabled(self.validation))
+            yield

@@ -1,0 +1,130 @@
+"""The containers that data comes in: copies of them in 64 bits, and their contents as arrays."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from numbers import Number
+from typing import Any
+
+import jax
+import numpy as np
+
+from evidencecv.tracing.widths import widened
+
+_NULLABLE = {"i": "Int64", "u": "Int64", "f": "Float64"}
+
+
+def _is_from(library: str, kind: str, value: Any) -> bool:
+    return isinstance(value, getattr(sys.modules.get(library), kind, ()))
+
+
+def is_table(value: Any) -> bool:
+    return _is_from("pandas", "DataFrame", value) or _is_from("polars", "DataFrame", value)
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether it holds an array and is none, as a Series, a DataFrame or a DataArray does."""
+    return hasattr(type(value), "__array__") and not isinstance(value, np.ndarray | np.generic | jax.Array)
+
+
+def each_item(change: Callable[[Any], Any], value: Any) -> Any:
+    """`value` with `change` applied to all that its dicts, lists and tuples hold. A dict keeps its order."""
+    if type(value) is dict:
+        return {key: each_item(change, item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(each_item(change, item) for item in value)
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(each_item(change, item) for item in value)
+    return change(value)
+
+
+def private_copy(value: Any) -> Any:
+    """The same container with the same labels, which a model may change, and with its numbers in 64 bits."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf" and np.ma.is_masked(value):
+        # np.asarray and jnp.array drop a mask without a word. What it hid must not then pass for data.
+        return np.ma.array(as_array(value), mask=value.mask.copy(), fill_value=value.fill_value)
+    if _is_from("polars", "DataFrame", value):
+        return value.with_columns(map(private_copy, value.get_columns()))
+    if _is_from("polars", "Series", value):
+        return value.cast(int if value.dtype.is_integer() else float) if _is_narrow_polars(value) else value.clone()
+    if _is_from("pandas", "DataFrame", value):
+        table = value.copy()
+        for position in range(table.shape[1]):  # names may repeat
+            table.isetitem(position, private_copy(table.iloc[:, position]))
+        return table
+    if not (hasattr(value, "dtype") and hasattr(value, "astype")) or isinstance(value, jax.Array | np.generic):
+        return widened(value)
+    if isinstance(value.dtype, np.dtype):
+        return value.astype(widened(np.asarray(value)).dtype) if hasattr(value, "__array__") else value
+    return value.astype(_NULLABLE[value.dtype.kind]) if _is_narrow_nullable(value) else value.copy()
+
+
+def _is_narrow_nullable(array: Any) -> bool:
+    if array.dtype.kind == "u":
+        return not (array >= 2**63).any()
+    return array.dtype.kind in _NULLABLE and getattr(array.dtype, "itemsize", 8) < 8
+
+
+def _is_narrow_polars(series: Any) -> bool:
+    return series.dtype.is_float() or (series.dtype.is_integer() and (series.max() or 0) < 2**63)
+
+
+def as_array(value: Any) -> np.ndarray:
+    """The contents as a plain array in 64 bits, with NaN for each missing or masked number. Text stays text."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
+    array = np.asarray(value)
+    if array.dtype == object:
+        absent = (None, getattr(sys.modules.get("pandas"), "NA", None))
+        items = [np.nan if any(item is each for each in absent) else item for item in array.flat]
+        if all(isinstance(item, Number | np.bool_) for item in items):
+            numbers = np.array(items).reshape(array.shape)
+            array = numbers.astype(float) if numbers.dtype == object else numbers  # as of Decimals
+    return widened(array)
+
+
+def holds_numbers(array: Any) -> bool:
+    return array.dtype.kind in "biufc"
+
+
+def with_arrays_for_lists(value: Any) -> Any:
+    """With an array for each list or tuple of numbers, and for each array that JAX refuses: masked, or of objects."""
+    if type(value) is dict:
+        converted = {key: with_arrays_for_lists(item) for key, item in value.items()}
+        return converted if any(converted[key] is not item for key, item in value.items()) else value
+    refused = isinstance(value, np.ma.MaskedArray) or (isinstance(value, np.ndarray) and value.dtype == object)
+    try:
+        array = as_array(value) if refused or type(value) in (list, tuple, range) else None
+    except ValueError:  # a ragged list
+        return value
+    return array if array is not None and holds_numbers(array) else value
+
+
+class Columns(dict[Any, np.ndarray]):
+    """A table's columns as arrays, by key or by attribute."""
+
+    def __init__(self, table: Any) -> None:
+        super().__init__({name: as_array(table[name]).copy() for name in table.columns})
+        self.__dict__.update({name: column for name, column in self.items() if isinstance(name, str)})
+
+
+def as_matrix(table: Any) -> Any:
+    """The table itself, unless all its columns hold numbers."""
+    columns = list(Columns(table).values())
+    return np.column_stack(columns) if columns and all(map(holds_numbers, columns)) else table
+
+
+def named_arrays(arguments: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """The numbers in a dict or a table, however deep, each array under its innermost name."""
+    for name in arguments.columns if is_table(arguments) else arguments:
+        value = with_arrays_for_lists(arguments[name])
+        is_array = isinstance(value, Number) or (hasattr(type(value), "__array__") and not _is_key(value))
+        if isinstance(value, dict) or (is_table(value) and not is_table(arguments)):
+            yield from named_arrays(value)
+        elif is_array and holds_numbers(array := as_array(value)):
+            yield name, array
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)

@@ -1,0 +1,128 @@
+"""A site's distribution as it is computed: with its parameters as arrays in 64 bits, and with validation on.
+
+A parameter that the model closes over never passes through `data`, so this is the first place where it can be reached.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints, transforms
+
+from evidencecv.internals import VALIDATES
+from evidencecv.tracing.containers import as_array, is_foreign
+from evidencecv.tracing.widths import widened
+
+# Their densities hold outside their stated support: a censoring time or an added zero need not be a possible value of
+# the base, components may differ in their supports, and an angle may be given in any period. Their parts are validated.
+DEFINED_OUTSIDE_SUPPORT = (
+    dist.LeftCensoredDistribution,
+    dist.RightCensoredDistribution,
+    dist.IntervalCensoredDistribution,
+    dist.ZeroInflatedProbs,
+    dist.HurdleProbs,
+    dist.MixtureGeneral,
+    dist.MixtureSameFamily,
+    dist.VonMises,
+    dist.SineBivariateVonMises,
+    dist.SineSkewed,
+    dist.Unit,
+)
+# These compute with JAX when they are built, and so in float32 outside a call. They keep the arguments too.
+_ARGUMENTS: dict[type, list[tuple[str, ...]]] = {
+    dist.Beta: [("concentration1", "concentration0")],
+    dist.LogUniform: [("low", "high")],
+    dist.Pareto: [("scale", "alpha")],
+    dist.MultivariateNormal: [("loc", "covariance_matrix"), ("loc", "precision_matrix")],
+}
+_HAS_PARAMETERS = (dist.Distribution, transforms.Transform, constraints.Constraint)
+_LOW_BITS = 0xFFF  # a float32 in which these are all zero was exact, but for one chance in 4,096
+
+
+def prepared(fn: Any, nudge: bool = False) -> Any:
+    """`fn`, or a copy with the same law. With `nudge`, each float32 number moves by as much as rounding may have.
+
+    With validation off, NumPyro's density outside the support is finite and means nothing, so it is turned on.
+    """
+    signs = np.random.default_rng(0)
+
+    def parameter(value: Any) -> Any:
+        if nudge and _is_rounded(value):
+            return widened(value) * (1 + 2.0**-24 * signs.choice([-1, 1], value.shape) * _inexact(value))
+        return as_array(value) if is_foreign(value) or _is_array_subclass(value) else widened(value)
+
+    return _changed(fn, parameter, ())
+
+
+def holds_rounded_numbers(part: Any, within: tuple[int, ...] = ()) -> bool:
+    """Whether a distribution was built in 32 bits, or from JAX arrays that were, and may have lost digits."""
+    if type(part) in (list, tuple):
+        return any(holds_rounded_numbers(item, within) for item in part)
+    if not isinstance(part, _HAS_PARAMETERS) or id(part) in within:
+        return _is_rounded(part)
+    return any(holds_rounded_numbers(vars(part)[name], (*within, id(part))) for name in _parameter_names(part))
+
+
+def _changed(part: Any, parameter: Callable[[Any], Any], within: tuple[int, ...]) -> Any:
+    if type(part) in (list, tuple):
+        items = [_changed(item, parameter, within) for item in part]
+        return part if all(new is old for new, old in zip(items, part, strict=True)) else type(part)(items)
+    if not isinstance(part, _HAS_PARAMETERS):
+        return parameter(part)
+    if id(part) in within:
+        return part
+    part = _built_again(part, parameter)
+    new = {name: _changed(vars(part)[name], parameter, (*within, id(part))) for name in _parameter_names(part)}
+    changes = {name: value for name, value in new.items() if value is not vars(part)[name]}
+    if isinstance(part, dist.Distribution) and _needs_validation(part):
+        changes[VALIDATES] = True
+    if changes:
+        part = copy.copy(part)
+        vars(part).update(changes)
+    return part
+
+
+def _parameter_names(part: Any) -> list[str]:
+    """A user's class may hold anything else, for its own methods to use."""
+    if _is_numpyros(type(part)):
+        return [name for name in vars(part) if not name.endswith("_shape")]
+    declared = part.gather_pytree_data_fields() if isinstance(part, dist.Distribution) else ()
+    return [name for name in vars(part) if name in declared]
+
+
+def _needs_validation(fn: dist.Distribution) -> bool:
+    """A user's own density that declines validation is believed, for only its author knows where it holds."""
+    declined = VALIDATES in vars(fn) and not _is_numpyros(type(fn).log_prob)
+    return not (getattr(fn, VALIDATES) or declined or isinstance(fn, DEFINED_OUTSIDE_SUPPORT) or fn.support is None)
+
+
+def _built_again(part: Any, parameter: Callable[[Any], Any]) -> Any:
+    if type(part) in _ARGUMENTS and holds_rounded_numbers(part):
+        for names in _ARGUMENTS[type(part)]:
+            if names[1] in vars(part) and not _is_rounded(vars(part)[names[1]]):
+                return type(part)(**{name: parameter(vars(part)[name]) for name in names})
+    return part
+
+
+def _is_numpyros(code: Any) -> bool:
+    return code.__module__.startswith("numpyro.")
+
+
+def _is_array_subclass(value: Any) -> bool:
+    return (
+        isinstance(value, np.ndarray) and not type(value).__module__.startswith("jax") and type(value) is not np.ndarray
+    )
+
+
+def _is_rounded(value: Any) -> bool:
+    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return concrete and value.dtype == np.float32 and bool(_inexact(value).any())
+
+
+def _inexact(value: jax.Array) -> np.ndarray:
+    return np.asarray(value).view(np.uint32) & _LOW_BITS != 0
