@@ -32,6 +32,7 @@ nav:
   - README.md
   - Guides:
       - docs/usage.md
+      - docs/data.md
       - docs/latents.md
       - docs/diagnostics.md
       - docs/comparing.md
