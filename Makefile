@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+EXTRAS ?= docs,test
 
-.PHONY: demo docs test sweeps lint test-newest
+.PHONY: demo docs test sweeps lint test-lowest test-newest
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[docs,test]"
+	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]" $(PINS)
 	touch $@
 
 demo: $(VENV)/installed
@@ -30,8 +31,17 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+ON_OTHER_VERSIONS = tests/examples/test_docs.py::test_the_readme_prints_what_it_shows tests/test_routes.py \
+	tests/test_internals.py tests/density/test_precision.py tests/execution/test_journal.py
+
+# Each dependency at its lower bound in pyproject.toml.
+LOWEST = import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"])
+test-lowest:
+	$(MAKE) test VENV=.venv-lowest EXTRAS=test PINS="$(subst >=,==,$(shell $(PYTHON) -c '$(LOWEST)'))" \
+		TESTS="$(ON_OTHER_VERSIONS)"
+
 # Python 3.12 and later get ArviZ 1.x and a newer JAX.
 NEWEST ?= python3.13
 test-newest:
-	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest \
-		TESTS="tests/results/test_arviz.py tests/results/test_groups.py tests/priors/test_recentring.py"
+	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest EXTRAS=test \
+		TESTS="$(ON_OTHER_VERSIONS) tests/results/test_arviz.py tests/results/test_groups.py tests/priors/test_recentring.py"
