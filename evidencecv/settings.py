@@ -21,6 +21,7 @@ Returned = TypeVar("Returned")
 
 _SHIPPED = ("enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable")
 _forked_from_jax = False
+code_edition = jax.make_user_context()  # a part of the key of all that JAX caches; None outside the user's code
 
 
 def _after_fork() -> None:

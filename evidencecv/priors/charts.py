@@ -19,6 +19,7 @@ from evidencecv.priors.fallbacks import general_line, heavy, is_bounded, moments
 from evidencecv.priors.lines import Line, invert, is_family, known_line, log_normal, normal_cdf
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 from evidencecv.priors.recipes import LogitBeta, has_atoms, is_gaussian_process, known_recipe
+from evidencecv.settings import code_edition
 
 Shape = tuple[int, ...]
 _FURTHEST_SCORE = 1e4
@@ -100,10 +101,12 @@ def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> 
         return drawn, jnp.zeros(shape)
     if fn.event_shape:
         return unconstrained(fn, shape, cursor, value)
-    if line and isinstance(fn, LogitBeta):
+    if line is None:
+        return _along(general_line(fn), cursor, cursor.take(shape, is_bounded(fn)), False, value)
+    if isinstance(fn, LogitBeta):
         line = replace(line, finish=jnp.asarray, start=jnp.asarray)
-    recentre = cursor.recentre and line is not None
-    return _along(line or general_line(fn), cursor, cursor.take(shape, is_bounded(fn)), recentre, value)
+    with code_edition(None):  # none of the user's code runs here, so what JAX traced in earlier calls still holds
+        return _along(line, cursor, cursor.take(shape, is_bounded(fn)), cursor.recentre, value)
 
 
 def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from evidencecv.errors import ModelError
 from evidencecv.internals import Namespace, loops_starting_from
+from evidencecv.settings import code_edition
 from evidencecv.tracing.adapters import adapted
 from evidencecv.tracing.containers import (
     Columns,
@@ -27,7 +28,6 @@ from evidencecv.tracing.containers import (
 )
 from evidencecv.tracing.widths import widened
 
-_edition = jax.make_user_context()  # a part of the key of all that JAX caches
 _AS_ARRAYS = (
     "The model fails on the Series or tables in `data`, so it was given plain arrays. In those, an index is a position "
     "and `.std()` divides by n. Pass arrays yourself if that is meant."
@@ -54,7 +54,7 @@ class BoundModel:
     lost_labels: bool = False
 
     def __call__(self) -> Any:
-        with _edition(self.edition), loops_starting_from(widened, self.narrow_loops):
+        with code_edition(self.edition), loops_starting_from(widened, self.narrow_loops):
             return self.model(*self.args, **self.kwargs)
 
     @property
