@@ -15,8 +15,9 @@ from .markdown import RESULTS, publish, table
 from .trials import Trial, in_processes, run_trial
 from .zoo import CASES
 from .zoo.gallery import GALLERY
+from .zoo.rugged import RUGGED
 
-BY_NAME = {case.name: case for case in CASES + GALLERY}
+BY_NAME = {case.name: case for case in CASES + GALLERY + RUGGED}
 EXACT = 1e-8
 FAR = 5.0
 HEADER = ["Model", "Runs", "Reliable", "Coverage", "Largest |z|", "Std. error", "Evaluations", "Seconds", "Route"]
@@ -42,25 +43,25 @@ def run_model(name: str, seeds: range, options: dict[str, Any]) -> Study:
 
 def counted(trials: list[Trial]) -> list[Trial]:
     """The runs whose intervals count toward coverage."""
-    return [trial for trial in trials if trial.reliable and trial.std_error >= EXACT]
+    return [trial for trial in trials if trial.sound and trial.std_error >= EXACT]
 
 
 def far_off(trials: list[Trial]) -> list[Trial]:
-    return [trial for trial in trials if trial.reliable and not abs(trial.z) <= FAR]
+    return [trial for trial in trials if trial.sound and not abs(trial.z) <= FAR]
 
 
 def row(name: str, study: Study) -> list[object]:
     trials, runs = study.trials, len(study.trials) + len(study.raised)
     if not trials:
         return [name, runs, "0%", "", "", "", "", "", "raised an error"]
-    reliable = [trial for trial in trials if trial.reliable]
+    sound = [trial for trial in trials if trial.sound]
     covered = [trial.covered for trial in counted(trials)]
     return [
         name,
         runs,
-        f"{len(reliable) / runs:.0%}",
-        f"{np.mean(covered):.0%}" if covered else "exact" if reliable else "",
-        f"{np.max([abs(trial.z) for trial in reliable]):.1f}" if reliable else "",
+        f"{sum(trial.reliable for trial in trials) / runs:.0%}",
+        f"{np.mean(covered):.0%}" if covered else "exact" if sound else "",
+        f"{np.max([abs(trial.z) for trial in sound]):.1f}" if sound else "",
         f"{median(trial.std_error for trial in trials):.2g}",
         f"{median(trial.num_evals for trial in trials):,.0f}",
         f"{median(trial.seconds for trial in trials):.1f}",
@@ -71,14 +72,16 @@ def row(name: str, study: Study) -> list[object]:
 def summary(studies: dict[str, Study]) -> str:
     trials = [trial for study in studies.values() for trial in study.trials]
     raised = sum(len(study.raised) for study in studies.values())
+    verdicts = Counter(trial.verdict for trial in trials)
     text = (
-        f"{len(trials) + raised} runs on {len(studies)} models: {sum(trial.reliable for trial in trials)} reliable, "
-        f"{raised} raised an error. {len(far_off(trials))} were reliable and more than {FAR:g} standard errors off."
+        f"{len(trials) + raised} runs on {len(studies)} models: {verdicts['reliable']} reliable, "
+        f"{verdicts['imprecise']} imprecise, {raised} raised an error. {len(far_off(trials))} were reliable or "
+        f"imprecise, and more than {FAR:g} standard errors off."
     )
     if scored := counted(trials):
         z = np.array([trial.z for trial in scored])
         text += (
-            f" Of the {len(scored)} reliable runs that were not exact, the 95% interval covered the truth in "
+            f" Of the {len(scored)} such runs that were not exact, the 95% interval covered the truth in "
             f"{np.mean([trial.covered for trial in scored]):.1%}. Their z had mean {z.mean():.2f}, "
             f"root mean square {np.sqrt(np.mean(z**2)):.2f} and largest size {abs(z).max():.1f}."
         )
@@ -88,10 +91,10 @@ def summary(studies: dict[str, Study]) -> str:
 def findings(name: str, study: Study) -> list[str]:
     """Every confident miss, and the first unreliable run and first exception, with seeds to repeat them."""
     lines = [
-        f"- {name}, seed {trial.seed}: **reliable but {trial.error:+.3g} off**, stating {trial.std_error:.2g}"
+        f"- {name}, seed {trial.seed}: **{trial.verdict} but {trial.error:+.3g} off**, stating {trial.std_error:.2g}"
         for trial in far_off(study.trials)
     ]
-    if doubted := next((trial for trial in study.trials if not trial.reliable), None):
+    if doubted := next((trial for trial in study.trials if not trial.sound), None):
         lines.append(
             f"- {name}, seed {doubted.seed}: unreliable, {doubted.error:+.3g} off. {' '.join(doubted.warnings)}"
         )
@@ -100,7 +103,7 @@ def findings(name: str, study: Study) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help="models, or kinds: language, hard, size (default: the whole zoo)")
+    parser.add_argument("names", nargs="*", help="models, or kinds: language, hard, size (the default), rugged")
     parser.add_argument("--gallery", action="store_true", help="run the gallery, alone or with the names given")
     parser.add_argument("--seeds", type=int, default=12, help="runs of each model (default: %(default)s)")
     parser.add_argument("--first-seed", type=int, default=0)
@@ -126,7 +129,7 @@ def main() -> int:
         f"`{' '.join(['python -m benchmarks.calibration', *sys.argv[1:]])}`",
         summary(studies),
         table(HEADER, (row(name, studies[name]) for name in names)),
-        "Coverage and z are over reliable runs. The last four columns give the median or commonest value.",
+        "Coverage and z leave out unreliable runs. The last four columns give the median or commonest value.",
         "\n".join(line for name in names for line in findings(name, studies[name])),
     ]
     publish(filter(None, blocks), args.output)

@@ -26,11 +26,20 @@ class Trial:
     std_error: float
     z: float
     covered: bool
-    reliable: bool
+    verdict: str
     warnings: tuple[str, ...]
     num_evals: int
     seconds: float
     route: str
+
+    @property
+    def reliable(self) -> bool:
+        return self.verdict == "reliable"
+
+    @property
+    def sound(self) -> bool:
+        """Whether the result claims that its value and error hold."""
+        return self.verdict != "unreliable"
 
 
 def run_trial(case: Case, seed: int, **options: Any) -> Trial:
@@ -47,7 +56,7 @@ def run_trial(case: Case, seed: int, **options: Any) -> Trial:
         std_error=result.std_error,
         z=error / hypot(result.std_error, case.truth_error),
         covered=bool(abs(error) <= hypot(reach, 1.96 * case.truth_error)),
-        reliable=bool(result.reliable),
+        verdict=result.verdict,
         warnings=tuple(result.warnings),
         num_evals=result.num_evals,
         seconds=seconds,

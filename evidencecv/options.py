@@ -15,11 +15,11 @@ from evidencecv.cubature.checks import check_choice, check_count
 from evidencecv.cubature.estimators import METHODS
 from evidencecv.cubature.points import POINT_KINDS
 
-DEFAULT_MAX_EVALS = 20_000_000
+DEFAULT_MAX_EVALS = {"auto": 20_000_000, "thorough": 200_000_000}  # by `search`
 _FEWEST_EVALS = 64
 _LEAST_TOL, _MOST_TOL = 1e-30, 1e30  # the forecasts of a run take powers of it
 # These decide only how far a run goes. A checkpoint's values serve whatever they are.
-_EXTENT = ("tol", "num_samples", "max_evals", "max_time", "default_limit", "least_draws")
+_EXTENT = ("tol", "num_samples", "max_evals", "max_time", "search", "default_limit", "least_draws")
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Options:
     proposal: str
     points: str
     controls: Basis | None
+    search: str = "auto"
     default_limit: bool = False  # the caller set no `max_evals`
     least_draws: int = 0  # for a caller that reuses them
 
@@ -42,6 +43,9 @@ class Options:
     def checked(cls, seed: Any, tol: Any, num_samples: Any, max_evals: Any, max_time: Any, **rest: Any) -> Options:
         check_choice("method", rest["method"], METHODS)
         check_choice("proposal", rest["proposal"], ("auto", "prior"))
+        check_choice("search", rest["search"], tuple(DEFAULT_MAX_EVALS))
+        if rest["search"] == "thorough" and rest["proposal"] == "prior":
+            raise ValueError('proposal="prior" makes no search, so search="thorough" cannot apply. Leave one out.')
         check_choice("points", rest["points"], POINT_KINDS)
         if not isinstance(rest["controls"], Basis | None):
             raise ValueError(f"controls={rest['controls']!r} is no basis. Pass None, or evidencecv.Legendre(degree=4).")
@@ -49,7 +53,7 @@ class Options:
             num_samples = check_count("num_samples", _whole(num_samples), least=4)
         rest["default_limit"] = max_evals is None
         if max_evals is None:
-            max_evals = DEFAULT_MAX_EVALS + (num_samples or 0)
+            max_evals = DEFAULT_MAX_EVALS[rest["search"]] + (num_samples or 0)
         elif max_evals != inf:
             max_evals = check_count("max_evals", _whole(max_evals), least=_FEWEST_EVALS)
         if max_evals < (num_samples or 0) + _FEWEST_EVALS:

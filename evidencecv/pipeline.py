@@ -20,6 +20,7 @@ from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
 from evidencecv.options import Options, Setting
 from evidencecv.results.assembly import CHECK_EVALS, assemble
+from evidencecv.results.display import preface
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.sampling import draw_until_content
 from evidencecv.search.fitted import Fitted, fit_proposal
@@ -41,6 +42,7 @@ def estimate(
     max_time: float | None = None,
     method: str = "lslasso",
     proposal: str = "auto",
+    search: str = "auto",
     points: str = "sobol",
     controls: Basis | None = None,
     posterior: Any = None,
@@ -56,10 +58,12 @@ def estimate(
         seed: An integer or a JAX key. The same seed gives the same result, unless `max_time` binds.
         tol: Draw until the standard error of ln Z is below this.
         num_samples: Or take exactly this many draws for the integral, fitting aside.
-        max_evals: The most likelihood evaluations, fitting included. None means 20 million, beside `num_samples`.
+        max_evals: The most likelihood evaluations, fitting included. None means 20 million, or 200 million for a
+            thorough search, beside `num_samples`.
         max_time: Stop after about this many seconds. Compilation cannot be interrupted.
         method: "mc", "ols", "lasso", "lslasso" or "lslassox": how the control variates are fitted.
         proposal: "auto" fits a transport to the posterior; "prior" averages the likelihood over prior draws.
+        search: "thorough" always runs a large population from the prior, for narrow modes that no climb leads to.
         points: "sobol", "halton" or "iid".
         controls: A `Legendre` or `Fourier` basis. None chooses from the dimension.
         posterior: Draws already at hand, as a NumPyro `MCMC`, a dict or ArviZ data, to fit the transport from.
@@ -70,9 +74,9 @@ def estimate(
     Raises:
         ModelError: If the model or its data has no evidence that can be computed.
 
-    An unreliable result is returned with an `EvidenceWarning`.
+    An imprecise or unreliable result is returned with an `EvidenceWarning`.
     """
-    choices = {"method": method, "proposal": proposal, "points": points, "controls": controls}
+    choices = {"method": method, "proposal": proposal, "search": search, "points": points, "controls": controls}
     options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
     return announced(conduct(model, data, options, Setting(posterior, executor, checkpoint, progress_bar)))
 
@@ -99,7 +103,8 @@ def conduct(
             try:
                 with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
                     target = Target.of(compiled, runner, budget)
-                    fitted = fit_proposal(target, np.random.default_rng(fit_seed), options.tol, draws)
+                    rng, thorough = np.random.default_rng(fit_seed), options.search == "thorough"
+                    fitted = fit_proposal(target, rng, options.tol, draws, thorough)
                     return integrate(fitted, options, draw_seed, budget)
             except Amended as amended:
                 compiled = amended.compiled
@@ -108,8 +113,7 @@ def conduct(
 
 def announced(result: Evidence) -> Evidence:
     if result.warnings:
-        verdict = "" if result.reliable else "The estimate is unreliable. "
-        warn(verdict + " ".join(result.warnings))
+        warn(preface(result) + " ".join(result.warnings))
     return result
 
 

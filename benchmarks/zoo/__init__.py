@@ -1,4 +1,4 @@
-"""NumPyro models whose evidence is known by closed form or quadrature. `gallery.GALLERY` holds ten more."""
+"""NumPyro models whose evidence is known by closed form or quadrature. `gallery` and `rugged` hold more."""
 
 from . import constructs, hard, priors, size
 from .case import Case

@@ -14,6 +14,7 @@ from scipy.special import logsumexp, softmax
 from evidencecv.cubature.checks import check_count
 from evidencecv.decisions.comparison import read_priors
 from evidencecv.decisions.doubts import doubts, quoted, warn_of
+from evidencecv.results.display import caution
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.posterior import generator
 from evidencecv.settings import tolerates_underflow
@@ -99,14 +100,14 @@ class Average:
             samples[site] = np.empty((count, *next(iter(shapes.values()))), np.result_type(*kinds))
             for name, (rows, _) in parts.items():
                 samples[site][rows] = having[name][1][: len(rows)] if name in having else absent
-        if unreliable := [name for name, result in self._results.items() if not result.reliable]:
+        if unreliable := [name for name, result in self._results.items() if not result._sound]:
             notices.append(f"The estimate for {quoted(unreliable)} is unreliable, and so are these draws.")
         warn_of(notices)
         return samples
 
     def __repr__(self) -> str:
-        caution = "" if all(result.reliable for result in self._results.values()) else " (NOT RELIABLE)"
-        return f"The average of {len(self._results)} models{caution}, by latent site:\n{self.inclusion!r}"
+        verdict = caution([result.verdict for result in self._results.values()])
+        return f"The average of {len(self._results)} models{verdict}, by latent site:\n{self.inclusion!r}"
 
     @cached_property
     def _scores(self) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import hypot, isnan
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from evidencecv.decisions.doubts import doubts, quoted, warn_of
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
 from evidencecv.execution.estimates import estimate_each
 from evidencecv.pipeline import estimate, read_options
-from evidencecv.results.display import with_error
+from evidencecv.results.display import caution, with_error
 from evidencecv.results.evidence import Evidence
 from evidencecv.settings import tolerates_underflow
 from evidencecv.tracing.data import refuse_stray_keys
@@ -35,6 +35,12 @@ class BayesFactor:
     std_error: float
     strength: str
     reliable: bool
+    _imprecise: bool = field(default=False, repr=False, compare=False)
+
+    @property
+    def verdict(self) -> str:
+        """The worse of the two results' verdicts."""
+        return "reliable" if self.reliable else "imprecise" if self._imprecise else "unreliable"
 
     def __str__(self) -> str:
         favoured = "the first model" if self.log_bayes_factor > 0 else "the second model"
@@ -42,8 +48,9 @@ class BayesFactor:
             reading = "the Monte Carlo error leaves open which model is favoured"
         else:
             reading = f"the evidence for {favoured} is {self.strength}"
-        caution = "" if self.reliable else " (NOT RELIABLE)"
-        return f"ln Bayes factor {with_error(self.log_bayes_factor, self.std_error)}: {reading}{caution}"
+        return (
+            f"ln Bayes factor {with_error(self.log_bayes_factor, self.std_error)}: {reading}{caution([self.verdict])}"
+        )
 
 
 def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
@@ -58,7 +65,7 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
     warn_of(doubts(results))
     strength = next(words for least, words in GRADES if abs(difference) >= least)
     error = hypot(first.std_error, second.std_error)
-    return BayesFactor(difference, error, strength, first.reliable and second.reliable)
+    return BayesFactor(difference, error, strength, first.reliable and second.reliable, first._sound and second._sound)
 
 
 @tolerates_underflow
@@ -78,6 +85,7 @@ def compare(
 
     A model that fails gets a warning and a last row of NaN. It might have been the best, so every probability is then
     NaN too. `table.attrs["results"]` holds the results by name, and `table.attrs["failures"]` the error messages.
+    `table.attrs["imprecise"]` names the rows that are not reliable only because their error is above `tol`.
     """
     _check_models(models)
     priors = read_priors(prior, list(models))
@@ -97,7 +105,8 @@ def compare(
             "Estimate them with a smaller `tol`, or read them as tied."
         )
     warn_of(notices + doubts(results))
-    table.attrs.update(results=results, failures=failures)
+    imprecise = [name for name, result in results.items() if result._imprecise]
+    table.attrs.update(results=results, failures=failures, imprecise=imprecise)
     return table
 
 

@@ -8,14 +8,19 @@ from typing import Any
 from evidencecv.errors import warn
 from evidencecv.results.evidence import Evidence
 
+_CONSEQUENCES = {
+    "imprecise": "imprecise, and the errors of a comparison allow for that",
+    "unreliable": "unreliable, and so is any comparison with it",
+}
+
 
 def doubts(results: Mapping[Hashable, Evidence]) -> list[str]:
-    unreliable = [
-        f"The estimate for {name!r} is unreliable, and so is any comparison with it. {' '.join(result.warnings)}"
+    faults = [
+        f"The estimate for {name!r} is {_CONSEQUENCES[result.verdict]}. {' '.join(result.warnings)}"
         for name, result in results.items()
         if not result.reliable
     ]
-    return unreliable + different_data(results)
+    return faults + different_data(results)
 
 
 def different_data(results: Mapping[Hashable, Evidence]) -> list[str]:

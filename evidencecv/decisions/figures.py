@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evidencecv.decisions.comparison import GRADES
-from evidencecv.results.plots import literal
+from evidencecv.results.plots import STYLES, literal, row_verdicts
 from evidencecv.settings import tolerates_underflow
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
     """Draw a table made by `sensitivity`: the log Bayes factor over the grades of evidence, or without one, ln Z.
 
     The band is +/- 2 standard errors. The argument with the most values runs along the axis, and each combination of
-    the others gets a line. Unreliable rows are crosses.
+    the others gets a line. Imprecise rows are squares, and unreliable ones crosses.
     """
     from matplotlib import pyplot
     from matplotlib.axes import Axes
@@ -42,17 +42,19 @@ def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
     is_factor = "log_bayes_factor" in columns
     shown = ("log_bayes_factor", "log_bayes_factor_error") if is_factor else ("log_evidence", "std_error")
     values, errors = (table[name].to_numpy(float) for name in shown)
-    reliable = table["reliable"].to_numpy(bool)
+    verdicts = row_verdicts(table)
     lines = np.array([", ".join(f"{name} = {own[row]}" for name, own in texts.items()) for row in range(len(table))])
     for line in dict.fromkeys(lines):
         rows = np.flatnonzero(lines == line)
         rows = rows[np.argsort(places[rows], kind="stable")]
-        trusted = np.where(reliable[rows], values[rows], np.nan)
+        trusted = np.where(verdicts[rows] != "unreliable", values[rows], np.nan)
         (curve,) = ax.plot(places[rows], trusted, "o-", markersize=4, label=literal(line) or None)
         reach = 2 * errors[rows]
         ax.fill_between(places[rows], trusted - reach, trusted + reach, color=curve.get_color(), alpha=0.3, linewidth=0)
-    if (doubted := ~reliable & np.isfinite(values)).any():
-        ax.plot(places[doubted], values[doubted], "X", color="C3", label="unreliable")
+    doubted = (verdicts != "reliable") & np.isfinite(values)
+    for verdict in np.unique(verdicts[doubted]):
+        (colour, marker), own = STYLES[verdict], doubted & (verdicts == verdict)
+        ax.plot(places[own], values[own], marker, color=colour, label=verdict)
     if texts or doubted.any():
         ax.legend(frameon=False)
     ax.set_xlabel(literal(along))

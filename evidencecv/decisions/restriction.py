@@ -127,7 +127,8 @@ def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Option
     part = conduct(InRegion(held, where, observed), data, options, setting, within_the_region)
     history = part.diagnostics.history - [0, mass.log_evidence, 0]
     history[:, 2] = np.hypot(history[:, 2], mass.std_error)
-    doubts = [] if mass.reliable else [f"The region's prior mass is in doubt. {' '.join(mass.warnings)}"]
+    fault = "imprecise" if mass._imprecise else "in doubt"
+    doubts = [] if mass.reliable else [f"The region's prior mass is {fault}. {' '.join(mass.warnings)}"]
     return replace(
         part,
         log_evidence=part.log_evidence - mass.log_evidence,
@@ -135,6 +136,7 @@ def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Option
         reliable=part.reliable and mass.reliable,
         warnings=doubts + part.warnings,
         diagnostics=replace(part.diagnostics, history=history, seconds=time.perf_counter() - started),
+        _imprecise=part._sound and mass._sound and not (part.reliable and mass.reliable),
     )
 
 
@@ -149,7 +151,9 @@ def _prior_mass(prior: InRegion, data: Any, options: Options, setting: Setting) 
         )
     tol = _MASS_TOL * options.tol
     options = replace(options, tol=tol, seed=(*options.seed, 1), num_samples=None, proposal="auto", controls=None)
-    options = replace(options, max_evals=DEFAULT_MAX_EVALS, default_limit=True, max_time=options.max_time / 2)
+    options = replace(
+        options, max_evals=DEFAULT_MAX_EVALS[options.search], default_limit=True, max_time=options.max_time / 2
+    )
     prior = replace(prior, model=replace(prior.model, only=survey.relevant))
     mass = conduct(prior, data, options, Setting(progress_bar=setting.progress_bar), within_the_region)
     if mass.log_evidence == -np.inf and mass.diagnostics.seconds < options.max_time / 2:

@@ -14,6 +14,7 @@ from evidencecv.decisions.doubts import different_data, doubts, warn_of
 from evidencecv.decisions.sweep import Outcome, Sweep
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
+from evidencecv.results.display import preface
 from evidencecv.results.evidence import Evidence
 from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind, by_name, refuse_stray_keys, share_of, takes
@@ -123,8 +124,7 @@ def _notices(sweep: Sweep, outcomes: list[Outcome]) -> list[str]:
         if outcome.error:
             about.setdefault(f"It failed, and its row is NaN: {outcome.error}", []).append(label)
         elif outcome.result and outcome.result.warnings:
-            verdict = "" if outcome.reliable else "The estimate is unreliable. "
-            about.setdefault(verdict + " ".join(outcome.result.warnings), []).append(label)
+            about.setdefault(preface(outcome.result) + " ".join(outcome.result.warnings), []).append(label)
     return [f"`{sweep.name}` at {'; '.join(labels)}: {message}" for message, labels in about.items()]
 
 
@@ -141,4 +141,7 @@ def _table(
         other = columns(theirs)
         found = [values, errors, reliable & other[2], values - other[0], np.hypot(errors, other[1])]
     varied = {name: [grid[name][row[axis]] for row in rows] for axis, name in enumerate(grid)}
-    return Table(varied | dict(zip(_COLUMNS, found, strict=False)))
+    table = Table(varied | dict(zip(_COLUMNS, found, strict=False)))
+    sound = np.all([[bool(each.result and each.result._sound) for each in own] for own in (ours, theirs or ours)], 0)
+    table.attrs["imprecise"] = np.flatnonzero(sound & ~table["reliable"].to_numpy(bool)).tolist()
+    return table

@@ -17,7 +17,8 @@ from evidencecv.density.target import Target
 
 NOISE_EVALS = 12
 NOISY, _QUIET = 0.05, 0.002  # nats
-_SPACING = 1e-7
+_SPACING = 1e-7  # in prior standard deviations, at first
+_SMOOTH = 0.01  # of the range of the values. Noise alone has third differences twenty times that
 _ROUNDING = 1e-10  # of a likelihood so small that its own last digits are whole nats
 _HALVINGS, _MOST_SITES = 10, 32
 
@@ -43,14 +44,20 @@ def check_noise(target: Target, point: np.ndarray) -> float:
 
 
 def _measure(target: Target, point: np.ndarray) -> tuple[float, float]:
-    """A jump shows in three differences at most, and so does not count."""
+    """The noise and the size of the log-likelihood. A jump shows in three differences at most, and does not count."""
     way = _SPACING * np.maximum(np.abs(point), 1) * np.resize([1.0, 0.62, 0.83], len(point))
     way *= target.compiled.per_coordinate(lambda site: [not site.seeded] * site.size)[target.coordinates]
-    values = target.unrounded(point + np.arange(NOISE_EVALS)[:, None] * way)
-    with np.errstate(invalid="ignore", over="ignore"):
-        thirds = np.abs(np.diff(values, 3)) / np.sqrt(20)
-    thirds = np.sort(thirds[np.isfinite(thirds)])
-    return (float(thirds[-4]), float(np.abs(values[np.isfinite(values)]).min())) if len(thirds) >= 4 else (np.inf, 0.0)
+    while True:
+        values = target.unrounded(point + np.arange(NOISE_EVALS)[:, None] * way)
+        with np.errstate(invalid="ignore", over="ignore"):
+            thirds = np.abs(np.diff(values, 3)) / np.sqrt(20)
+        thirds, values = np.sort(thirds[np.isfinite(thirds)]), values[np.isfinite(values)]
+        if len(thirds) < 4:
+            return np.inf, 0.0
+        noise, rise = float(thirds[-4]), np.ptp(values)
+        if not (_QUIET < noise < _SMOOTH * rise and rise > 1 and target.affords(NOISE_EVALS)):
+            return noise, float(np.abs(values).min())
+        way = way / (3 * np.sqrt(rise))  # the posterior is narrower than the spacing, and its own shape shows
 
 
 def _limits(target: Target, noisy: np.ndarray) -> dict[str, tuple[float, float]]:

@@ -113,6 +113,11 @@ class Program:
         """Equal for the same computation on the same numbers, in any process."""
         return _fingerprint(self._structure[0], self._constants)
 
+    @property
+    def calls_in_batches(self) -> bool:
+        """Whether its callbacks take many points at once, as those of `from_likelihood` do."""
+        return bool(self.calls_python and self._batch)
+
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
         size = min(max(_BATCH_NUMBERS // self.largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)

@@ -14,13 +14,23 @@ import numpy as np
 
 from evidencecv.density.budget import Budget
 from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.effort import FIRST_DRAWS, TIMED_EVALS, Effort, Timing, cost_of, power_of_two
+from evidencecv.density.effort import (
+    FIRST_DRAWS,
+    TIMED_EVALS,
+    TIMED_TOGETHER,
+    Effort,
+    Timing,
+    cost_of,
+    is_slow,
+    power_of_two,
+)
 from evidencecv.density.pointwise import AS_ZERO
 from evidencecv.density.programs import Program, Traced
 from evidencecv.errors import ModelError
 from evidencecv.transport.reference import log_reference
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
+_SPARE = 100  # times the evaluations of a second timing, which the limits must allow
 _FEWEST = 8  # evaluations in a step, whatever the limits
 
 
@@ -91,6 +101,9 @@ class Target:
 
     def timed(self) -> Target:
         seconds = float(self.perform([Timing()], TIMED_EVALS)[0][0])
+        again = TIMED_EVALS * TIMED_TOGETHER  # a single call of Python is mostly overhead
+        if self.compiled.program.calls_in_batches and not is_slow(seconds) and self.affords(_SPARE * again):
+            seconds = float(self.perform([Timing(TIMED_TOGETHER)], again)[0][0])
         self.budget.seconds_each = seconds / self.runner.workers
         return replace(self, cost=cost_of(self.compiled, seconds))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from evidencecv.cubature.sequential import Replicated
+from evidencecv.density.budget import MAX_TIME
 from evidencecv.density.noise import NOISE_EVALS, check_noise
 from evidencecv.options import Options
 from evidencecv.results.audit import AUDIT_EVALS, audit
@@ -30,17 +31,18 @@ _CONFIDENCE = 0.95  # with which a basin counts as found
 def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
     """The result, and the part of its error that is due to rounding.
 
-    Its warnings are first the objections that make it unreliable, and then the notes that do not.
+    Its warnings are first those that make it unreliable or imprecise, and then the notes that do neither.
     """
     fitted, integral, assessment, stopped_by = run.fitted, run.integral, run.assessment, run.stopped_by
     target, summary = fitted.view.target, assessment.summary
-    objections = assessment.objections(stopped_by, _remedy(run, options))
+    objections = assessment.objections(_remedy(run, options))
+    imprecision = assessment.imprecision(stopped_by, "" if objections else _account(run))
     if limit := fitted.stopped_by:
         objections.append(
             f"{limit.name} ended the search of the posterior before it was complete, so part of the posterior "
             f"may be missing. {limit.remedy}."
         )
-    elif fitted.view.in_doubt:
+    elif fitted.in_doubt:
         objections.append(
             "Climbs kept ending at new modes, so part of the posterior may be missing. Break the model's symmetries, "
             "as with ordered means in a mixture."
@@ -70,8 +72,8 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
     result = Evidence._from_run(
         float(summary.log_value),
         assessment.std_error,
-        not objections,
-        objections + notes,
+        not (objections or imprecision),
+        objections + imprecision + notes,
         target.budget.evaluations,
         _diagnostics(replace(run, assessment=assessment)),
         draws=draws,
@@ -79,7 +81,8 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
         observed=audited.observed,
         replicates=integral.num_replicates,
     )
-    result = replace(result, _latents=tuple(survey.sites), _plates=survey.plates)
+    imprecise = bool(imprecision) and not objections
+    result = replace(result, _latents=tuple(survey.sites), _plates=survey.plates, _imprecise=imprecise)
     return with_posterior(result, draws, live), audited.rounding
 
 
@@ -95,6 +98,27 @@ def _remedy(run: Run, options: Options) -> str:
     limit = run.fitted.stopped_by or run.stopped_by
     first = f"{limit.remedy}, give" if limit else "Raise num_samples, give" if options.num_samples else "Give"
     return f"{first} MCMC draws as `posterior=`, or reparameterise the model."
+
+
+def _account(run: Run) -> str:
+    """What the search took of the limit that was met, and about how much more the draws need."""
+    fitted, budget = run.fitted, run.fitted.search.budget
+    growth = max(run.assessment.shortfall - 1, 0.1)
+    if run.stopped_by is MAX_TIME:
+        more = growth * (budget.seconds - fitted.seconds)
+        return (
+            f"Compiling and the search took {fitted.seconds:.1f} of the {budget.seconds:.1f} s, and the draws need "
+            f"about {_rounded(more)} s more. "
+        )
+    more = growth * run.integral.draws * fitted.evals_per_draw
+    return (
+        f"The search took {fitted.spent[1]:,} of the {budget.evaluations:,} evaluations, and the draws need about "
+        f"{_rounded(more)} more. "
+    )
+
+
+def _rounded(amount: float) -> str:
+    return f"{max(float(f'{amount:.2g}'), 1):,.0f}"
 
 
 def _noise(run: Run) -> list[str]:

@@ -93,24 +93,27 @@ def within_the_region(fitted: Fitted, options: Options, seed: np.random.SeedSequ
         whole, rounding = assemble(run, options)
         if cut.target.budget.left < cut.evals_per_draw:
             raise ValueError(f"max_evals={options.max_evals:,} leaves no room for a draw in the region. Raise it.")
-        integral, assessment, stopped_by = _integrate(cut, run, options, cut_seed, whole.reliable and share > 0)
-    objections = assessment.objections(stopped_by, _REMEDY)
+        integral, assessment, stopped_by = _integrate(cut, run, options, cut_seed, whole._sound and share > 0)
+    objections, imprecision = assessment.objections(_REMEDY), assessment.imprecision(stopped_by)
     assessment = replace(assessment, rounding=rounding)
     if options.num_samples and integral.draws < options.num_samples and stopped_by:
         objections.append(f"{stopped_by.name} allowed only {integral.draws:,} of the num_samples draws.")
-    if assessment.too_unsure and whole.reliable:
+    if assessment.too_unsure and whole._sound:
         objections.append("The region may hold the part of the posterior that is in doubt.")
     fit_evals = budget.evaluations - integral.draws * whole.diagnostics.evals_per_draw
     found = replace(whole.diagnostics, **drawn(integral, assessment), num_fit_evals=fit_evals, seconds=budget.seconds)
+    reliable = whole._sound and not (objections or imprecision)
+    notes = whole.warnings[whole._imprecise :]  # the error of the whole posterior's integral is not that of the result
     result = replace(
         whole,
         log_evidence=float(assessment.summary.log_value),
         std_error=assessment.std_error,
-        reliable=whole.reliable and not objections,
-        warnings=objections + whole.warnings if whole.reliable else whole.warnings,
+        reliable=reliable,
+        warnings=objections + imprecision + notes if whole._sound else whole.warnings,
         num_evals=budget.evaluations,
         diagnostics=replace(found, control_shares={}),
         _replicates=integral.num_replicates,
+        _imprecise=whole._sound and not (objections or reliable),
     )
     draws = Draws(*integral.kept)
     return with_posterior(result, draws, _CutLive.after(cut, integral.draws, draws))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Collection
 from html import escape
 from math import floor, isfinite, log10
 
@@ -11,6 +12,11 @@ from evidencecv.results.record import Record
 
 _LABEL_WIDTH, _WIDTH = 14, 100
 _MOST_DECIMALS = 10
+_VERDICTS = {
+    "reliable": "reliable",
+    "imprecise": "imprecise: the value and its error hold, but the error is above tol",
+    "unreliable": "NOT RELIABLE: do not trust the value or its error",
+}
 _INTEGRATED = {
     "units": "as independent units",
     "field": "as a near-Gaussian field",
@@ -24,6 +30,16 @@ def with_error(value: float, error: float) -> str:
     decimals = _decimals(error)
     shown = f"{error:.1e}" if 0 < error < 1e-6 else f"{error:.{decimals}f}"
     return f"{value:.{decimals}f} +/- {shown}"
+
+
+def caution(verdicts: Collection[str]) -> str:
+    """What to print after a conclusion that rests on results with these verdicts: nothing, or the worst of them."""
+    return " (NOT RELIABLE)" if "unreliable" in verdicts else " (imprecise)" * ("imprecise" in verdicts)
+
+
+def preface(result: Record) -> str:
+    """What goes before a result's warnings."""
+    return "" if result.reliable else f"The estimate is {result.verdict}. "
 
 
 def as_text(result: Record) -> str:
@@ -46,10 +62,10 @@ def _rows(result: Record) -> list[tuple[str, str]]:
     controls = f"{found.num_active:,} of {found.num_controls:,} selected, variance divided by {found.control_gain:.3g}"
     return [
         ("ln Z", f"{with_error(result.log_evidence, result.std_error)} (log evidence and its standard error)"),
-        *([("95% interval", f"{low:.{decimals}f} to {high:.{decimals}f}")] if result.reliable else []),
-        ("verdict", "reliable" if result.reliable else "NOT RELIABLE: do not trust the value or its error"),
+        *([("95% interval", f"{low:.{decimals}f} to {high:.{decimals}f}")] if result._sound else []),
+        ("verdict", _VERDICTS[result.verdict]),
         *(("warning", warning) for warning in result.warnings),
-        *([("information", _information(result))] if result.reliable and isfinite(result.information) else []),
+        *([("information", _information(result))] if result._sound and isfinite(result.information) else []),
         *([("latents", _integrated(found))] if found.integrated_out else []),
         ("proposal", f"{found.route}, {'for the rest' if found.integrated_out else _dimensions(found)}"),
         *([("search", _search(found))] if found.num_starts else []),

@@ -109,7 +109,7 @@ class Evidence(Record):
         return self  # it is immutable, and pandas copies the results in a table's `attrs` at every operation
 
     def _caution(self) -> None:
-        if not self.reliable:
+        if not self._sound:
             message = "This result is unreliable, and so is its posterior. Its `warnings` say why."
             warn(message)
 

@@ -53,6 +53,7 @@ def export(result: Record, num_samples: int | None, seed: Any, predictive: bool)
         "log_evidence": result.log_evidence,
         "log_evidence_std_error": result.std_error,
         "log_evidence_reliable": int(result.reliable),  # netCDF has no booleans
+        "log_evidence_verdict": result.verdict,
     }
     sets = {group: layout.dataset(sites, group != "observed_data", group) for group, sites in groups.items() if sites}
     data = arviz.InferenceData(**sets) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(sets)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evidencecv.results.diagnostics import Diagnostics
-from evidencecv.results.display import with_error
+from evidencecv.results.display import caution, with_error
 from evidencecv.results.record import Record
 from evidencecv.settings import tolerates_underflow
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
+STYLES = {"reliable": ("C0", "o"), "imprecise": ("C1", "s"), "unreliable": ("C3", "X")}  # a colour and a marker
 _MOST_BARS = 10
 _LONGEST_LABEL = 40
 _HEAVY_TAIL = 0.5  # the Pareto k from which the weights have no variance
@@ -52,11 +53,11 @@ def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
     if not isinstance(ax, Axes):
         raise ValueError("`ax` must be one matplotlib axes, or be left out.")
     factors, errors, probabilities = (table[column].to_numpy(float) for column in _COLUMNS[:3])
-    reliable, rows, drawn = table["reliable"].to_numpy(bool), np.arange(len(table)), np.isfinite(factors)
+    verdicts, rows, drawn = row_verdicts(table), np.arange(len(table)), np.isfinite(factors)
     reach = np.where(np.isfinite(errors), 2 * errors, 0.0)
     ax.use_sticky_edges = False  # or the best model's marker would sit on the frame
-    for chosen, colour, marker in ((drawn & reliable, "C0", "o"), (drawn & ~reliable, "C3", "X")):
-        if chosen.any():
+    for verdict, (colour, marker) in STYLES.items():
+        if (chosen := drawn & (verdicts == verdict)).any():
             ax.barh(rows[chosen], factors[chosen], height=0.5, color=colour, alpha=0.2)
             ax.errorbar(factors[chosen], rows[chosen], xerr=reach[chosen], fmt=marker, color=colour, capsize=4)
     ax.axvline(0, color="grey", linewidth=0.8, zorder=0)
@@ -64,27 +65,37 @@ def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.set_xlabel("ln Bayes factor against the best model, \u00b1 2 standard errors")
     side = ax.secondary_yaxis("right")
-    side.set_yticks(rows, [_standing(*row) for row in zip(factors, probabilities, reliable, strict=True)])
+    side.set_yticks(rows, [_standing(*row) for row in zip(factors, probabilities, verdicts, strict=True)])
     side.tick_params(length=0)
     return ax
 
 
-def _standing(factor: float, probability: float, reliable: bool) -> str:
+def imprecise_rows(table: DataFrame) -> np.ndarray:
+    named = table.attrs.get("imprecise", ())
+    return np.array([name in named for name in table.index], bool)
+
+
+def row_verdicts(table: DataFrame) -> np.ndarray:
+    """The verdict of each row of a table from `compare` or `sensitivity`."""
+    return np.select([table["reliable"].to_numpy(bool), imprecise_rows(table)], ["reliable", "imprecise"], "unreliable")
+
+
+def _standing(factor: float, probability: float, verdict: str) -> str:
     if np.isnan(factor):
         return "failed"
     shown = "unknown" if np.isnan(probability) else f"= {probability:{'.3f' if probability >= 1e-3 else '.1g'}}"
-    return f"P {shown}" + ("" if reliable else ", unreliable")
+    return f"P {shown}" + ("" if verdict == "reliable" else f", {verdict}")
 
 
 def _convergence(ax: Axes, result: Record) -> None:
-    verdict = "" if result.reliable else " (not reliable)"
+    verdict = caution([result.verdict]).lower()
     ax.set_title(f"ln Z = {with_error(result.log_evidence, result.std_error)}{verdict}".replace("+/-", "\u00b1"))
     history = np.reshape(result.diagnostics.history, (-1, 3))
     draws, values, errors = history[np.isfinite(history).all(axis=1)].T
     if not len(draws):
         return _blank(ax, "no convergence to show")
-    colour, reach = "C0" if result.reliable else "C3", result._multiplier(0.95) * errors
-    label = "95% interval" if result.reliable else "stated error, not to be trusted"
+    colour, reach = STYLES[result.verdict][0], result._multiplier(0.95) * errors
+    label = "95% interval" if result._sound else "stated error, not to be trusted"
     ax.fill_between(draws, values - reach, values + reach, color=colour, alpha=0.2, linewidth=0, label=label)
     ax.plot(draws, values, ".-", color=colour)
     ax.errorbar(draws[-1], values[-1], reach[-1], color=colour, capsize=3)

@@ -31,6 +31,20 @@ class Record:
     _latents: tuple[str, ...] | None = field(kw_only=True, default=None)
     _plates: Plates | None = field(kw_only=True, default=None)
     _likelihood: SupportsFloat = field(kw_only=True, default=nan)  # a live `Likelihood`, or its mean
+    _imprecise: bool = field(kw_only=True, default=False)  # its one fault is an error above `tol`
+
+    @property
+    def verdict(self) -> str:
+        """One of three words: "reliable", exactly where `reliable` is True; "imprecise"; or "unreliable".
+
+        The only fault of an imprecise result is that a limit kept its error above `tol`. Its value and error hold.
+        """
+        return "reliable" if self.reliable else "imprecise" if self._imprecise else "unreliable"
+
+    @property
+    def _sound(self) -> bool:
+        """Whether the value and its error hold."""
+        return self.reliable or self._imprecise
 
     @property
     def information(self) -> float:

@@ -18,10 +18,12 @@ from evidencecv.results.verdict import FEWEST_EFFECTIVE, Assessment
 from evidencecv.search.fitted import Fitted
 from evidencecv.search.integrand import Integrand, Weights
 from evidencecv.search.witnesses import Witness
+from evidencecv.transport.flow import Flow
 
 _HOPELESS_AFTER = 2**16  # evaluations
 _MOST_SURROGATE_DIM = 500
 _LITTLE, _MOST_GROWTH = 0.25, 4  # the most that a doubling of the first draws adds to the run; and all doublings
+_MOST_ROUGH_GROWTH = 32
 # The search is resumed when the draws still needed exceed its forecast, and all the work so far, by these factors.
 _SURPRISE, _WORTH_RESUMING, _MOST_RESUMPTIONS = 3.0, 2.0, 2
 _OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
@@ -122,7 +124,10 @@ def _start(integrand: Integrand, options: Options, seed: np.random.SeedSequence)
 def _first_total(integrand: Integrand) -> int:
     """More than the fewest, while they cost little beside the search: they fit better controls and see more tail."""
     total, spent = integrand.first_draws, integrand.target.budget.used / integrand.evals_per_draw
-    while total < _MOST_GROWTH * integrand.first_draws and total <= _LITTLE * (spent + total):
+    # A mixture has rare large weights, which take more draws to show.
+    rough = isinstance(integrand, Weights) and not isinstance(integrand.transport, Flow)
+    most = (_MOST_ROUGH_GROWTH if rough else _MOST_GROWTH) * integrand.first_draws
+    while total < most and total <= _LITTLE * (spent + total):
         total *= 2
     return total
 

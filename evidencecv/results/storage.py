@@ -100,6 +100,7 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "log_evidence": _plain(result.log_evidence),
         "std_error": _plain(result.std_error),
         "reliable": result.reliable,
+        "imprecise": result._imprecise,
         "warnings": result.warnings,
         "num_evals": result.num_evals,
         "replicates": result._replicates,
@@ -148,6 +149,7 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         _latents=None if manifest.get("latents") is None else tuple(manifest["latents"]),
         _plates={name: tuple(names) for name, names in (manifest.get("plates") or {}).items()},
         _likelihood=float(manifest.get("mean_log_likelihood", "nan")),
+        _imprecise=bool(manifest.get("imprecise")),
     )
 
 

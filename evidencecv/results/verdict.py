@@ -69,8 +69,8 @@ class Assessment:
         allowed = min(self.tol if self.must_reach_tol else max(self.tol, self.summary.std_error), 0.05) / 3
         return self.summary.leverage / allowed if self.summary.pareto_k > _HEAVY else 0.0
 
-    def objections(self, stopped_by: Limit | None, remedy: str) -> list[str]:
-        """The reasons to distrust the result. `stopped_by` is the limit that ended the drawing."""
+    def objections(self, remedy: str) -> list[str]:
+        """The reasons to distrust the value or its error."""
         summary, reasons = self.summary, []
         if summary.effective_size < FEWEST_EFFECTIVE:
             reasons.append(
@@ -89,9 +89,13 @@ class Assessment:
             )
         if summary.log_value + 4 * self.std_error < self.floor:
             reasons.append(f"Pilot draws put ln Z above {self.floor:.2f}, so the draws miss mass. {remedy}")
-        if self.must_reach_tol and self.std_error > self.tol and stopped_by:
-            reasons.append(
-                f"{stopped_by.name} allows no standard error as small as tol={self.tol:g}; it is {self.std_error:.2g}. "
-                f"{stopped_by.remedy} or tol."
-            )
         return reasons
+
+    def imprecision(self, stopped_by: Limit | None, account: str = "") -> list[str]:
+        """A warning if `stopped_by` ended the drawing with the error above `tol`. `account` says what took the time."""
+        if not (self.must_reach_tol and self.std_error > self.tol and stopped_by):
+            return []
+        return [
+            f"{stopped_by.name} allows no standard error as small as tol={self.tol:g}; it is {self.std_error:.2g}. "
+            f"{account}{stopped_by.remedy} or tol."
+        ]

@@ -19,10 +19,10 @@ _FIRST_RADIUS, _GROWTH = 0.05, 1.5  # a long step before the curvature is known 
 _SETTLED, _NEAR, _CHECK_EVERY = 0.2, 6.0, 3  # in nats, nats and steps
 
 
-def slope(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def slope(target: Target, points: np.ndarray, prior_power: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     """The log posterior density of the scores, and its gradient."""
     values, gradients = target.gradient(points)
-    return values + log_reference(points), gradients - points
+    return values + prior_power * log_reference(points), gradients - prior_power * points
 
 
 def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
@@ -45,10 +45,12 @@ def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.nda
     return np.array(list(dict.fromkeys(mixed))[:count], int)
 
 
-def climb(target: Target, starts: np.ndarray, most_steps: int = 400) -> tuple[np.ndarray, np.ndarray]:
+def climb(
+    target: Target, starts: np.ndarray, most_steps: int = 400, prior_power: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
     """Local maxima of the posterior and their log-densities, by L-BFGS with one evaluation a step for each start."""
     points = starts.copy()
-    heights, gradients = slope(target, points)
+    heights, gradients = slope(target, points, prior_power)
     active, guides = np.flatnonzero(heights > -np.inf), np.arange(len(points))
     moves, changes = np.zeros((2, _MEMORY, len(active), points.shape[1]))
     radius, length, settled = np.full(len(points), _FIRST_RADIUS), np.ones(len(points)), np.zeros(len(points), bool)
@@ -60,7 +62,7 @@ def climb(target: Target, starts: np.ndarray, most_steps: int = 400) -> tuple[np
             promise = np.einsum("ij,ij->i", step, gradients[active])
             factor = length[active] * np.minimum(1, radius[active] / (np.abs(step).max(axis=1) + 1e-300))
             step *= factor[:, None]
-            new_heights, new_gradients = slope(target, points[active] + step)
+            new_heights, new_gradients = slope(target, points[active] + step, prior_power)
             gain, expected = new_heights - heights[active], promise * factor
             better = gain > 1e-4 * expected
             change = gradients[active] - new_gradients
@@ -77,7 +79,7 @@ def climb(target: Target, starts: np.ndarray, most_steps: int = 400) -> tuple[np
         length[active] = np.where(better, np.where(curved, 1.0, 2 * length[active]), length[active] * shrink)
         settled[active] = promise < 2 * _SETTLED
         going = expected > 1e-5 + 1e-14 * np.abs(heights[active])
-        if done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
+        if prior_power == 1 and done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
             joined = _joining(target, points, heights, gradients, top, active[going & settled[active]])
             guides[np.isin(guides, joined)] = top
             going &= ~np.isin(active, joined)

@@ -14,7 +14,7 @@ from evidencecv.density.faults import explain_zero_likelihood, reach_the_data, r
 from evidencecv.density.target import Target
 from evidencecv.search.climb import choose_starts
 from evidencecv.search.given_draws import GivenDraws
-from evidencecv.search.modes import Mode, add_modes
+from evidencecv.search.modes import Mode, Summits, add_far_modes, add_modes, is_rugged
 from evidencecv.search.pilots import Pilot, run_pilot
 from evidencecv.search.state import Search, View
 from evidencecv.search.witnesses import Witness
@@ -35,7 +35,7 @@ _DRAWS_A_MODE = 16
 _LOW, _SURELY_ZERO, _FLAT = -1e4, -1e9, 1e-6
 
 
-def explore(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Search:
+def explore(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None, thorough: bool) -> Search:
     """The state that the ladder starts from. A target that was compiled for prior draws is only checked."""
     target.budget.watcher.fitting("modes")
     target = target.prepared()
@@ -43,13 +43,15 @@ def explore(target: Target, rng: np.random.Generator, tol: float, given: GivenDr
     before = target.budget.used
     view = View(target, prior := draw_from_the_prior(target, count, rng, must_find=given is None))
     view.witnesses.append(prior.witness)
-    search = Search([view], rng, tol, given, target.undefined.count / (target.budget.used - before))
+    search = Search([view], rng, tol, given, thorough, target.undefined.count / (target.budget.used - before))
     if target.searchable:
         if count < PRIOR_DRAWS.at(target.cost):
             search.thinned_by = target.budget.tightest
         try:
             with target.budget.for_fitting():
                 _find_modes(search, view)
+                if view.modes:
+                    add_far_modes(target, view.modes)
                 witness_modes(view, rng)
         except BudgetSpent as spent:
             search.thinned_by = spent.limit
@@ -92,13 +94,13 @@ def promising(pilot: Pilot) -> np.ndarray:
     return choose_starts(pilot.points, pilot.log_posterior - log_reference(pilot.points), _MOST_PICKED)
 
 
-def climb_from(view: View, pilot: Pilot, picked: np.ndarray, count: int) -> tuple[int, int, int]:
-    """Climb from about `count` prior draws. Returns the starts, the random ones, and the summits left unexamined."""
+def climb_from(view: View, pilot: Pilot, picked: np.ndarray, count: int) -> tuple[int, int, Summits]:
+    """Climb from about `count` prior draws. Returns the starts, the random ones, and where else they ended."""
     picked, alive = picked[: count // 2], np.flatnonzero(pilot.log_posterior > -np.inf)
     random = alive[: count if count > 2 * _MOST_PICKED else count - len(picked)]
     chosen = np.union1d(random, picked)
     if not len(chosen):
-        return 0, 0, 0
+        return 0, 0, Summits(0, pilot.points[:0])
     most = int(np.clip(2**14 / view.target.dim**2, 4, 64))  # each takes a Hessian, and a component of a mixture
     return len(chosen), len(random), add_modes(view.target, pilot.points[chosen], view.modes, most)
 
@@ -112,8 +114,9 @@ def _find_modes(search: Search, view: View) -> None:
             pilot = run_pilot(target, Flow(target.dim), len(pilot.points), search.rng)
             picked = promising(pilot)
         before = target.budget.used
-        starts, random, unexamined = climb_from(view, pilot, picked, min(count << done, _MOST_IN_A_ROUND))
+        starts, random, (unexamined, minor) = climb_from(view, pilot, picked, min(count << done, _MOST_IN_A_ROUND))
         search.starts, search.random_starts = search.starts + starts, search.random_starts + random
+        view.rugged = view.rugged or is_rugged(target, view.modes, minor)
         view.in_doubt = bool(unexamined) or unseen_modes_matter(view.modes, search.tol)
         # On a ridge, and where climbs are too long to end, each stops somewhere else however many there are.
         steps = (target.budget.used - before) / (max(starts, 1) * target.evals_per_gradient)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,10 +15,10 @@ from evidencecv.density.target import Target
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.exploration import explore
 from evidencecv.search.given_draws import GivenDraws
-from evidencecv.search.ladder import COSTLY, LADDER, UPPER, ascend
+from evidencecv.search.ladder import COSTLY, LADDER, UPPER, Rung, ascend
 from evidencecv.search.route import Route
-from evidencecv.search.routes import Routes
-from evidencecv.search.rungs import prior
+from evidencecv.search.routes import USUAL_TOL, Routes
+from evidencecv.search.rungs import laplace, prior
 from evidencecv.search.state import Search, View
 from evidencecv.search.thickness import with_best_tails
 from evidencecv.search.witnesses import Witness
@@ -26,6 +26,7 @@ from evidencecv.transport.weights import resampled
 
 _AUDITED = 6  # draws of the posterior at which a route is checked again
 _OPTIMISM = 2.0  # of a new candidate's pilot, which has yet to meet its own surprises
+_LOOSEST = 0.05  # a tol. Whatever a looser one allows, the verdict asks for about as many draws as this one needs
 _SURE = 50  # effective draws, from which a pilot's ln Z has a standard error
 _LUCKIEST = 10.0  # nats: by Markov's inequality, an unbiased estimate is that much too high once in 22,000 times
 
@@ -40,11 +41,15 @@ class Fitted:
     cost: float  # the evaluations that it is predicted to need
     floor: float  # a value that pilots show ln Z to exceed
     stopped_by: Limit | None  # the limit that left the search incomplete
+    in_doubt: bool  # nothing has weighed the modes that climbs did not reach
     undefined_before: int  # the count of undefined likelihoods so far
     spent: tuple[int, int]  # so far: evaluations of the target, and of the whole model
+    seconds: float  # so far
 
     @classmethod
     def of(cls, search: Search) -> Fitted:
+        with suppress(BudgetSpent):
+            laplace.as_a_last_resort(search)
         view, leader = search.leader()
         return cls._with(search, view, with_best_tails(search, view, leader))
 
@@ -53,12 +58,14 @@ class Fitted:
         cost, undefined = search.cost_of(view, leader), view.target.undefined
         pilots = [each.pilot for view in search.views for each in view.candidates if not each.pilot.from_posterior]
         floors = [pilot.log_evidence - (6 / pilot.size**0.5 if pilot.size > _SURE else _LUCKIEST) for pilot in pilots]
-        wanting = view.in_doubt or cost > search.budget.room
-        stopped_by = search.thinned_by or (search.held_back_by if wanting else None)
+        unchecked = view.in_doubt or (search.check_skipped and cost > search.budget.room)
+        stopped_by = search.thinned_by or (search.held_back_by if unchecked else None)
         if not search.undefined_share:  # the search visits places that have no bearing on the answer
             undefined.example = None
         spent = search.budget.used, search.budget.evaluations
-        return cls(search, view, leader, cost, max(floors, default=-np.inf), stopped_by, undefined.count, spent)
+        floor = max([search.floor, *floors])
+        seconds = search.budget.seconds
+        return cls(search, view, leader, cost, floor, stopped_by, view.in_doubt, undefined.count, spent, seconds)
 
     @property
     def route(self) -> str:
@@ -79,7 +86,9 @@ class Fitted:
         """The same map with heavier tails, if a fresh start on it would end sooner. Otherwise, this."""
         self.view.witnesses.append(heaviest)
         best = with_best_tails(self.search, self.view, self.candidate, draws_left)
-        return self if best is self.candidate else self._with(self.search, self.view, best)
+        if best is self.candidate:
+            return self
+        return replace(self._with(self.search, self.view, best), stopped_by=self.stopped_by, in_doubt=self.in_doubt)
 
     def reconsidered(self, heaviest: Witness, remaining: float) -> Fitted:
         """Go on up the ladder, now that the final draws show a need of `remaining` evaluations."""
@@ -90,34 +99,52 @@ class Fitted:
         return Fitted.of(self.search)
 
 
-def fit_proposal(target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None) -> Fitted:
+def fit_proposal(
+    target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None = None, thorough: bool = False
+) -> Fitted:
     """Explore the posterior and ascend the ladder: of the outer latents if that is cheaper, or else of them all."""
+    tol = min(tol, _LOOSEST)
     routes = Routes(target, rng, tol)
-    if routes.comes_first() and (outer := _on_outer_latents(routes, given, partial(routes.cheapest, None))):
+    if routes.comes_first() and (outer := _on_outer_latents(routes, given, thorough, partial(routes.cheapest, None))):
         return Fitted.of(outer)
     if target.dim > MAX_JOINT_DIM:
         raise target.compiled.too_large(
             "they cannot be integrated out, as units, a chain or a field, within the limits"
         )
-    search = explore(target, rng, tol, given)
-    rungs = LADDER if target.searchable else [prior]
-    ascend(search, [rung for rung in rungs if rung not in COSTLY])
-    ways = [partial(routes.cheapest, search.cost_to_finish())] * search.repays(Routes.FORECAST)
-    for way in (*ways, partial(routes.across_a_ridge, search)):
-        if outer := _on_outer_latents(routes, given, way):
+    search = _with_cheap_maps(target, rng, tol, given, thorough)
+    to_beat = search.cost_to_finish()
+    ways = partial(routes.cheapest, to_beat), partial(routes.across_a_ridge, search.views[0], to_beat)
+    for way in ways if search.repays(Routes.FORECAST) else ():
+        if outer := _on_outer_latents(routes, given, thorough, way):
             return Fitted.of(outer)
-    ascend(search, [rung for rung in rungs if rung in COSTLY])
+    ascend(search, _rungs(target, costly=True))
     return Fitted.of(search)
 
 
-def _on_outer_latents(routes: Routes, given: GivenDraws | None, first: Callable[[], Route | None]) -> Search | None:
+def _with_cheap_maps(
+    target: Target, rng: np.random.Generator, tol: float, given: GivenDraws | None, thorough: bool
+) -> Search:
+    """The search below the costly rungs. A looser `tol` does not cut it short: a poor map takes longer to check."""
+    search = explore(target, rng, min(tol, USUAL_TOL), given, thorough)
+    ascend(search, _rungs(target, costly=False))
+    return replace(search, tol=tol)
+
+
+def _rungs(target: Target, costly: bool) -> list[Rung]:
+    rungs: Sequence[Rung] = LADDER if target.searchable else [prior]
+    return [rung for rung in rungs if (rung in COSTLY) == costly]
+
+
+def _on_outer_latents(
+    routes: Routes, given: GivenDraws | None, thorough: bool, first: Callable[[], Route | None]
+) -> Search | None:
     """The search with the many latents integrated out, if that works and is predicted to be cheaper."""
     with suppress(BudgetSpent):
         routes.whole.budget.watcher.fitting("latents")
         route = first()
         while route:
-            search = explore(route.target, routes.rng, routes.tol, given)
-            ascend(search, LADDER)
+            search = _with_cheap_maps(route.target, routes.rng, routes.tol, given, thorough)
+            ascend(search, _rungs(route.target, costly=True))
             view, leader = search.leader()
             if not leader.pilot.size:
                 return None

@@ -8,9 +8,11 @@ from typing import Protocol
 from evidencecv.density.budget import BudgetSpent
 from evidencecv.search.rungs import (
     annealing,
+    folded,
     given,
     laplace,
     mixture,
+    population,
     prior,
     recentred,
     roaming,
@@ -30,9 +32,9 @@ class Rung(Protocol):
 
 
 # The upper rungs learn from draws, so they can do better a second time, when the final draws have surprised.
-COSTLY: tuple[Rung, ...] = (roaming, tempering, annealing)
+COSTLY: tuple[Rung, ...] = (roaming, population, tempering, annealing)
 UPPER: tuple[Rung, ...] = (triangular, *COSTLY)
-LADDER: tuple[Rung, ...] = (prior, given, laplace, mixture, recentred, variational, typical, *UPPER)
+LADDER: tuple[Rung, ...] = (prior, given, laplace, mixture, recentred, folded, variational, typical, *UPPER)
 
 
 def ascend(search: Search, rungs: Sequence[Rung]) -> None:
@@ -40,11 +42,6 @@ def ascend(search: Search, rungs: Sequence[Rung]) -> None:
     with budget.for_fitting():
         for rung in rungs:
             try:
-                for forecast in rung.steps(search):
-                    if not search.repays(forecast):
-                        break
-                    if forecast.evals > max(budget.room, 0):
-                        raise BudgetSpent(budget.tightest)
-                    budget.watcher.fitting(rung.__name__.rpartition(".")[2])
+                search.take(rung.steps(search), rung.__name__.rpartition(".")[2])
             except BudgetSpent as spent:
                 search.held_back_by = spent.limit

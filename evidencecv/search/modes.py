@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,15 @@ from evidencecv.search.climb import climb, slope
 from evidencecv.transport.boxed import fit_boxed
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.gaussians import Mixture
+from evidencecv.transport.reference import log_reference
 from evidencecv.transport.weights import normalised
 
 _WIDEST = 2.0  # standard deviation of an approximation, in those of the prior
 _SAME_MODE = 1.5  # in standard deviations
 _FAR_OUT, _NARROW = 4.0, 0.05  # scores at which quantiles lose their precision, and a width that no edge cuts
+_MOST_CHECKED = 4  # ends of climbs, for a dip on their way to the mode; and modes, for another beyond them
+_WIDER_PRIOR, _WIDER_STEPS = 0.01, 60  # a power of the prior, and the length of a climb under it
+_FAR_GAIN = 5.0  # nats of likelihood. With less, such a climb has stayed on its own hill
 _MOST_BOXED = 1000  # dimensions: a truncated map draws them one by one
 _MINOR, _NEGLIGIBLE = np.log(1e-3), np.log(1e-8)  # shares of the largest mode's mass
 
@@ -39,11 +44,15 @@ class Mode:
         return np.linalg.norm(self.gaussian.pull(points)[0], axis=1) < _SAME_MODE
 
 
-def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) -> int:
-    """Climb from `starts`, and add up to `most` new modes to the list, which stays sorted by mass.
+class Summits(NamedTuple):
+    """Where climbs ended, apart from the modes that they added."""
 
-    Returns the number of climbs that ended at yet other summits, which may matter.
-    """
+    unexamined: int  # climbs that ended at yet other summits, which may matter
+    minor: np.ndarray  # the ends of those that stopped too low to matter, highest first
+
+
+def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) -> Summits:
+    """Climb from `starts`, and add up to `most` new modes to the list, which stays sorted by mass."""
     target = target.frozen()
     points, heights = climb(target, starts)
     ranked = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
@@ -77,8 +86,33 @@ def add_modes(target: Target, starts: np.ndarray, modes: list[Mode], most: int) 
         else:  # without its Hessian, take it to be as wide as the widest mode
             log_mass = heights[index] + max(mode.log_mass - mode.height for mode in modes)
             unexamined += log_mass > modes[0].log_mass + _MINOR
-    modes[:] = [mode for mode in modes if mode.log_mass > modes[0].log_mass + _NEGLIGIBLE]
-    return int(unexamined)
+    dropped = [mode.gaussian.mean for mode in modes if not mode.log_mass > modes[0].log_mass + _NEGLIGIBLE]
+    del modes[len(modes) - len(dropped) :]
+    return Summits(int(unexamined), np.vstack([*dropped, points[waiting]]))
+
+
+def add_far_modes(target: Target, modes: list[Mode]) -> None:
+    """Climb on from the largest modes under a far wider prior, and then under the prior itself again.
+
+    If the data lie far from their prior, every climb from it ends where a huge noise explains them.
+    """
+    target, known = target.frozen(), modes[:_MOST_CHECKED]
+    starts, before = np.array([mode.gaussian.mean for mode in known]), np.array([mode.height for mode in known])
+    ends, heights = climb(target, starts, _WIDER_STEPS, _WIDER_PRIOR)
+    gains = heights - _WIDER_PRIOR * log_reference(ends) - (before - log_reference(starts))
+    if (gains > _FAR_GAIN).any():
+        ends, heights = climb(target, ends[gains > _FAR_GAIN], _WIDER_STEPS)
+        new = (heights > modes[0].height + _NEGLIGIBLE) & ~np.any([mode.holds(ends) for mode in modes], axis=0)
+        if new.any():
+            add_modes(target, ends[new], modes, _MOST_CHECKED)
+
+
+def is_rugged(target: Target, modes: list[Mode], minor: np.ndarray) -> bool:
+    """Whether there are several summits. The `minor` ends of climbs may only have stopped short of the one mode."""
+    if len(modes) != 1 or not len(minor):
+        return len(modes) > 1
+    target, points = target.frozen(), minor[:: -(-len(minor) // _MOST_CHECKED)]
+    return not all(_same_hill(target, *end, modes[0]) for end in zip(points, target.log_density(points), strict=True))
 
 
 def major_modes(modes: list[Mode], log_evidence: float = -np.inf) -> list[Mode]:

@@ -17,15 +17,16 @@ from evidencecv.latents.splits import MOST_IN_A_UNIT
 from evidencecv.latents.terms import MANY, MOST_OUTER
 from evidencecv.latents.units import Units
 from evidencecv.search.route import CHECK_EVALS, MOST_NOISE, Route
-from evidencecv.search.state import Forecast, Search
+from evidencecv.search.state import Forecast, View
 
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
 _ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
 _USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
-_USUAL_TOL = 0.01  # a looser one does not shorten the tuning of chains
+USUAL_TOL = 0.01  # a looser one does not shorten the tuning of chains
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
-_THIN, _MOST_ON_A_RIDGE = 30.0, 24
+_THIN = 1000.0  # the length of a ridge over its width. A mixture fitted to a population follows a wider one
+_MOST_ON_A_RIDGE = 24
 
 
 @dataclass(eq=False)
@@ -47,7 +48,7 @@ class Routes:
         """Among those not yet tried. Until a joint search has shown its cost, a large dense matrix must be cheap."""
         if not _may_have_structure(self.whole):
             return None
-        annealing = _ANNEALING * max(1, self.whole.dim / _LARGE / 4) / min(self.tol, _USUAL_TOL) ** 2
+        annealing = _ANNEALING * max(1, self.whole.dim / _LARGE / 4) / min(self.tol, USUAL_TOL) ** 2
         if joint_cost:  # chains pay for the logarithm of what a map would
             annealing *= max(1, log(joint_cost * self.tol**2) / _USUAL_VARIANCE)
         to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
@@ -56,16 +57,19 @@ class Routes:
         except (TypeError, ValueError, NotImplementedError):  # JAX has no second derivatives of this model
             return None
 
-    def across_a_ridge(self, search: Search) -> Route | None:
-        """If the modes lie on a thin ridge that bends: the route that integrates out the site which it pins most."""
-        view, compiled = search.views[0], self.whole.compiled
-        if not (view.modes and 1 < self.whole.dim <= _MOST_ON_A_RIDGE) or compiled.program.opaque:
+    def across_a_ridge(self, view: View, to_beat: float) -> Route | None:
+        """If the modes of the plain `view` lie on a thin ridge: a route across it that costs less than `to_beat`.
+
+        It integrates out the site that the ridge pins most.
+        """
+        compiled = self.whole.compiled
+        if (
+            not (view.modes and 1 < self.whole.dim <= _MOST_ON_A_RIDGE)
+            or compiled.program.opaque
+            or compiled.survey.discrete
+        ):
             return None
         mode, names = view.modes[0], compiled.per_coordinate(lambda site: [site.name] * site.size)
-        best = search.leader()[0]  # recentring may have straightened it
-        bends = best.in_doubt or len(best.modes) != 1 or (best is view and mode.curvature is None)
-        if compiled.survey.discrete or not (bends or search.repays(self.FORECAST)):
-            return None
         axes = mode.gaussian.axes  # each latent's standard deviation, over that given all the others
         pinned = np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
         sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
@@ -77,7 +81,7 @@ class Routes:
                     return None
                 points = np.array([each.gaussian.mean for each in view.modes[:_PAIRS]])[:, names != site.name]
                 if all(route.reaches(each.gaussian.mean) for each in view.modes) and (
-                    tried := route.tried(points, route.target.centring, self.rng, self.tol, inf)
+                    tried := route.tried(points, route.target.centring, self.rng, self.tol, to_beat)
                 ):
                     return tried
         return None

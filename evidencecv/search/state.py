@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from math import exp, inf
 
 import numpy as np
 
-from evidencecv.density.budget import Budget, Limit
+from evidencecv.density.budget import Budget, BudgetSpent, Limit
 from evidencecv.density.target import Target
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.given_draws import GivenDraws
@@ -43,6 +43,7 @@ class View:
     witnesses: list[Witness] = field(default_factory=list)
     candidates: list[Candidate] = field(default_factory=list)
     in_doubt: bool = False  # climbs keep ending at new modes, and nothing independent has weighed the unknown ones
+    rugged: bool = False  # climbs have ended at several summits, if only at negligible ones
 
     @property
     def pilot_size(self) -> int:
@@ -57,11 +58,14 @@ class Search:
     rng: np.random.Generator
     tol: float
     given: GivenDraws | None = None
+    thorough: bool = False  # a large population is to run, whatever the climbs show
     undefined_share: float = 0.0  # of the prior draws
     starts: int = 0  # climbs from prior draws
     random_starts: int = 0  # those among them that were not picked for their promise
     thinned_by: Limit | None = None  # the limit that left the posterior partly unexplored
     held_back_by: Limit | None = None  # the limit that ruled out a step that was worth taking
+    check_skipped: bool = False  # such a step would have checked the answer, and not only have saved draws
+    floor: float = -inf  # a value that a population showed ln Z to exceed
     ceiling: float = -inf  # the highest ln Z of any pilot
 
     @property
@@ -141,6 +145,16 @@ class Search:
     def spread(self) -> float:
         """The leader's cost, in the terms of a forecast."""
         return self.cost_to_finish() * self.tol**2
+
+    def take(self, steps: Iterator[Forecast], name: str) -> None:
+        """Let a rung go on while its steps repay their cost. Raises `BudgetSpent` at one that the limits rule out."""
+        for forecast in steps:
+            if not self.repays(forecast):
+                break
+            if forecast.evals > max(self.budget.room, 0):
+                self.check_skipped |= forecast.required
+                raise BudgetSpent(self.budget.tightest)
+            self.budget.watcher.fitting(name)
 
     def repays(self, forecast: Forecast) -> bool:
         """Whether a step and the draws after it may take no more evaluations than finishing now."""

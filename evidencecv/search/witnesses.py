@@ -25,6 +25,7 @@ class Witness:
     log_posterior: np.ndarray  # unnormalised
     log_weights: np.ndarray | None = None
     chains: int | None = None  # if draws come from so many Markov chains, in turn
+    log_most_mass: float = np.inf  # of the part of the unnormalised posterior that the draws are from
 
     @property
     def size(self) -> float:
@@ -56,7 +57,7 @@ class Witness:
     def masses(self, log_evidence: float, log_most: float = 0.0) -> np.ndarray:
         """The share of the posterior that each point stands for."""
         if self.log_weights is None:
-            return np.full(len(self.points), 1 / len(self.points))
+            return np.full(len(self.points), np.exp(np.fmin(self.log_most_mass - log_evidence, 0)) / len(self.points))
         return np.exp(np.minimum(self.log_weights - log_evidence - np.log(len(self.points)), log_most))
 
 

@@ -146,10 +146,15 @@ class Flow:
         return outputs, total
 
 
+def deviations(draws: np.ndarray) -> np.ndarray:
+    """Each coordinate's standard deviation, or if the draws all agree in it, about the spacing of numbers there."""
+    return draws.std(axis=0) + 1e-15 * np.abs(draws.mean(axis=0)) + 1e-100
+
+
 def covariance_axes(draws: np.ndarray) -> np.ndarray:
     """A square root of the draws' covariance, drawn towards its diagonal when they are few."""
     count, dim = draws.shape
     blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
     rows = np.sqrt((1 - blend) / count) * (draws - draws.mean(axis=0))
-    rows = np.vstack([rows, np.diag(np.sqrt(blend) * draws.std(axis=0) + 1e-12)])
+    rows = np.vstack([rows, np.diag(np.sqrt(blend) * deviations(draws))])
     return np.asarray(np.linalg.qr(rows, mode="r")).T

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from evidencecv.transport.flow import Affine
+from evidencecv.transport.flow import Affine, deviations
 from evidencecv.transport.weights import effective_size
 
 _WIDE_SHARE = 0.08  # of each component's draws
@@ -75,6 +75,11 @@ class Mixture:
         """Both mixtures, with `share` of the draws from `other`."""
         shares = np.r_[(1 - share) * self.shares, share * other.shares]
         return Mixture(shares, np.vstack([self.means, other.means]), np.vstack([self.factors, other.factors]))
+
+    def reaching(self, points: np.ndarray, share: float) -> Mixture:
+        """With a further component at each point, shaped like the one that comes nearest to it."""
+        nearest = self.log_joint(points).argmax(axis=0)
+        return self.joined(Mixture(np.full(len(points), 1 / len(points)), points, self.factors[nearest]), share)
 
     def stretched_to(self, draws: np.ndarray) -> Mixture:
         """A single Gaussian, stretched where the draws of Markov chains are wider than it beyond chance."""
@@ -156,7 +161,7 @@ def _polished(mixture: Mixture, draws: np.ndarray, steps: int = 3) -> Mixture:
 def _clustered(draws: np.ndarray, components: int, rng: np.random.Generator) -> Mixture:
     from sklearn.mixture import GaussianMixture
 
-    centre, scales = draws.mean(axis=0), draws.std(axis=0) + 1e-12
+    centre, scales = draws.mean(axis=0), deviations(draws)
     options = {"init_params": "k-means++", "tol": 0.02, "max_iter": 1000, "random_state": rng.integers(2**31)}
     fit = GaussianMixture(components, **options).fit((draws - centre) / scales)
     return Mixture(fit.weights_, centre + scales * fit.means_, scales[:, None] * np.linalg.cholesky(fit.covariances_))

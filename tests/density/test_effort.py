@@ -6,9 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import factor, sample
-from scipy import special
+from scipy import special, stats
 
-from evidencecv import EvidenceWarning, estimate
+from evidencecv import EvidenceWarning, estimate, from_likelihood
 from evidencecv.density import effort
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.target import Target
@@ -107,3 +107,14 @@ def test_a_callback_is_not_timed_while_its_gradient_is_being_traced():
     events.clear()
     target.prepared()
     assert events == ["traced"] + ["evaluated"] * effort.TIMED_EVALS
+
+
+def test_a_quick_numpy_likelihood_gets_the_starts_that_its_speed_allows(monkeypatch, recovers):
+    """Half the mass lies in a narrow mode, to which about a thirtieth of the prior leads."""
+
+    def two_modes(p):
+        return np.logaddexp(*stats.norm.logpdf(np.asarray(p["x"])[:, None], [0.4, 0.95], [0.08, 0.002]).T)
+
+    model = from_likelihood(two_modes, {"x": dist.Uniform()}, vectorized=True)
+    monkeypatch.setattr(effort.Timing, "__call__", lambda self, compiled: np.array([1e-5]))
+    assert recovers(model, None, np.log(2), 1e-6).diagnostics.num_starts >= 64

@@ -59,3 +59,15 @@ def test_prior_draws_report_no_search():
     found = estimate(lambda: factor("fit", sample("x", dist.Uniform())), proposal="prior").diagnostics
     assert (found.num_starts, found.num_modes) == (0, 0)
     assert np.isnan(found.smallest_basin)
+
+
+def located(y, unit):
+    sample("y", dist.Normal(sample("time", dist.Normal(0.0, 2e9 * unit)), 0.01 * unit), obs=y)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e9])
+def test_a_posterior_far_narrower_than_its_prior_is_not_taken_for_noise(unit, recovers):
+    y = 1.7e6 + 0.01 * np.random.default_rng(0).normal(size=20)
+    scatter = stats.norm.logpdf(y, y.mean(), 0.01).sum() - stats.norm.logpdf(0, 0, 0.01 / 20**0.5)
+    truth = scatter + stats.norm.logpdf(y.mean(), 0, 2e9) - 20 * np.log(unit)
+    recovers(located, {"y": y * unit, "unit": unit}, truth, 1e-6)

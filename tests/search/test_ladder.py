@@ -89,3 +89,9 @@ def test_a_moderate_budget_thins_the_starts_and_says_so(recovers):
     free, held = (recovers(means, np.ones(3), truth, max_evals=limit).diagnostics for limit in (None, 12_000))
     assert held.num_starts < free.num_starts
     assert held.smallest_basin > free.smallest_basin
+
+
+def test_a_looser_tolerance_never_costs_more(recovers):
+    case = ZOO["funnel-non-centred"]
+    usual, *looser = (recovers(case.model, case.data, case.truth(), tol=tol).num_evals for tol in (0.01, 0.1, 10.0))
+    assert usual >= looser[0] >= looser[1]

@@ -15,7 +15,7 @@ from evidencecv.search.exploration import (
     unseen_modes_matter,
     witness_modes,
 )
-from evidencecv.search.modes import Mode, add_modes
+from evidencecv.search.modes import Mode, add_modes, is_rugged
 from evidencecv.search.rungs import given, laplace, mixture, prior
 from evidencecv.search.state import Forecast, Search, View
 from evidencecv.search.witnesses import Witness
@@ -62,7 +62,8 @@ def view_under(target: Target, plain: View, modes: list[Mode], rng: np.random.Ge
         view.witnesses.append(Witness(points, target.log_density(points), witness.log_weights))
     starts = target.convert(np.array([mode.gaussian.mean for mode in plain.modes]))
     add_modes(target, np.nan_to_num(starts), view.modes, len(starts))
-    climb_from(view, pilot, promising(pilot), _STARTS)
+    summits = climb_from(view, pilot, promising(pilot), _STARTS)[2]
+    view.rugged = plain.rugged and is_rugged(target, view.modes, summits.minor)
     witness_modes(view, rng)
     return view
 

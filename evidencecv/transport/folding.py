@@ -1,0 +1,161 @@
+"""Fold the copies of a mode onto one, so that a proposal need fit only that one.
+
+Copies come from exchangeable components, from signs that do not matter, and from the two edges of a prior that cut one
+mode apart. A draw is unfolded to a copy taken at random and weighed there, so a wrong guess costs variance only.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from math import lgamma, log
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from evidencecv.transport.flow import Affine, covariance_axes
+from evidencecv.transport.gaussians import Mixture
+from evidencecv.transport.reference import log_reference
+
+_WORTH_A_TURN = 0.2  # nats, by which it must bring a coordinate's marginal nearer to a Gaussian
+_DRAWS_EACH = 500  # for each dimension: a Gaussian fitted to so many adds a spread of dim / 1,000
+_SIDE = 12**0.5  # of the cube in which a uniform distribution has unit variance
+_WASTED = 1e100  # as a proposal's log-density, it gives a draw no weight and keeps sums of logs finite
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Each row of `coordinates` is one component, and the rows are exchangeable.
+
+    In any one row, the `signed` columns may change sign together. The folded copy has the first of those positive, and
+    its rows in the order of column `key`.
+    """
+
+    coordinates: np.ndarray
+    signed: tuple[int, ...] = ()
+    key: int = 0
+
+    @property
+    def log_copies(self) -> float:
+        return lgamma(len(self.coordinates) + 1) + len(self.coordinates) * log(2) * bool(self.signed)
+
+    def folded(self, points: np.ndarray) -> np.ndarray:
+        rows = points[:, self.coordinates]
+        if self.signed:
+            rows[..., self.signed] *= np.where(rows[..., self.signed[:1]] < 0, -1, 1)
+        return self._reordered(points, rows, rows[..., self.key])
+
+    def shuffled(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each point moved to one of its copies, at random."""
+        rows = points[:, self.coordinates]
+        rows[..., self.signed] *= rng.choice([-1, 1], (*rows.shape[:2], 1))
+        return self._reordered(points, rows, rng.random(rows.shape[:2]))
+
+    def variants(self) -> Iterator[Symmetry]:
+        """The same symmetry, with each choice of the folded copy."""
+        for first in range(max(len(self.signed), 1)):
+            for key in range(self.coordinates.shape[1]):
+                yield replace(self, signed=self.signed[first:] + self.signed[:first], key=key)
+
+    def _reordered(self, points: np.ndarray, rows: np.ndarray, keys: np.ndarray) -> np.ndarray:
+        points = points.copy()
+        points[:, self.coordinates] = np.take_along_axis(rows, np.argsort(keys, axis=1)[..., None], axis=1)
+        return points
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """Symmetries of disjoint coordinates, then a turn of each coordinate's prior quantile, u -> (u + turn) mod 1.
+
+    The `flat` coordinates are left as quantiles, scaled to unit variance. A ridge that runs from edge to edge of a
+    uniform prior is straight there, and bends in normal scores.
+    """
+
+    symmetries: tuple[Symmetry, ...]
+    turns: np.ndarray
+    flat: tuple[int, ...] = ()
+
+    @classmethod
+    def fitted(cls, draws: np.ndarray, symmetries: list[Symmetry], bounded: np.ndarray) -> Fold:
+        """The fold that brings these draws of the posterior nearest to one Gaussian. It may do nothing."""
+        kept, rng = [], np.random.default_rng(0)
+        for symmetry in symmetries:
+            best = min(symmetry.variants(), key=lambda variant: _log_width(variant.folded(draws)))
+            if _log_width(best.folded(draws)) + best.log_copies < _log_width(best.shuffled(draws, rng)):
+                kept.append(best)
+                draws = best.folded(draws)
+        turns = 0.5 - np.angle(np.exp(2j * np.pi * ndtr(draws)).mean(axis=0)) / (2 * np.pi)
+        gains = _misfit(draws) - _misfit(_turned(draws, turns))
+        on_both_sides = (draws < 0).any(axis=0) & (draws > 0).any(axis=0)  # else a turn only loses a tail's digits
+        return cls(tuple(kept), np.where(bounded & on_both_sides & (gains > _WORTH_A_TURN), turns, 0.0))
+
+    def __bool__(self) -> bool:
+        return bool(self.symmetries or self.turns.any() or self.flat)
+
+    def of_gaussian(self, gaussian: Affine, rng: np.random.Generator) -> Affine:
+        """A Gaussian for the draws of this one, once they are folded."""
+        dim = len(gaussian.mean)
+        draws = gaussian.push(rng.standard_normal((_DRAWS_EACH * dim, dim)))[0]
+        return Affine.from_draws(self.pull(draws)[0], gaussian.order)
+
+    def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As a stage of a flow: each folded point sent to a copy. One that lies outside the fold gets no weight."""
+        scores, quantiles = inputs.copy(), 0.5 + inputs[:, self.flat] / _SIDE
+        scores[:, self.flat] = ndtri(np.clip(quantiles, 1e-16, 1 - 1e-16))
+        points = _turned(scores, -self.turns)
+        inside = (self._first_copy(points) == points).all(axis=1) & ((quantiles > 0) & (quantiles < 1)).all(axis=1)
+        rng = np.random.default_rng(np.frombuffer(inputs[:1].tobytes(), np.uint64))  # a run must repeat itself
+        for symmetry in self.symmetries:
+            points = symmetry.shuffled(points, rng)
+        return points, np.where(inside, self._log_volume(inputs, points), -_WASTED)
+
+    def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        folded = _turned(self._first_copy(outputs), self.turns)
+        folded[:, self.flat] = (ndtr(folded[:, self.flat]) - 0.5) * _SIDE
+        return folded, self._log_volume(folded, outputs)
+
+    def _first_copy(self, points: np.ndarray) -> np.ndarray:
+        for symmetry in self.symmetries:
+            points = symmetry.folded(points)
+        return points
+
+    def _log_volume(self, folded: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """From the prior's density on either side. Neither a turn nor a symmetry changes the prior."""
+        log_prior = log_reference(np.delete(folded, self.flat, axis=1)) - len(self.flat) * np.log(_SIDE)
+        return log_prior - log_reference(points) + sum(each.log_copies for each in self.symmetries)
+
+
+@dataclass(frozen=True, eq=False)
+class Unfolded:
+    """A transport of the whole posterior, from a mixture for the folded posterior."""
+
+    inner: Mixture
+    fold: Fold
+
+    @property
+    def cube_dim(self) -> int:
+        return self.inner.cube_dim
+
+    def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        folded, log_inner = self.inner.draw(cube)
+        points, log_volume = self.fold.push(folded)
+        return points, log_inner - log_volume
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        folded, log_volume = self.fold.pull(points)
+        return self.inner.log_density(folded) - log_volume
+
+
+def _turned(points: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    points, own = points.copy(), turns != 0
+    points[:, own] = ndtri(np.clip((ndtr(points[:, own]) + turns[own]) % 1, 1e-16, 1 - 1e-16))
+    return points
+
+
+def _log_width(draws: np.ndarray) -> float:
+    return float(np.linalg.slogdet(covariance_axes(draws))[1])
+
+
+def _misfit(draws: np.ndarray) -> np.ndarray:
+    """Each marginal's Kullback-Leibler divergence from its own Gaussian, up to a constant that no turn changes."""
+    return np.log(draws.std(axis=0) + 1e-300) - 0.5 * (draws**2).mean(axis=0)
