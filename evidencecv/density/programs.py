@@ -118,6 +118,22 @@ class Program:
         """Whether its callbacks take many points at once, as those of `from_likelihood` do."""
         return bool(self.calls_python and self._batch)
 
+    @cached_property
+    def has_second_derivatives(self) -> bool:
+        """Whether JAX can differentiate it forward, and then its gradient. Nothing is compiled."""
+
+        def slopes(points: Any, gradient: bool) -> Any:
+            batched = _batched(self._jaxpr, jax.tree.structure(self._output), gradient, 1)
+            return jax.jvp(lambda at: batched(self._constants, [at], self._centring, 1), (points,), (points,))
+
+        try:
+            with jax_scope():
+                for gradient in (False, True):  # a `custom_vjp` fails only when it is lowered
+                    jax.jit(slopes, static_argnums=1).lower(np.zeros((1, *np.shape(self._point))), gradient)
+        except (TypeError, ValueError, NotImplementedError):  # JAX has no error class for a missing rule
+            return False
+        return True
+
     def batch_size(self, gradient: bool = False) -> int:
         """A power of two."""
         size = min(max(_BATCH_NUMBERS // self.largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from math import inf, log
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from evidencecv.density.compiled import MAX_JOINT_DIM
 from evidencecv.density.target import Target, Undefined
+from evidencecv.errors import ModelError
 from evidencecv.latents.incidence import FEWEST_PROBED
 from evidencecv.latents.marginal import Plan, methods_of
 from evidencecv.latents.nodes import origin
@@ -52,10 +54,9 @@ class Routes:
         if joint_cost:  # chains pay for the logarithm of what a map would
             annealing *= max(1, log(joint_cost * self.tol**2) / _USUAL_VARIANCE)
         to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
-        try:
+        with self._if_twice_differentiable():
             return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
-        except (TypeError, ValueError, NotImplementedError):  # JAX has no second derivatives of this model
-            return None
+        return None
 
     def across_a_ridge(self, view: View, to_beat: float) -> Route | None:
         """If the modes of the plain `view` lie on a thin ridge: a route across it that costs less than `to_beat`.
@@ -74,7 +75,7 @@ class Routes:
         pinned = np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
         sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
         sites = [site for site in sites if pinned[names == site.name].max(initial=0) > _THIN]
-        with suppress(TypeError, ValueError, NotImplementedError):  # JAX has no second derivatives of this model
+        with self._if_twice_differentiable():
             for site in sorted(sites, key=lambda site: -pinned[names == site.name].max())[:2]:
                 route = Route(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name]))
                 if route.method.split.terms.by_value:
@@ -93,6 +94,17 @@ class Routes:
             return route
         finer = checked and replace(checked, plan=replace(checked.plan, level=route.plan.level + (checked is route)))
         return (finer and finer.refined(points, centring, self.tol)) or self.cheapest(None)
+
+    @contextmanager
+    def _if_twice_differentiable(self) -> Iterator[None]:
+        """Give up on a model with no usable second derivatives. Asking is slow, so it waits for an error."""
+        try:
+            yield
+        except (ModelError, np.linalg.LinAlgError):  # if the model is at fault, the joint search will say so
+            pass
+        except (TypeError, ValueError, NotImplementedError):
+            if self.whole.compiled.program.has_second_derivatives:
+                raise
 
     def _cheapest(self, to_beat: float, most_dense: float) -> Route | None:
         best, methods = None, enumerate(methods_of(self.whole.compiled))

@@ -70,6 +70,15 @@ def test_a_model_with_no_second_derivatives_takes_the_joint_route(recovers):
     assert not recovers(means, y, stats.norm.logpdf(y, 0, 2**0.5).sum()).diagnostics.integrated_out
 
 
+def test_a_fault_in_a_route_is_not_taken_for_a_lack_of_derivatives(monkeypatch):
+    def means(y):
+        sample("y", dist.Normal(sample("mean", dist.Normal().expand([len(y)]))), obs=y)
+
+    monkeypatch.setattr("evidencecv.search.routes.methods_of", lambda _: int("a fault"))
+    with pytest.raises(ValueError, match="a fault"):
+        estimate(means, np.linspace(-2, 2, 90), progress_bar=False)
+
+
 def test_a_regression_on_many_columns_is_not_probed_for_structure(recovers, monkeypatch):
     def regression(X, y):
         sample("y", dist.Normal(X @ sample("slopes", dist.Normal().expand([90]))), obs=y)
