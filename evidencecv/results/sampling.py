@@ -26,6 +26,7 @@ _LITTLE, _MOST_GROWTH = 0.25, 4  # the most that a doubling of the first draws a
 _MOST_ROUGH_GROWTH = 32
 # The search is resumed when the draws still needed exceed its forecast, and all the work so far, by these factors.
 _SURPRISE, _WORTH_RESUMING, _MOST_RESUMPTIONS = 3.0, 2.0, 2
+_MOST_THICKENINGS = 3
 _OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
 
 
@@ -42,7 +43,7 @@ class Run:
 
 def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSequence) -> Run:
     """If the draws prove the proposal far worse than predicted, and the ladder finds a better, they start afresh."""
-    budget, resumptions = fitted.search.budget, _MOST_RESUMPTIONS
+    budget, resumptions, thickenings = fitted.search.budget, _MOST_RESUMPTIONS, _MOST_THICKENINGS
     fitted.view.target.compile_checks(fitted.view.target.checks())
     integral, total = _start(fitted.candidate.integrand, options, seed)
     pilot = fitted.candidate.pilot
@@ -64,9 +65,10 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
             return Run(fitted, integral, assessment, None, edges)
         remaining = summary.draws * (assessment.shortfall - 1) * integrand.evals_per_draw
         feared = max(remaining, _OVERDUE * summary.draws * assessment.awaits_missed_mass)
-        if assessment.awaits_tail and fitted.candidate.flow:
+        if thickenings and assessment.awaits_tail and fitted.candidate.fitted_map:
             thicker = fitted.thickened(_heaviest(integral, integrand), min(remaining, budget.room))
             if thicker is not fitted:
+                thickenings -= 1
                 fitted, (integral, total) = thicker, _start(thicker.candidate.integrand, options, seed.spawn(1)[0])
                 continue
         if resumptions and _surprised(fitted, summary.draws, feared):

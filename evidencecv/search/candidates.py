@@ -44,6 +44,11 @@ class Candidate:
         return transport if isinstance(transport, Flow) and transport.stages else None
 
     @property
+    def fitted_map(self) -> bool:
+        """Whether its draws come from a flow or a mixture, and not from the prior or from chains."""
+        return isinstance(self.integrand, Weights) and self.route != ("prior",)
+
+    @property
     def mixture(self) -> Mixture:
         """Its Gaussians, for Markov chains to move in."""
         if isinstance(self.gaussians, Mixture):

@@ -19,6 +19,7 @@ from evidencecv.search.ladder import COSTLY, LADDER, UPPER, Rung, ascend
 from evidencecv.search.route import Route
 from evidencecv.search.routes import USUAL_TOL, Routes
 from evidencecv.search.rungs import laplace, prior
+from evidencecv.search.rungs.population_maps import reaching_further
 from evidencecv.search.state import Search, View
 from evidencecv.search.thickness import with_best_tails
 from evidencecv.search.witnesses import Witness
@@ -85,7 +86,10 @@ class Fitted:
     def thickened(self, heaviest: Witness, draws_left: float) -> Fitted:
         """The same map with heavier tails, if a fresh start on it would end sooner. Otherwise, this."""
         self.view.witnesses.append(heaviest)
-        best = with_best_tails(self.search, self.view, self.candidate, draws_left)
+        if self.candidate.flow:
+            best = with_best_tails(self.search, self.view, self.candidate, draws_left)
+        else:
+            best = reaching_further(self.search, self.view, self.candidate, heaviest, draws_left)
         if best is self.candidate:
             return self
         return replace(self._with(self.search, self.view, best), stopped_by=self.stopped_by, in_doubt=self.in_doubt)

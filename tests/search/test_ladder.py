@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.special import logsumexp
 from numpyro import factor, sample
 from scipy import stats
 
@@ -12,7 +13,7 @@ from evidencecv import EvidenceWarning, estimate
 from evidencecv.models import sonar
 from evidencecv.search import fitted
 from evidencecv.search.ladder import LADDER
-from evidencecv.search.rungs import laplace, prior, roaming, triangular
+from evidencecv.search.rungs import laplace, mixture, prior, roaming, triangular
 
 ZOO = {case.name: case for case in CASES}
 
@@ -95,3 +96,14 @@ def test_a_looser_tolerance_never_costs_more(recovers):
     case = ZOO["funnel-non-centred"]
     usual, *looser = (recovers(case.model, case.data, case.truth(), tol=tol).num_evals for tol in (0.01, 0.1, 10.0))
     assert usual >= looser[0] >= looser[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mixture_gains_the_tails_that_its_final_draws_reveal(seed, ladder, recovers):
+    def two_peaks():
+        x = sample("x", dist.Uniform(-3.0, 3.0).expand([3]))
+        factor("y", logsumexp(dist.StudentT(2.0, np.array([[-1.0], [1.0]]), 0.01).log_prob(x).sum(axis=1)))
+
+    ladder(prior, laplace, mixture)
+    truth = np.log(2 * ((stats.t.cdf(400, 2) - stats.t.cdf(-200, 2)) / 6) ** 3)
+    assert recovers(two_peaks, None, truth, seed=seed).num_evals < 700_000

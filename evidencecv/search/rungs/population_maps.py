@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from evidencecv.search.candidates import FEW
+from evidencecv.density.budget import BudgetSpent
+from evidencecv.search.candidates import FEW, Candidate
+from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import major_modes
 from evidencecv.search.population import Population
 from evidencecv.search.rungs import triangular
 from evidencecv.search.state import Forecast, Search, View
 from evidencecv.search.symmetry import find_symmetries
+from evidencecv.search.witnesses import Witness
 from evidencecv.transport.autoregressive import with_layers
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.folding import Fold, Unfolded
@@ -41,6 +45,29 @@ def enter_maps(search: Search, view: View, population: Population) -> None:
         search.take(_adapted(search, view, best, (*route, "mixture")), "population")
     if (flow := search.best([(view, each) for each in flows])[1]).pilot.size >= FEW:
         search.take(triangular.layered(search, view, flow), "population")
+
+
+def reaching_further(
+    search: Search, view: View, candidate: Candidate, heaviest: Witness, draws_left: float
+) -> Candidate:
+    """A mixture that also reaches the `heaviest` draws of this one, if a fresh start on it should end sooner.
+
+    A tail that is too thin shows only after more draws than any pilot has.
+    """
+    transport = candidate.integrand.transport if isinstance(candidate.integrand, Weights) else None
+    if isinstance(transport, Mixture):
+        transport = Unfolded(transport, Fold((), np.zeros(view.target.dim)))
+    if not isinstance(transport, Unfolded) or draws_left < sum(_PILOTS) * view.pilot_size:
+        return candidate
+    wider = replace(transport, inner=transport.inner.reaching(transport.fold.pull(heaviest.points)[0], _LOST_SHARE))
+    before = len(view.candidates)
+    with suppress(BudgetSpent), search.budget.for_fitting():
+        for forecast in _adapted(search, view, wider, candidate.route):
+            search.budget.require(int(forecast.evals))
+    if len(view.candidates) == before:
+        return candidate
+    best = search.best([(view, each) for each in view.candidates[before:]])[1]
+    return best if search.cost_of(view, best) < draws_left else candidate
 
 
 def _flow(draws: np.ndarray, fold: Fold, order: np.ndarray) -> Flow:
