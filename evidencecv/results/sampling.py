@@ -65,13 +65,14 @@ def draw_until_content(fitted: Fitted, options: Options, seed: np.random.SeedSeq
             return Run(fitted, integral, assessment, None, edges)
         remaining = summary.draws * (assessment.shortfall - 1) * integrand.evals_per_draw
         feared = max(remaining, _OVERDUE * summary.draws * assessment.awaits_missed_mass)
-        if thickenings and assessment.awaits_tail and fitted.candidate.fitted_map:
+        may_restart = budget.room >= integrand.first_draws * integrand.evals_per_draw
+        if may_restart and thickenings and assessment.awaits_tail and fitted.candidate.fitted_map:
             thicker = fitted.thickened(_heaviest(integral, integrand), min(remaining, budget.room))
             if thicker is not fitted:
                 thickenings -= 1
                 fitted, (integral, total) = thicker, _start(thicker.candidate.integrand, options, seed.spawn(1)[0])
                 continue
-        if resumptions and _surprised(fitted, summary.draws, feared):
+        if may_restart and resumptions and _surprised(fitted, summary.draws, feared):
             resumed = fitted.reconsidered(_heaviest(integral, integrand), feared)
             better = resumed.candidate is not fitted.candidate and _mends(resumed, assessment)
             resumptions = resumptions - 1 if better else 0

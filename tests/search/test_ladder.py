@@ -9,6 +9,7 @@ from numpyro import factor, sample
 from scipy import stats
 
 from benchmarks.zoo import CASES
+from benchmarks.zoo.rugged import RUGGED
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.models import sonar
 from evidencecv.search import fitted
@@ -107,3 +108,11 @@ def test_a_mixture_gains_the_tails_that_its_final_draws_reveal(seed, ladder, rec
     ladder(prior, laplace, mixture)
     truth = np.log(2 * ((stats.t.cdf(400, 2) - stats.t.cdf(-200, 2)) / 6) ** 3)
     assert recovers(two_peaks, None, truth, seed=seed).num_evals < 700_000
+
+
+def test_draws_that_used_up_the_limit_are_kept():
+    """Heavier tails look better at the end of this run, when nothing is left to draw with."""
+    case = next(case for case in RUGGED if case.name == "two-decays")
+    with pytest.warns(EvidenceWarning, match="max_evals"):
+        result = estimate(case.model, case.data, tol=0.001, max_evals=300_000, progress_bar=False)
+    assert abs(result.log_evidence - case.truth()) < 4 * result.std_error < 0.05
