@@ -47,6 +47,11 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
             "Climbs kept ending at new modes, so part of the posterior may be missing. Break the model's symmetries, "
             "as with ordered means in a mixture."
         )
+    if fitted.search.unsettled:
+        objections.append(
+            "A refit of the proposal found much of the posterior that the search had missed, as happens along a thin, "
+            "curved ridge, so more may be missing. Reparameterise the model."
+        )
     if options.num_samples and summary.draws < options.num_samples:
         limit = stopped_by or target.budget.evals_limit
         objections.append(f"{limit.name} allowed only {summary.draws:,} of the num_samples draws. {limit.remedy}.")

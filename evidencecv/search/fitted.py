@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from math import inf
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from evidencecv.search.candidates import Candidate
 from evidencecv.search.exploration import explore
 from evidencecv.search.given_draws import GivenDraws
 from evidencecv.search.ladder import COSTLY, LADDER, UPPER, Rung, ascend
+from evidencecv.search.pilots import Pilot
 from evidencecv.search.route import Route
-from evidencecv.search.routes import USUAL_TOL, Routes
+from evidencecv.search.routes import USUAL_TOL, Routes, cost_along_a_ridge
 from evidencecv.search.rungs import laplace, prior
 from evidencecv.search.rungs.population_maps import reaching_further
 from evidencecv.search.state import Search, View
@@ -28,6 +30,10 @@ from evidencecv.transport.weights import resampled
 _AUDITED = 6  # draws of the posterior at which a route is checked again
 _OPTIMISM = 2.0  # of a new candidate's pilot, which has yet to meet its own surprises
 _LOOSEST = 0.05  # a tol. Whatever a looser one allows, the verdict asks for about as many draws as this one needs
+_RUGGED_SEARCH = 1e6  # evaluations, for populations and the maps that are fitted to them
+_MOST_IN_A_TAIL = (
+    0.1  # nats. A refit that gains more has not mended a tail, but entered a region that all checks missed
+)
 _SURE = 50  # effective draws, from which a pilot's ln Z has a standard error
 _LUCKIEST = 10.0  # nats: by Markov's inequality, an unbiased estimate is that much too high once in 22,000 times
 
@@ -58,13 +64,12 @@ class Fitted:
     def _with(cls, search: Search, view: View, leader: Candidate) -> Fitted:
         cost, undefined = search.cost_of(view, leader), view.target.undefined
         pilots = [each.pilot for view in search.views for each in view.candidates if not each.pilot.from_posterior]
-        floors = [pilot.log_evidence - (6 / pilot.size**0.5 if pilot.size > _SURE else _LUCKIEST) for pilot in pilots]
         unchecked = view.in_doubt or (search.check_skipped and cost > search.budget.room)
         stopped_by = search.thinned_by or (search.held_back_by if unchecked else None)
         if not search.undefined_share:  # the search visits places that have no bearing on the answer
             undefined.example = None
         spent = search.budget.used, search.budget.evaluations
-        floor = max([search.floor, *floors])
+        floor = max([search.floor, *map(_floor, pilots)])
         seconds = search.budget.seconds
         return cls(search, view, leader, cost, floor, stopped_by, view.in_doubt, undefined.count, spent, seconds)
 
@@ -90,6 +95,7 @@ class Fitted:
             best = with_best_tails(self.search, self.view, self.candidate, draws_left)
         else:
             best = reaching_further(self.search, self.view, self.candidate, heaviest, draws_left)
+            self.search.unsettled |= _floor(best.pilot) > self.candidate.pilot.log_evidence + _MOST_IN_A_TAIL
         if best is self.candidate:
             return self
         return replace(self._with(self.search, self.view, best), stopped_by=self.stopped_by, in_doubt=self.in_doubt)
@@ -101,6 +107,10 @@ class Fitted:
         self.candidate.known_cost = remaining / _OPTIMISM
         ascend(self.search, UPPER)
         return Fitted.of(self.search)
+
+
+def _floor(pilot: Pilot) -> float:
+    return pilot.log_evidence - (6 / pilot.size**0.5 if pilot.size > _SURE else _LUCKIEST)
 
 
 def fit_proposal(
@@ -116,11 +126,13 @@ def fit_proposal(
             "they cannot be integrated out, as units, a chain or a field, within the limits"
         )
     search = _with_cheap_maps(target, rng, tol, given, thorough)
-    to_beat = search.cost_to_finish()
-    ways = partial(routes.cheapest, to_beat), partial(routes.across_a_ridge, search.views[0], to_beat)
-    for way in ways if search.repays(Routes.FORECAST) else ():
-        if outer := _on_outer_latents(routes, given, thorough, way):
-            return Fitted.of(outer)
+    cheapest = partial(routes.cheapest, search.cost_to_finish())
+    if search.repays(Routes.FORECAST) and (outer := _on_outer_latents(routes, given, thorough, cheapest)):
+        return Fitted.of(outer)
+    to_beat = cost_along_a_ridge(search)
+    across = partial(routes.across_a_ridge, search.views[0], to_beat)
+    if to_beat > Routes.FORECAST.evals and (outer := _on_outer_latents(routes, given, thorough, across, to_beat)):
+        return Fitted.of(outer)
     ascend(search, _rungs(target, costly=True))
     return Fitted.of(search)
 
@@ -140,7 +152,7 @@ def _rungs(target: Target, costly: bool) -> list[Rung]:
 
 
 def _on_outer_latents(
-    routes: Routes, given: GivenDraws | None, thorough: bool, first: Callable[[], Route | None]
+    routes: Routes, given: GivenDraws | None, thorough: bool, first: Callable[[], Route | None], to_beat: float = inf
 ) -> Search | None:
     """The search with the many latents integrated out, if that works and is predicted to be cheaper."""
     with suppress(BudgetSpent):
@@ -148,6 +160,8 @@ def _on_outer_latents(
         route = first()
         while route:
             search = _with_cheap_maps(route.target, routes.rng, routes.tol, given, thorough)
+            if search.views[0].rugged and _RUGGED_SEARCH * route.work > to_beat:
+                return None
             ascend(search, _rungs(route.target, costly=True))
             view, leader = search.leader()
             if not leader.pilot.size:

@@ -128,7 +128,8 @@ def mixture_of(modes: list[Mode]) -> Mixture:
 def _same_hill(target: Target, point: np.ndarray, height: float, mode: Mode) -> bool:
     """Whether the way to `mode` only rises, as it does from a climb that stopped short."""
     way = point + np.array([0.02, 0.15, 0.4, 0.7])[:, None] * (mode.gaussian.mean - point)
-    return bool(height <= mode.height and (np.diff([height, *target.log_density(way), mode.height]) > -1e-3).all())
+    heights = np.r_[height, target.log_density(way), mode.height]
+    return bool(height <= mode.height and (heights[1:] > heights[:-1] - 1e-3).all())
 
 
 def approximate(target: Target, point: np.ndarray, height: float) -> Mode:

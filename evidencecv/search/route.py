@@ -47,7 +47,7 @@ class Route:
 
     @property
     def target(self) -> OuterTarget:
-        return OuterTarget.under(self.whole, self.plan, self._work)
+        return OuterTarget.under(self.whole, self.plan, self.work)
 
     def locate(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
         """The inner latents' mode at a mode of the outer ones, and some points around that."""
@@ -121,13 +121,13 @@ class Route:
             return replace(self, cost=inf)
         searching = _OUTER_EVALS * exp(dim / _DIM_SCALE + (dim / _MAPPABLE) ** 2)
         searching += 0 if method.differentiable else _DIFFERENCES * dim**2
-        work = self._work + _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
+        work = self.work + _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
         at_best = tail_spread(dim) / cubature_gain(dim, tail_spread(dim)) if dim else 0.0  # the outer map's own scatter
         draws = budget.reserved or (at_best + _CAUTION * expm1(noise)) / tol**2
         return replace(self, cost=work * (searching + draws))
 
     @property
-    def _work(self) -> float:
+    def work(self) -> float:
         """Of one inner integral, in evaluations of the whole model."""
         method, plan, colours = self.method, self.plan, self.method.conditional.num_colours
         cost, dense = self.whole.cost, method.split.num_dense

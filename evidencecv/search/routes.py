@@ -18,8 +18,9 @@ from evidencecv.latents.nodes import origin
 from evidencecv.latents.splits import MOST_IN_A_UNIT
 from evidencecv.latents.terms import MANY, MOST_OUTER
 from evidencecv.latents.units import Units
+from evidencecv.search.modes import Mode
 from evidencecv.search.route import CHECK_EVALS, MOST_NOISE, Route
-from evidencecv.search.state import Forecast, View
+from evidencecv.search.state import Forecast, Search, View
 
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
 _ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
@@ -27,7 +28,8 @@ _USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
 USUAL_TOL = 0.01  # a looser one does not shorten the tuning of chains
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
-_THIN = 1000.0  # the length of a ridge over its width. A mixture fitted to a population follows a wider one
+_THIN = 30.0  # the length over the width of a ridge's straight piece, and so about the number of such pieces
+_FOLLOWING = 100.0  # evaluations that maps take to follow a ridge that bends, over the square of that number
 _MOST_ON_A_RIDGE = 24
 
 
@@ -71,8 +73,7 @@ class Routes:
         ):
             return None
         mode, names = view.modes[0], compiled.per_coordinate(lambda site: [site.name] * site.size)
-        axes = mode.gaussian.axes  # each latent's standard deviation, over that given all the others
-        pinned = np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
+        pinned = _pinned(mode)
         sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
         sites = [site for site in sites if pinned[names == site.name].max(initial=0) > _THIN]
         with self._if_twice_differentiable():
@@ -125,6 +126,20 @@ class Routes:
                 warm, plain = replace(hope, plan=replace(hope.plan, start=place[0])), hope.target.centring
                 best = warm.tried(place[1], plain, self.rng, self.tol, bar) or best
         return best
+
+
+def cost_along_a_ridge(search: Search) -> float:
+    """The evaluations that a joint map takes. On a ridge that bends, a pilot sees a few pieces and cannot tell."""
+    modes = search.leader()[0].modes  # recentring may have straightened it
+    if modes and modes[0].curvature is None and (pieces := _pinned(modes[0]).max()) > _THIN:
+        return float(_FOLLOWING * pieces**2)
+    return search.cost_to_finish()
+
+
+def _pinned(mode: Mode) -> np.ndarray:
+    """Each latent's standard deviation, over that given all the others."""
+    axes = mode.gaussian.axes
+    return np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
 
 
 def _may_have_structure(target: Target) -> bool:

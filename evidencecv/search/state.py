@@ -65,6 +65,7 @@ class Search:
     thinned_by: Limit | None = None  # the limit that left the posterior partly unexplored
     held_back_by: Limit | None = None  # the limit that ruled out a step that was worth taking
     check_skipped: bool = False  # such a step would have checked the answer, and not only have saved draws
+    unsettled: bool = False  # a refit to the final draws found much that the search had missed
     floor: float = -inf  # a value that a population showed ln Z to exceed
     ceiling: float = -inf  # the highest ln Z of any pilot
 
