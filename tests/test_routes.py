@@ -22,8 +22,10 @@ def normal(noise):
     sample("y", dist.Normal(sample("x", dist.Normal()), noise), obs=1.0)
 
 
-def two_signs():
-    sample("y", dist.Normal(jnp.abs(sample("x", dist.Normal())), 0.1), obs=1.0)
+def two_signs(slope):
+    """The modes are mirror images if the slope is zero."""
+    x = sample("x", dist.Normal())
+    sample("y", dist.Normal(jnp.abs(x) + slope * x, 0.1), obs=1.0)
 
 
 def banana():
@@ -64,7 +66,8 @@ def family(name):
 ROUTES = {
     "prior": lambda: (normal, stats.norm.logpdf(1, 0, 2**0.5), {"data": 1.0, "proposal": "prior"}),
     "laplace": lambda: (normal, stats.norm.logpdf(1, 0, 1.0001**0.5), {"data": 0.01}),
-    "mixture": lambda: (two_signs, over_a_normal(stats.norm.pdf(1, abs(GRID), 0.1)), {}),
+    "mixture": lambda: (two_signs, over_a_normal(stats.norm.pdf(1, abs(GRID) + 0.3 * GRID, 0.1)), {"data": 0.3}),
+    "folded": lambda: (two_signs, over_a_normal(stats.norm.pdf(1, abs(GRID), 0.1)), {"data": 0.0}),
     "triangular": lambda: (banana, 2 * over_a_normal(stats.norm.pdf(GRID**2, 0, 1.09**0.5)), {"tol": 0.003}),
     "recentred": lambda: (
         hierarchy,
