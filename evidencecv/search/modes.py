@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _FAR_OUT, _NARROW = 4.0, 0.05  # scores at which quantiles lose their precision,
 _MOST_CHECKED = 4  # ends of climbs, for a dip on their way to the mode; and modes, for another beyond them
 _WIDER_PRIOR, _WIDER_STEPS = 0.01, 60  # a power of the prior, and the length of a climb under it
 _FAR_GAIN = 5.0  # nats of likelihood. With less, such a climb has stayed on its own hill
+_MOST_REFINED = 500  # dimensions in which a Hessian is checked along its axes
 _MOST_BOXED = 1000  # dimensions: a truncated map draws them one by one
 _MINOR, _NEGLIGIBLE = np.log(1e-3), np.log(1e-8)  # shares of the largest mode's mass
 
@@ -136,10 +138,14 @@ def approximate(target: Target, point: np.ndarray, height: float) -> Mode:
     """Take the Hessian, then check it against gradients one standard deviation out, which kinks do not mislead."""
     dim = target.dim
     step = 1e-5 if target.differentiable else 1e-3
-    curvature: np.ndarray | None = (local := _secants(target, point, step * np.eye(dim), step**2) / step**2)
+    curvature: np.ndarray | None = (local := _secants(target, point, step, step**2) / step**2)
+    if dim > _MOST_REFINED:
+        with suppress(np.linalg.LinAlgError):  # eigenvectors cost ten times as much, and only serve to cap a width
+            np.linalg.cholesky(local - _WIDEST**-2 * np.eye(dim))
+            return Mode(Affine.from_precision(point, local, target.order), height, curvature)
     values, vectors = np.linalg.eigh(local)
     axes = vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST**-2))
-    for _ in range(6 if dim <= 500 else 0):
+    for _ in range(6 if dim <= _MOST_REFINED else 0):
         values, vectors = np.linalg.eigh(_secants(target, point, axes, 1.0))
         if np.all((values > 0.4) & (values < 2.5)):
             break
@@ -152,12 +158,16 @@ def approximate(target: Target, point: np.ndarray, height: float) -> Mode:
     return Mode(Affine.from_axes(point, axes, target.order), height, curvature)
 
 
-def _secants(target: Target, point: np.ndarray, axes: np.ndarray, unknown: float) -> np.ndarray:
-    """The negative Hessian in the basis of `axes`. An axis that leaves the support gets the curvature `unknown`."""
-    heights, gradients = slope(target, point + np.vstack([axes.T, -axes.T]))
+def _secants(target: Target, point: np.ndarray, axes: np.ndarray | float, unknown: float) -> np.ndarray:
+    """The negative Hessian in the basis of `axes`, or of steps of that length along each coordinate.
+
+    An axis that leaves the support gets the curvature `unknown`.
+    """
+    steps = axes.T if isinstance(axes, np.ndarray) else axes * np.eye(len(point))
+    heights, gradients = slope(target, point + np.vstack([steps, -steps]))
     ahead, behind = np.split(np.clip(gradients, -1e100, 1e100), 2)
     inside = np.isfinite(heights).reshape(2, -1).all(axis=0)
-    matrix = 0.5 * (behind - ahead) @ axes * np.outer(inside, inside) + np.diag(unknown * ~inside)
+    matrix = np.dot(0.5 * (behind - ahead), axes) * np.outer(inside, inside) + np.diag(unknown * ~inside)
     return 0.5 * (matrix + matrix.T)
 
 

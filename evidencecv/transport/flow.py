@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtri
 
 from evidencecv.transport.reference import log_reference
@@ -56,6 +57,12 @@ class Affine:
         """The Gaussian with covariance `axes @ axes.T`."""
         upper = np.asarray(np.linalg.qr(axes[order].T, mode="r"))
         return cls(mean, upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0), order)
+
+    @classmethod
+    def from_precision(cls, mean: np.ndarray, precision: np.ndarray, order: np.ndarray) -> Affine:
+        """The Gaussian with covariance `inv(precision)`. Its factor is taken in reverse order, to stay triangular."""
+        factor = np.linalg.cholesky(precision[np.ix_(order[::-1], order[::-1])])
+        return cls(mean, dtrtri(factor.T, overwrite_c=True)[0][::-1, ::-1].copy(), order)
 
     @classmethod
     def from_draws(cls, draws: np.ndarray, order: np.ndarray) -> Affine:

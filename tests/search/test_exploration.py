@@ -9,6 +9,7 @@ from evidencecv import EvidenceWarning, estimate
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.target import Target
 from evidencecv.search.climb import climb
+from evidencecv.search.modes import approximate
 from evidencecv.search.rungs import laplace, mixture, prior
 
 CENTRE, WIDTHS = np.r_[1.1, -0.9, np.zeros(8)], np.r_[0.04, 0.04, np.full(8, 0.15)]
@@ -71,3 +72,14 @@ def test_a_posterior_far_narrower_than_its_prior_is_not_taken_for_noise(unit, re
     scatter = stats.norm.logpdf(y, y.mean(), 0.01).sum() - stats.norm.logpdf(0, 0, 0.01 / 20**0.5)
     truth = scatter + stats.norm.logpdf(y.mean(), 0, 2e9) - 20 * np.log(unit)
     recovers(located, {"y": y * unit, "unit": unit}, truth, 1e-6)
+
+
+@pytest.mark.parametrize(("first", "width"), [(3.0, 0.5), (-0.9, 2.0)])
+def test_a_modes_gaussian_in_many_dimensions_has_its_curvature_up_to_twice_the_priors_width(first, width):
+    curvatures = np.r_[first, np.linspace(0, 8, 519)]
+
+    def model():
+        factor("bowl", -0.5 * curvatures @ sample("x", dist.Normal().expand([520])) ** 2)
+
+    mode = approximate(Target.of(CompiledModel(model, None)).prepared(), np.zeros(520), 0.0)
+    assert np.linalg.norm(mode.gaussian.axes, axis=1) == pytest.approx(np.r_[width, (1 + curvatures[1:]) ** -0.5])

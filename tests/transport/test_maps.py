@@ -94,3 +94,13 @@ def test_a_mixture_finds_separate_clusters_and_their_shares():
     mixture = fit_mixture(centres[:, None] + 0.1 * rng.normal(size=(4000, 2)), rng)
     shares = [mixture.shares[abs(mixture.means[:, 0] - centre) < 1].sum() for centre in (-3, 0, 4)]
     np.testing.assert_allclose(shares, [0.1, 0.3, 0.6], atol=0.03)
+
+
+@seeded
+@given(st.integers(0, 10**6), st.integers(1, 11))
+def test_a_gaussian_from_its_precision_is_triangular_in_the_order_given(seed, dim):
+    rng = np.random.default_rng(seed)
+    root, order = rng.normal(size=(dim, dim + 3)), rng.permutation(dim)
+    gaussian = Affine.from_precision(np.zeros(dim), root @ root.T, order)
+    covariance = np.linalg.inv(root @ root.T)
+    assert gaussian.lower == pytest.approx(np.linalg.cholesky(covariance[np.ix_(order, order)]), abs=1e-9)
