@@ -13,6 +13,7 @@ from evidencecv.search.witnesses import FOR_MISSED
 FEWEST_EFFECTIVE = 100
 MOST_UNSURE = 0.5  # of tol
 _HEAVY = 0.7  # Pareto k
+_EVEN = 0.5  # effective draws for each draw, above which no few of them dominate
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,14 @@ class Assessment:
         """The reasons to distrust the value or its error."""
         summary, reasons = self.summary, []
         if summary.effective_size < FEWEST_EFFECTIVE:
+            meaning = (
+                "too few to show whether rare, large weights are missing"
+                if summary.effective_size > _EVEN * summary.draws
+                else "a few draws carry the whole estimate, and ln Z is probably too low"
+            )
             reasons.append(
-                f"The effective sample size is only {summary.effective_size:.3g} of {summary.draws:,} draws: a few "
-                f"draws carry the whole estimate, and ln Z is probably too low. {remedy}"
+                f"The effective sample size is only {summary.effective_size:.3g} of {summary.draws:,} draws: "
+                f"{meaning}. {remedy}"
             )
         if self._tail_excess > 1:
             reasons.append(

@@ -97,3 +97,10 @@ def test_a_run_that_knows_a_mode_never_ends_on_the_prior(max_evals):
     assert result.verdict == "unreliable"
     assert result.diagnostics.num_modes == 1
     assert abs(result.log_evidence - TRUTH) < 0.2
+
+
+@pytest.mark.parametrize(("proposal", "meaning"), [("auto", "too few to show"), ("prior", "a few draws carry")])
+def test_a_small_effective_sample_is_blamed_on_the_weights_only_if_they_are_uneven(proposal, meaning):
+    with pytest.warns(EvidenceWarning, match=f"of 64 draws: {meaning}"):
+        result = evidencecv.estimate(means, {"y": Y}, num_samples=64, proposal=proposal, progress_bar=False)
+    assert result.verdict == "unreliable"
