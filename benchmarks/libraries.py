@@ -1,4 +1,4 @@
-"""The search's own optimiser and Markov kernels, against optax and BlackJAX on the same work."""
+"""The search's own optimiser and Markov kernel, against optax and BlackJAX on the same work."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,13 +19,12 @@ from evidencecv.execution.threads import serial_blas
 from evidencecv.models import dipper, sonar
 from evidencecv.search.chains import Chains
 from evidencecv.search.climb import climb
+from evidencecv.search.hamiltonian import temper
 from evidencecv.search.modes import approximate, mixture_of
-from evidencecv.search.particles import Particles
-from evidencecv.search.schedule import tune
 
 from .markdown import table
 
-STARTS, CHAINS, MOVES, LEAPS = 256, 512, 10, 8
+STARTS, CHAINS = 256, 512
 
 
 @contextmanager
@@ -71,23 +70,6 @@ def climbs(target: Target) -> list[str]:
     return cells
 
 
-def moves(target: Target) -> list[str]:
-    """Seconds for the same number of leaps, in a run that has already compiled the gradient for its climbs."""
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(CHAINS, target.dim))
-    particles = Particles(target, rng, points.copy(), target.gradient(points)[0], power=1.0)
-    sampler = blackjax.hmc(log_posterior(target), 0.05, np.ones(target.dim), LEAPS)
-    move = jax.jit(jax.vmap(lambda key, point: sampler.step(key, sampler.init(point))[0].position))
-    started = perf_counter()
-    for _ in range(MOVES):
-        particles.hamiltonian(LEAPS)
-    halfway = perf_counter()
-    with jax.enable_x64(True):
-        for keys in jax.random.split(jax.random.key(0), (MOVES, CHAINS)):
-            points = np.asarray(move(keys, points))
-    return [f"{halfway - started:.1f} s", f"{perf_counter() - halfway:.1f} s"]
-
-
 def counts_on_a_field(factor: np.ndarray, counts: np.ndarray) -> None:
     field = jnp.dot(factor, numpyro.sample("noise", dist.Normal().expand([len(counts)])))
     numpyro.sample("counts", dist.Poisson(jnp.exp(field - 1)), obs=counts)
@@ -99,7 +81,7 @@ def blackjax_chains(chains: Chains, stretch: int, leaps: int) -> Callable[[], np
     powers = chains.schedule.stretched(stretch).powers
 
     def excess(noise):
-        return log_posterior(chains.target)(mean + factor @ noise) + 0.5 * noise @ noise
+        return log_posterior(chains.problem)(mean + factor @ noise) + 0.5 * noise @ noise
 
     def step(noise, inputs):
         key, power, rise = inputs
@@ -136,7 +118,7 @@ def annealing(target: Target) -> list[list[str]]:
     rng = np.random.default_rng(0)
     top, height = climb(target, np.zeros((1, 400)))
     gaussians = mixture_of([approximate(target, top[0], height[0])])
-    tuned = Chains(target, gaussians, tune(target, gaussians, rng))
+    tuned = Chains(target, gaussians, temper(target, gaussians, 64, rng)[0])
     ours, rises = Chains(target, gaussians, tuned.schedule.stretched(8)), 8 * len(tuned.schedule.powers)
     methods = {"ours": (ours.evals_per_draw, lambda: ours(rng.random((CHAINS, 1)))[0])}
     for leaps in (4, 6, 9):  # the gradient with which BlackJAX starts each trajectory is not counted
@@ -156,8 +138,8 @@ def main() -> None:
     rows = []
     for name, module in {"dipper": dipper, "sonar": sonar}.items():
         with as_in_a_run(module.model, module.load_data()) as target:
-            rows.append([name, *climbs(target), *moves(target)])
-    header = ["Model", f"{STARTS} climbs", "With optax", f"Moves of {CHAINS} particles", "With BlackJAX"]
+            rows.append([name, *climbs(target)])
+    header = ["Model", f"{STARTS} climbs", "With optax"]
     print(table(header, rows), end="\n\n", flush=True)
     with as_in_a_run(counts_on_a_field, field_data()) as target:
         print(table(["Annealing a field of 400 cells", "Gradients", "Seconds"], annealing(target)))

@@ -12,7 +12,8 @@ import numpy as np
 
 from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
-from evidencecv.density.compiled import Amended, CompiledModel
+from evidencecv.density.compiled import CompiledModel, Restart
+from evidencecv.density.given_draws import read_posterior
 from evidencecv.density.target import Target
 from evidencecv.errors import warn
 from evidencecv.execution.progress import open_progress
@@ -22,12 +23,15 @@ from evidencecv.options import Options, Setting
 from evidencecv.results.assembly import CHECK_EVALS, assemble
 from evidencecv.results.display import preface
 from evidencecv.results.evidence import Evidence
-from evidencecv.results.sampling import draw_until_content
-from evidencecv.search.fitted import Fitted, fit_proposal
-from evidencecv.search.given_draws import read_posterior
+from evidencecv.sampling.integration import integrate
+from evidencecv.sampling.proposal import Proposal, fit_proposal
+from evidencecv.search.findings import Goal
 from evidencecv.settings import traces_user_code
 
-Integration = Callable[[Fitted, Options, np.random.SeedSequence, Budget], Evidence]
+Finish = Callable[[Proposal, Options, np.random.SeedSequence], Evidence | Restart]
+
+_LOOSEST = 0.05  # a tol. Whatever a looser one allows, the verdict asks for about as many draws as this one needs
+_FEWEST_DRAWS = 8  # evaluations that the checks must leave under the smallest `max_evals`
 
 
 @traces_user_code
@@ -81,34 +85,37 @@ def estimate(
     return announced(conduct(model, data, options, Setting(posterior, executor, checkpoint, progress_bar)))
 
 
-def over_everything(fitted: Fitted, options: Options, seed: np.random.SeedSequence, budget: Budget) -> Evidence:
-    run = draw_until_content(fitted, options, seed)
-    with budget.for_checks():
+def over_everything(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
+    if isinstance(run := integrate(proposal, options, seed), Restart):
+        return run
+    with proposal.target.budget.of_the_run.for_checks():
         return assemble(run, options)[0]
 
 
 def conduct(
-    model: Callable[..., Any], data: Any, options: Options, setting: Setting, integrate: Integration = over_everything
+    model: Callable[..., Any], data: Any, options: Options, setting: Setting, finish: Finish = over_everything
 ) -> Evidence:
-    """Compile, fit a proposal, and integrate; and start again whenever a step amends the model."""
+    """Compile, fit a proposal, and integrate; and start again whenever one of those returns an amended model."""
     with open_progress(setting.progress_bar) as watcher:
         limit = default_limit(options.max_evals) if options.default_limit else MAX_EVALS
-        budget = Budget(options.max_evals, options.max_time, watcher, options.num_samples or 0, limit, CHECK_EVALS)
+        held, count = int(min(CHECK_EVALS, options.max_evals - _FEWEST_DRAWS)), options.num_samples or 0
+        budget = Budget(options.max_evals, options.max_time, watcher, count, limit, held)
         compiled = first = CompiledModel(model, data, exact=options.proposal == "prior")
         draws = read_posterior(compiled, setting.posterior)
         where = {"executor": setting.executor, "checkpoint": setting.checkpoint, "first": first}
         identity = options.identity() | {"posterior": draws and draws.digest()}
         while True:
-            fit_seed, draw_seed = np.random.SeedSequence(options.seed).spawn(2)
-            try:
-                with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
-                    target = Target.of(compiled, runner, budget)
-                    rng, thorough = np.random.default_rng(fit_seed), options.search == "thorough"
-                    fitted = fit_proposal(target, rng, options.tol, draws, thorough)
-                    return integrate(fitted, options, draw_seed, budget)
-            except Amended as amended:
-                compiled = amended.compiled
-                draws = draws if compiled.recipe[0] is model else None
+            goal = Goal(options.seed, min(options.tol, _LOOSEST), draws, options.search == "thorough", count)
+            with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
+                fitted, seed = (
+                    fit_proposal(Target.of(compiled, runner, budget), goal),
+                    np.random.SeedSequence(goal.seed),
+                )
+                outcome = fitted if isinstance(fitted, Restart) else finish(fitted, options, seed)
+            if not isinstance(outcome, Restart):
+                return outcome
+            compiled = outcome.compiled
+            draws = draws if compiled.recipe[0] is model else None
 
 
 def announced(result: Evidence) -> Evidence:
@@ -133,8 +140,9 @@ def cube_integrand(
     model: Callable[..., Any], data: Any = None, seed: int = 0, proposal: str = "auto"
 ) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
     """The log-weight on the unit cube, whose exponential integrates to Z, and the cube's dimension. Not public."""
-    target = Target.of(CompiledModel(model, data, exact=proposal == "prior"))
+    fitted: Proposal | Restart = Restart(CompiledModel(model, data, exact=proposal == "prior"))
     with serial_blas():
-        fitted = fit_proposal(target, np.random.default_rng(seed), tol=0.01)
+        while isinstance(fitted, Restart):
+            fitted = fit_proposal(Target.of(fitted.compiled), Goal((seed,)))
     weights = fitted.candidate.integrand
     return lambda cube: weights(cube)[0], weights.dim

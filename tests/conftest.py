@@ -20,6 +20,12 @@ def everything_is_slow(monkeypatch):
 
 
 @pytest.fixture
+def nothing_is_linear(monkeypatch):
+    """A Gaussian model, whose evidence has a closed form, takes the routes of any other."""
+    monkeypatch.setattr("evidencecv.reduction.exact.linear_of", lambda _: None)
+
+
+@pytest.fixture
 def recovers():
     """Run `estimate`, and hold it to a known ln Z within four of its own standard errors."""
 

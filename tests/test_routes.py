@@ -78,6 +78,7 @@ ROUTES = {
     "ridge": lambda: (product, over_a_normal(stats.norm.pdf(1, 0, np.exp(GRID))), {}),
     "units": lambda: family("exponential-rates"),
     "field": lambda: family("crossed"),
+    "level integrated out": lambda: family("two-levels"),
     "chain": lambda: family("count-series"),
     "1 dimension": lambda: (
         labels,

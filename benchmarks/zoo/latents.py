@@ -1,6 +1,7 @@
 """Families of models with many latents. Each takes a generator and a size, and makes fresh data.
 
-Given the one or two outer parameters, the latents are integrated in closed form or on a fine grid.
+Given the outer parameters, the latents are integrated in closed form or on a fine grid. A family with many of those
+falls into independent parts, with at most three each.
 """
 
 from collections.abc import Callable
@@ -226,6 +227,99 @@ def random_walk(rng, size):
 
     y, steps = np.cumsum(rng.normal(0, 0.4, size)) + rng.standard_normal(size), np.arange(1, size + 1)
     return model, {"y": y}, normal_field(y, np.minimum.outer(steps, steps))
+
+
+def over_two_scales(log_likelihood: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
+    """The evidence under standard half-normal priors. Their arguments get a last axis."""
+
+    def log_joint(one, other):
+        return half_normal(one) + half_normal(other) + log_likelihood(one[..., None], other[..., None])
+
+    return log_integral(log_joint, SCALE, SCALE)
+
+
+@family
+def six_outcomes(rng, size):
+    """Each has its own spread between groups and its own noise. Two spreads are zero, and some groups are empty."""
+    count, spreads = size // 4, np.array([0.0, 0.0, 0.2, 0.5, 1.0, 1.5])
+
+    def model(group, y):
+        spread, noise = (sample(name, dist.HalfNormal().expand([6])) for name in ("spread", "noise"))
+        effect = spread * sample("offsets", dist.Normal().expand([count, 6]))
+        sample("y", dist.Normal(effect[group], noise), obs=y)
+
+    group = rng.integers(count, size=3 * count)
+    y = rng.normal(0, spreads, (count, 6))[group] + 0.7 * rng.standard_normal((len(group), 6))
+
+    def evidence(own):
+        values, vectors = np.linalg.eigh(1.0 * (group[:, None] == group))
+        values, squares = values.round().astype(int), (own @ vectors) ** 2
+        repeats, squares, sizes = np.bincount(values), np.bincount(values, squares), np.arange(values.max() + 1)
+
+        def log_likelihood(spread, noise):
+            variances = noise**2 + sizes * spread**2
+            return -(repeats * np.log(2 * np.pi * variances) + squares / variances).sum(-1) / 2
+
+        return over_two_scales(log_likelihood)
+
+    return model, {"group": group, "y": y}, lambda: sum(map(evidence, y.T))
+
+
+@family
+def correlation_near_one(rng, size):
+    """Two studies, each with correlated pairs of effects that are seen with a known noise: six outer parameters."""
+    count, noise = size // 4, 0.3
+
+    def model(y):
+        with plate("studies", 2):
+            spreads = sample("spreads", dist.HalfNormal().expand([2]).to_event(1))
+            root = spreads[..., None] * sample("correlation", dist.LKJCholesky(2, 1.0))
+            with plate("subjects", count):
+                effect = sample("effect", dist.MultivariateNormal(jnp.zeros(2), scale_tril=root))
+                sample("y", dist.Normal(effect, noise).to_event(1), obs=y)
+
+    y = rng.standard_normal((count, 2, 1)) * [[1.0, 0.8], [0.6, -0.9]] + noise * rng.standard_normal((count, 2, 2))
+
+    def evidence(own):
+        (first, both), (_, second) = own.T @ own
+
+        def log_joint(one, other, correlation):
+            a, b, c = one**2 + noise**2, other**2 + noise**2, correlation * one * other
+            fit = (b * first + a * second - 2 * c * both) / (determinant := a * b - c**2)
+            return (
+                half_normal(one)
+                + half_normal(other)
+                - np.log(2)
+                - (count * np.log(4 * np.pi**2 * determinant) + fit) / 2
+            )
+
+        spread = [0, 0.5, 1, 2, 7]
+        return log_integral(log_joint, spread, spread, [-1, -0.9, 0, 0.9, 1])
+
+    return model, {"y": y}, lambda: evidence(y[:, 0]) + evidence(y[:, 1])
+
+
+@family
+def two_levels(rng, size):
+    """A state of two local levels, with four scales. One level hardly moves, and one has hardly any noise."""
+
+    def model(y):
+        steps, noise = (sample(name, dist.HalfNormal().expand([2])) for name in ("steps", "noise"))
+
+        def step(last, seen):
+            level = sample("level", dist.Normal(last, steps).to_event(1))
+            sample("y", dist.Normal(level, noise).to_event(1), obs=seen)
+            return level, None
+
+        scan(step, jnp.zeros(2), y)
+
+    y = np.cumsum(rng.normal(0, [0.02, 0.8], (size // 2, 2)), axis=0) + rng.normal(0, [1.0, 0.05], (size // 2, 2))
+    values, vectors = np.linalg.eigh(np.minimum.outer(*[np.arange(1.0, len(y) + 1)] * 2))
+
+    def evidence(own):
+        return over_two_scales(lambda steps, noise: normal(own, 0, np.sqrt(noise**2 + steps**2 * values)).sum(-1))
+
+    return model, {"y": y}, lambda: sum(map(evidence, y.T @ vectors))
 
 
 @family

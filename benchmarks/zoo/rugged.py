@@ -176,3 +176,24 @@ def effects_integrated_by_hand(y):
     """With four groups, the mean widens with the scale into a funnel."""
     mean, scale = sample("mean", dist.Normal(0.0, 10.0)), sample("scale", dist.HalfCauchy(1.0))
     sample("y", dist.Normal(mean, jnp.hypot(scale, 0.2)), obs=y)
+
+
+def _meta_regression(x, errors, y):
+    def integrand(log_scale):
+        variances = np.exp(2 * log_scale)[:, None] + errors**2
+        marginal = [stats.multivariate_normal.logpdf(y, cov=np.diag(each) + 25 * x @ x.T) for each in variances]
+        return stats.halfcauchy.logpdf(np.exp(log_scale)) + log_scale + marginal
+
+    return log_integral(integrand, [-28, -5, -2, 0, 3, 12])
+
+
+def _studies(count):
+    x, errors = _rng.normal(size=(count, 9)), _rng.uniform(0.2, 0.6, count)
+    return {"x": x, "errors": errors, "y": x @ _rng.normal(size=9) + np.hypot(errors, 0.3) * _rng.normal(size=count)}
+
+
+@case(_meta_regression, **_studies(14))
+def meta_regression(x, errors, y):
+    """The same funnel in ten dimensions: 14 studies, whose effects are integrated out by hand, and nine slopes."""
+    slopes, scale = _vector("slopes", dist.Normal(0.0, 5.0), 9), sample("scale", dist.HalfCauchy(1.0))
+    sample("y", dist.Normal(x @ slopes, jnp.hypot(scale, errors)), obs=y)

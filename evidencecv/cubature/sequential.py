@@ -124,8 +124,11 @@ class Replicated:
             indices = np.arange(self.draws, min(total, self.draws + chunk))
             counts = np.bincount(indices % self.num_replicates, minlength=self.num_replicates)
             self.draws += len(indices)
-            points = np.concatenate([stream.take(count) for stream, count in zip(self.streams, counts, strict=True)])
-            yield points, np.repeat(np.arange(self.num_replicates), counts)
+            taken = np.concatenate([stream.take(count) for stream, count in zip(self.streams, counts, strict=True)])
+            # The replicates take turns, so that a chunk which is cut short begins with the same points.
+            points, replicates = np.empty_like(taken), indices % self.num_replicates
+            points[np.argsort(replicates, kind="stable")] = taken
+            yield points, replicates
 
     def _evaluate(self, chunk: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, ...]:
         log_values, rows = self.integrand(chunk[0])

@@ -18,8 +18,8 @@ from evidencecv.errors import ModelError
 from evidencecv.execution.progress import labelled
 from evidencecv.options import DEFAULT_MAX_EVALS, Options, Setting
 from evidencecv.pipeline import announced, conduct, read_options
-from evidencecv.results.cut import within_the_region
 from evidencecv.results.evidence import Evidence
+from evidencecv.results.region import within_the_region
 from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind
 from evidencecv.tracing.held import Held

@@ -99,7 +99,7 @@ class Donor:
         likelihood = result._likelihood
         if not (result.reliable and isinstance(likelihood, Likelihood)):
             return None
-        joint, target, draws = Joint(likelihood.compiled), likelihood.live.integrand.target, result._posterior.draws
+        joint, target, draws = Joint(likelihood.compiled), likelihood.live.target, result._posterior.draws
         if joint.compiled.program.opaque or not joint.compiled.dim:
             return None
         most = min(_REWEIGHTED.at(joint.compiled.program.cost), _MOST_NUMBERS // joint.compiled.dim)

@@ -8,7 +8,10 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from math import inf
 
-_FIT_SHARE = 0.75
+# The shares of the limits that the search may take. The draws after a search that `max_evals` ended are of no use to a
+# run that resumes it, so they get little. Under `max_time` the checks may still have to compile.
+_FIT_EVALS, _FIT_TIME = 0.85, 0.75
+_LAST_EVALS = 64  # that it leaves in any case, for a last pilot and some draws
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ def default_limit(evals: float) -> Limit:
     return Limit(f"The default limit of {evals:,.0f} evaluations", "Pass a larger max_evals")
 
 
-class BudgetSpent(Exception):
+class LimitReached(Exception):
     """The next evaluations would pass `limit`."""
 
     def __init__(self, limit: Limit) -> None:
@@ -39,9 +42,9 @@ class Watcher:
 
     def spent(self, evals: int) -> None: ...
 
-    def fitting(self, rung: str) -> None: ...
+    def fitting(self, step: str) -> None: ...
 
-    def integrating(self, rung: str, log_evidence: float, std_error: float, evals_left: float) -> None: ...
+    def integrating(self, step: str, log_evidence: float, std_error: float, evals_left: float) -> None: ...
 
 
 @dataclass
@@ -60,18 +63,23 @@ class Budget:
     started: float = field(default_factory=time.perf_counter)
 
     @property
+    def of_the_run(self) -> Budget:
+        """The budget that counts evaluations of the whole model."""
+        return self
+
+    @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
 
     @property
     def evaluations(self) -> int:
         """Of the whole model, so far."""
-        return self.used
+        return self.of_the_run.used
 
     @property
     def allowed(self) -> float:
         most = self.max_evals - self.held
-        return min(_FIT_SHARE * self.max_evals, most - self.reserved) if self.fitting else most
+        return min(_FIT_EVALS * self.max_evals, most - self.reserved - _LAST_EVALS) if self.of_the_run.fitting else most
 
     @property
     def left(self) -> float:
@@ -81,7 +89,8 @@ class Budget:
     @property
     def left_in_time(self) -> float:
         """Those that `max_time` still allows."""
-        return ((_FIT_SHARE if self.fitting else 1.0) * self.max_time - self.seconds) / (self.seconds_each or 1e-9)
+        share = _FIT_TIME if self.of_the_run.fitting else 1.0
+        return (share * self.max_time - self.seconds) / (self.seconds_each or 1e-9)
 
     @property
     def room(self) -> float:
@@ -100,7 +109,13 @@ class Budget:
 
     @property
     def can_restart(self) -> bool:
-        return 2 * self.used + self.reserved < self.max_evals and 2 * self.seconds < self.max_time
+        return 2 * self.evaluations + self.reserved < self.of_the_run.max_evals and 2 * self.seconds < self.max_time
+
+    @property
+    def may_fit(self) -> bool:
+        """Whether the search's share of the limits is not yet spent."""
+        with self.of_the_run.for_fitting():
+            return self.room > 0
 
     @property
     def out_of_time(self) -> bool:
@@ -132,13 +147,13 @@ class Budget:
     def require(self, count: int) -> None:
         """The integral watches the clock itself, for it must end with an answer."""
         if count > self.left:
-            raise BudgetSpent(self.evals_limit)
-        if self.fitting and count > self.left_in_time:
-            raise BudgetSpent(MAX_TIME)
+            raise LimitReached(self.evals_limit)
+        if self.of_the_run.fitting and count > self.left_in_time:
+            raise LimitReached(MAX_TIME)
 
     def spend_whole(self, count: int) -> None:
         """Evaluations of the whole model, whatever this budget counts."""
-        self.spend(count)
+        self.of_the_run.spend(count)
 
     def spend(self, count: int) -> None:
         self.used += count

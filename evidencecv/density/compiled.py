@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -21,15 +22,14 @@ MAX_DIM, MAX_JOINT_DIM = 1_000_000, 5000  # latents in all, and with none of the
 _MOST_AMENDMENTS, _MOST_AMENDED_COST = 8, 2**27
 
 
-class Amended(Exception):
-    """The run must start again, with this model."""
+@dataclass(frozen=True)
+class Restart:
+    """What a step returns in place of its result, if the run should start again with an amended model."""
 
-    def __init__(self, compiled: CompiledModel) -> None:
-        super().__init__()
-        self.compiled = compiled
+    compiled: CompiledModel
 
 
-class Evaluator(Protocol):
+class BatchedModel(Protocol):
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
         """As `CompiledModel.run`, for very many calls of at `most` so many points."""
 
@@ -41,11 +41,11 @@ class Task(Protocol):
         """Equal only for tasks that give the same output."""
 
     def __call__(self, model: Any, /) -> np.ndarray:
-        """A vector of floats, from a `CompiledModel` or an `Evaluator` that stands in for one."""
+        """A vector of floats, from a `CompiledModel` or a `BatchedModel` that stands in for one."""
 
 
 class CompiledModel:
-    """A model's log-ratio on batches of normal scores. `CompiledModel(*compiled.recipe)` rebuilds it elsewhere."""
+    """A model's log-ratio on batches of base normals. `CompiledModel(*compiled.recipe)` rebuilds it elsewhere."""
 
     workers, local = 1, True  # as a `Runner`
 
@@ -56,7 +56,6 @@ class CompiledModel:
         self.recipe = (model, data, exact, self.amendments)
         self._parts: dict[tuple[str, bool], Program] = {}
         self.derived: dict[Any, Any] = {}  # what later steps build from the model, once in each process
-        self.noisy = False  # somewhere that matters, and no limit on a latent cures it
         self.density = open_density(*self.recipe)
         self.survey = self.density.survey
         if self.dim > (MAX_JOINT_DIM if exact else MAX_DIM):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evidencecv.density.compiled import Amended, CompiledModel
+from evidencecv.density.compiled import CompiledModel, Restart
 from evidencecv.density.programs import Traced
 from evidencecv.density.reference import reference
 from evidencecv.errors import ModelError
@@ -38,16 +38,17 @@ def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
     return always
 
 
-def reach_the_data(compiled: CompiledModel) -> None:
-    """Raise `Amended` if an open-ended latent may be too small, in all its states, for a count that is observed."""
+def reach_the_data(compiled: CompiledModel) -> Restart | None:
+    """Return a new start with more states, if all those of an open-ended latent may be below an observed count."""
     sites = [site for site in compiled.survey.discrete if site.open_ended]
     if not sites:
-        return
+        return None
     arrays = jax.tree.leaves(reference_data(compiled))
     largest = max((np.max(each, where=np.isfinite(each), initial=0) for each in arrays), default=0)
     wanted = 2 ** int(np.clip(np.log2(4.0 * largest + 1) + 1, 0, np.log2(MOST_STATES)))
     if (states := {site.name: wanted for site in sites if site.states < wanted}) and (more := compiled.amended(states)):
-        raise Amended(more)
+        return Restart(more)
+    return None
 
 
 def reference_data(compiled: CompiledModel) -> dict[str, tuple[np.ndarray, np.ndarray]]:

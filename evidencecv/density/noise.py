@@ -11,8 +11,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from evidencecv.density.budget import BudgetSpent
-from evidencecv.density.compiled import Amended
+from evidencecv.density.budget import LimitReached
+from evidencecv.density.compiled import Restart
 from evidencecv.density.target import Target
 
 NOISE_EVALS = 12
@@ -23,24 +23,22 @@ _ROUNDING = 1e-10  # of a likelihood so small that its own last digits are whole
 _HALVINGS, _MOST_SITES = 10, 32
 
 
-def check_noise(target: Target, point: np.ndarray) -> float:
-    """The noise at a point that matters. Raises `Amended` if the run should start again, with a latent held.
-
-    It is 0 if negligible, and NaN if the budget does not allow the test.
-    """
+def noise_at(target: Target, point: np.ndarray) -> float:
+    """Return the noise at a point, in nats: 0 if it is negligible, and NaN if the budget does not allow the test."""
     if not target.dim:
         return 0.0
     if not target.affords(NOISE_EVALS):
         return np.nan
     noise, size = _measure(target, point)
-    if noise < max(NOISY, _ROUNDING * size) or noise == np.inf:
-        return 0.0
-    if not target.compiled.noisy:
-        with suppress(BudgetSpent):
-            if (limits := _limits(target, point)) and (amended := target.amended(limits=limits)):
-                raise Amended(amended)
-        target.compiled.noisy = True
-    return noise
+    return 0.0 if noise < max(NOISY, _ROUNDING * size) or noise == np.inf else noise
+
+
+def without_noise(target: Target, noisy: np.ndarray) -> Restart | None:
+    """Return a new start with a latent held short of the `noisy` point, if one is to blame and the budget allows."""
+    with suppress(LimitReached):
+        if limits := _limits(target, noisy):
+            return target.restart(limits=limits)
+    return None
 
 
 def _measure(target: Target, point: np.ndarray) -> tuple[float, float]:
@@ -72,8 +70,7 @@ def _limits(target: Target, noisy: np.ndarray) -> dict[str, tuple[float, float]]
     )
     if calm is None:
         return {}
-    names = target.compiled.per_coordinate(lambda site: [site.name] * site.size)[target.coordinates]
-    for name, start, end in _ways_out(noisy, calm, names):
+    for name, start, end in _ways_out(noisy, calm, target.sites):
         if not quiet(end):
             continue
         for _ in range(_HALVINGS):

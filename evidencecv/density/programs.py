@@ -28,6 +28,7 @@ from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, largest_shape, m
 _MOST_PROGRAMS = 64
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
 _BATCH_COST = 2**27  # a fraction of a second: a batch is padded to its size, and cannot be interrupted
+_ACCELERATOR_ROOM = 64  # times both of those, on a device that has no such cache and thousands of cores
 _LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
 # Cutting a program up for LLVM adds a third to the work, and the other cores have programs of their own to compile.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
@@ -135,9 +136,11 @@ class Program:
         return True
 
     def batch_size(self, gradient: bool = False) -> int:
-        """A power of two."""
-        size = min(max(_BATCH_NUMBERS // self.largest, 8), max(32, min(128, 2**18 // self.cost)) if gradient else 1024)
-        size = min(size, max(1, 2**25 // self.largest), max(1, _BATCH_COST // self.cost))
+        """Return the points in one call of the compiled program, which is a power of two."""
+        room = 1 if self._device.platform == "cpu" else _ACCELERATOR_ROOM
+        most = max(32, min(128, room * 2**18 // self.cost)) if gradient else 1024
+        size = min(max(room * _BATCH_NUMBERS // self.largest, 8), most)
+        size = min(size, max(1, 2**25 // self.largest), max(1, room * _BATCH_COST // self.cost))
         return self._batch or 32 if self.calls_python else _power_of_two(size)
 
     def run(

@@ -13,6 +13,7 @@ from jax import Array, lax
 from numpyro.infer.util import compute_log_probs
 
 from evidencecv.density.rounding import with_sizes
+from evidencecv.settings import code_edition
 from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.jaxprs import call_in_place_of, rewritten
 from evidencecv.tracing.observations import observed_value
@@ -62,7 +63,7 @@ def reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array
         with substitution:
             model()
 
-    with alone():
+    with alone(), code_edition(model.edition):  # the user's own `log_prob` runs after the model
         terms, trace = compute_log_probs(substituted, (), {}, {}, sum_log_prob=False)
     counted = {name: _counted(trace[name]["fn"], trace[name]["value"]) for name in terms}
     observed = [name for name in terms if name not in sites and trace[name]["value"].size]

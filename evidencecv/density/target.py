@@ -1,52 +1,62 @@
-"""The integrand that the rest of the library sees: Z is the mean of exp(log_ratio) over standard normal scores."""
+"""A compiled model as a `search.problem.Problem`: Z is the mean of exp(log_ratio) over standard normal points."""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 
 from evidencecv.density.budget import Budget
-from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.effort import (
-    FIRST_DRAWS,
-    TIMED_EVALS,
-    TIMED_TOGETHER,
-    Effort,
-    Timing,
-    cost_of,
-    is_slow,
-    power_of_two,
-)
+from evidencecv.density.compiled import BatchedModel, CompiledModel, Restart
+from evidencecv.density.effort import FIRST_DRAWS, TIMED_EVALS, TIMED_TOGETHER, Timing, cost_of, is_slow
+from evidencecv.density.evaluator import Evaluator, Runner
+from evidencecv.density.faults import explain_zero_likelihood
+from evidencecv.density.given_draws import GivenDraws
 from evidencecv.density.pointwise import AS_ZERO
 from evidencecv.density.programs import Program, Traced
+from evidencecv.density.recentring import centring_for, field_centring
 from evidencecv.errors import ModelError
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.flow import Affine
+from evidencecv.transport.normal import log_standard_normal
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
-_SPARE = 100  # times the evaluations of a second timing, which the limits must allow
-_FEWEST = 8  # evaluations in a step, whatever the limits
+_SPARE = 2  # times the evaluations of a second timing, which the limits must allow
 
 
-class Runner(Protocol):
-    """Whatever evaluates the model: itself, workers, or a checkpoint's record."""
-
-    @property
-    def workers(self) -> int: ...
+class Job(Protocol):
+    """Evaluations that depend on each other, such as those of Markov chains, to be made wherever the model is."""
 
     @property
-    def local(self) -> bool:
-        """It only evaluates here, so several threads may call it at once."""
+    def gradient(self) -> bool: ...
 
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray: ...
+    @property
+    def width(self) -> int:
+        """The most points that it asks for at a time."""
 
-    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]: ...
+    def key(self) -> bytes:
+        """Equal only for jobs that give the same output."""
+
+    def __call__(self, evaluate: Callable[[np.ndarray], np.ndarray], /) -> np.ndarray:
+        """Return a vector of floats. `evaluate` gives the log-ratio at points, followed by its `gradient` if wanted."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Centred:
+    """A job as a `Task`."""
+
+    job: Job
+    centring: np.ndarray
+
+    def key(self) -> bytes:
+        return self.centring.tobytes() + self.job.key()
+
+    def __call__(self, model: BatchedModel) -> np.ndarray:
+        return self.job(lambda points: model.run_often(points, self.centring, self.job.gradient, self.job.width))
 
 
 @dataclass
@@ -60,23 +70,27 @@ class Undefined:
 
 @dataclass(frozen=True)
 class Target:
-    """A compiled model under one centring, with its evaluations counted. Points are (n, dim) normal scores."""
+    """A compiled model under one centring. Points are (n, dim) base normals."""
 
     compiled: CompiledModel
-    runner: Runner
-    budget: Budget
+    evaluator: Evaluator
     centring: np.ndarray
     cost: int  # roughly the numbers computed for one point
     undefined: Undefined = field(default_factory=Undefined)
-    lock: Any = field(default_factory=threading.Lock)
 
     @classmethod
     def of(cls, compiled: CompiledModel, runner: Runner | None = None, budget: Budget | None = None) -> Target:
-        return cls(compiled, runner or compiled, budget or Budget(), compiled.plain_centring, cost_of(compiled))
+        evaluator = Evaluator(runner or compiled, budget or Budget(), compiled.batch_size(False))
+        return cls(compiled, evaluator, compiled.plain_centring, cost_of(compiled))
 
-    def amended(self, **changes: Any) -> CompiledModel | None:
-        """As `CompiledModel.amended`, if the budget has room for a new start."""
-        return self.compiled.amended(**changes) if self.budget.can_restart else None
+    @property
+    def budget(self) -> Budget:
+        return self.evaluator.budget
+
+    def restart(self, **changes: Any) -> Restart | None:
+        """Return a new start with the `changes` of `CompiledModel.amended`, if the budget has room for one."""
+        amended = self.compiled.amended(**changes) if self.budget.can_restart else None
+        return Restart(amended) if amended else None
 
     def prepared(self) -> Target:
         """The same target, once its budget knows how long an evaluation takes and its cost reflects that."""
@@ -100,17 +114,13 @@ class Target:
             program.compile_aside(False, 1, after=before)
 
     def timed(self) -> Target:
-        seconds = float(self.perform([Timing()], TIMED_EVALS)[0][0])
+        seconds = float(self.evaluator.perform([Timing()], TIMED_EVALS)[0][0])
         again = TIMED_EVALS * TIMED_TOGETHER  # a single call of Python is mostly overhead
+        self.budget.seconds_each = seconds
         if self.compiled.program.calls_in_batches and not is_slow(seconds) and self.affords(_SPARE * again):
-            seconds = float(self.perform([Timing(TIMED_TOGETHER)], again)[0][0])
-        self.budget.seconds_each = seconds / self.runner.workers
+            seconds = float(self.evaluator.perform([Timing(TIMED_TOGETHER)], again)[0][0])
+        self.budget.seconds_each = seconds / self.evaluator.runner.workers
         return replace(self, cost=cost_of(self.compiled, seconds))
-
-    def afford(self, effort: Effort, share: float = 0.125) -> int:
-        """The evaluations that a step gets at this cost, within a `share` of the limits."""
-        allowed = share * min(self.budget.max_evals - self.budget.reserved, self.budget.in_time)
-        return power_of_two(min(effort.at(self.cost), max(allowed, _FEWEST)))
 
     @property
     def dim(self) -> int:
@@ -167,12 +177,21 @@ class Target:
         )
 
     @property
+    def is_recentred(self) -> bool:
+        return bool(self.centring.any())
+
+    @property
     def generative_order(self) -> np.ndarray:
         """The coordinates in an order in which each one's recentring depends on earlier ones only."""
         late = np.zeros(self.dim)
         for offsets in self.compiled.recentrable.offsets:
             late[offsets.block] = 1
         return np.argsort(late, kind="stable")
+
+    @property
+    def sites(self) -> np.ndarray:
+        """The name of each coordinate's site."""
+        return self.compiled.per_coordinate(lambda site: [site.name] * site.size)[self.coordinates]
 
     @cached_property
     def labels(self) -> list[str]:
@@ -186,9 +205,26 @@ class Target:
         """The coordinates of each Gaussian field that is recentred as a whole."""
         return self.compiled.recentrable.fields
 
-    def frozen(self) -> Target:
-        """A smooth version, for climbs. Only a target that is itself estimated needs one."""
+    def smoothed(self) -> Target:
+        """Return a version that is free of noise, for climbs. Only a target that is itself estimated needs one."""
         return self
+
+    def recentred(self, gaussian: Affine) -> tuple[Target, np.ndarray] | None:
+        """Return the target under the centring that suits `gaussian`, and the Gaussian's mean under it.
+
+        None if the data say too little to recentre anything.
+        """
+        centring, start = centring_for(gaussian, self.centring, *self.frame(gaussian.mean), self.generative_order)
+        for block in self.fields:  # their anchors are set once, from the plain centring
+            if self.centring.any():
+                centring[:, block] = self.centring[:, block]
+                continue
+            values = partial(self.compiled.part("field_values", self.centring).run, centring=self.centring, size=2)
+            centring[:, block] = field_centring(gaussian.mean, block, values, self.gradient)
+            start[block] *= not centring[0, block].any()
+        if np.array_equal(centring, self.centring) or not centring.any():
+            return None
+        return self.with_centring(centring), start
 
     def with_centring(self, centring: np.ndarray) -> Target:
         extra = self.compiled.program_for(centring).cost - self.compiled.program_for(self.centring).cost
@@ -197,7 +233,7 @@ class Target:
     def detached(self) -> Target:
         """The same integrand for use after the run: local, free of its limits, and never running the model again."""
         self._inspection()
-        return replace(self, runner=self.compiled, budget=Budget(), undefined=Undefined())
+        return replace(self, evaluator=Evaluator(self.compiled, Budget()), undefined=Undefined())
 
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
         """(n,), with -inf where the likelihood is undefined; `undefined` counts those points."""
@@ -207,11 +243,18 @@ class Target:
         """`values`, with -inf for each NaN or +inf, which is counted."""
         failed = ~(values < np.inf)
         if failed.any():
-            with self.lock:
+            with self.evaluator.lock:
                 self.undefined.count += int(failed.sum())
                 if self.undefined.example is None:
                     self.undefined.example, self.undefined.centring = points[failed.argmax()], self.centring
         return np.where(failed | (values < AS_ZERO), -np.inf, values)
+
+    @property
+    def num_undefined(self) -> int:
+        return self.undefined.count
+
+    def zero_likelihood(self, tried: int) -> ModelError:
+        return explain_zero_likelihood(self.compiled, tried)
 
     def raw(self, points: np.ndarray) -> np.ndarray:
         """The log-ratio with its NaN, which go uncounted."""
@@ -219,15 +262,15 @@ class Target:
 
     def affords(self, count: int) -> bool:
         """So many evaluations of the whole model."""
-        return count <= (self.budget.room if self.budget.fitting else self.budget.left)
+        return count <= (self.budget.room if self.budget.of_the_run.fitting else self.budget.left)
 
     def unrounded(self, points: np.ndarray) -> np.ndarray:
         """Values whose only roughness is that of the model's own arithmetic."""
         return self.raw(points)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """The unnormalised posterior of the scores, whose integral is Z."""
-        return self.log_ratio(points) + log_reference(points)
+        """The unnormalised posterior of the base normals, whose integral is Z."""
+        return self.log_ratio(points) + log_standard_normal(points)
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-ratio and its gradient, by finite differences where JAX gives none."""
@@ -244,11 +287,9 @@ class Target:
             slopes[broken] = self._differences(points[broken], values[broken])
         return values, slopes
 
-    def perform(self, tasks: Sequence[Task], evals: int) -> list[np.ndarray]:
-        """The outputs of tasks that take `evals` evaluations in all."""
-        with self.lock:
-            self.budget.charge(evals)
-        return self.runner.perform(tasks)
+    def perform(self, jobs: Sequence[Job], evals: int) -> list[np.ndarray]:
+        """Return the outputs of jobs that take `evals` evaluations in all."""
+        return self.evaluator.perform([_Centred(job, self.centring) for job in jobs], evals)
 
     def frame(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loc and scale of each coordinate's prior at one point; the scale is 0 where it cannot be recentred."""
@@ -264,6 +305,14 @@ class Target:
         first = {name: value[0] for name, value in draws.items()}
         return self.compiled.part("locate", self.centring, first).run(draws, self.centring)
 
+    def points_of(self, given: GivenDraws) -> np.ndarray:
+        """Return the user's draws as points. A few may be lost to rounding at the edge of a support."""
+        points = self.locate(given.values)
+        inside = np.isfinite(points)
+        if inside.all(axis=1).mean() < 0.9:
+            raise given.outside_support(self.sites[inside.mean(axis=0).argmin()])
+        return points[inside.all(axis=1)]
+
     def values(self, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> dict[str, np.ndarray]:
         """Latent and deterministic sites, stacked. `levels` (n,) are uniform, and draw the discrete latents."""
         return self.inspect("values", points, levels, names)
@@ -277,11 +326,7 @@ class Target:
         return self.compiled.inspection(self.centring)
 
     def _run(self, points: np.ndarray, gradient: bool) -> np.ndarray:
-        if not len(points):
-            return np.empty((0, 1 + self.dim) if gradient else 0)
-        with self.lock:
-            self.budget.charge(len(points))
-        return np.array(self.runner.run(np.ascontiguousarray(points, dtype=float), self.centring, gradient))
+        return self.evaluator.run(points, self.centring, gradient)
 
     def _differences(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
         shifted = self.log_ratio((points[:, None] + _STEP * np.eye(self.dim)).reshape(-1, self.dim))

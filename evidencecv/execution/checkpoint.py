@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.target import Runner
+from evidencecv.density.evaluator import Runner
 from evidencecv.errors import warn
 from evidencecv.execution.journal import Journal, digest
 from evidencecv.execution.ownership import Owner
 from evidencecv.execution.threads import count_cores
 
 _PIECE_SECONDS = 2.0  # about as much work as a kill may lose
+_CALLBACK_ROWS = 32  # in a record: a limit may cut a batch short, and a callback pays for each point again
 _SMALL_FILE = 2**25  # bytes; a larger file takes only gradients that are slow to compute
 _SLOW_BYTES_PER_SECOND = 2**20
 
@@ -38,15 +39,16 @@ class Replay:
         self._program = charts.fingerprint().encode() + _bytes(counts) + salt
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        size = self.compiled.batch_size(gradient)
+        whole = self.compiled.batch_size(gradient)
+        size = min(whole, _CALLBACK_ROWS) if self.compiled.program.calls_python else whole
         batches = np.split(points, range(size, len(points), size))
         context = digest(self._program + bytes([gradient]) + _bytes(centring))
         keys = [digest(context + len(batch).to_bytes(8, "little") + _bytes(batch)) for batch in batches]
         outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
         missing = [(key, batch) for key, batch in zip(keys, batches, strict=True) if key not in outputs]
         while missing:
-            count = self._piece[gradient]
-            outputs |= self._evaluate(dict(missing[:count]), centring, gradient)
+            count = self._piece[gradient] * whole // size
+            outputs |= self._evaluate(dict(missing[:count]), centring, gradient, len(missing) >= count)
             missing = missing[count:]
         values = np.frombuffer(b"".join(outputs[key] for key in keys), "<f8").astype(float)
         return values.reshape(len(points), -1) if gradient else values
@@ -64,13 +66,15 @@ class Replay:
             outputs |= records
         return [np.frombuffer(outputs[key], "<f8").astype(float) for key in keys]
 
-    def _evaluate(self, batches: dict[bytes, np.ndarray], centring: np.ndarray, gradient: bool) -> dict[bytes, bytes]:
+    def _evaluate(
+        self, batches: dict[bytes, np.ndarray], centring: np.ndarray, gradient: bool, full: bool
+    ) -> dict[bytes, bytes]:
         started = time.perf_counter()
         values = self.runner.run(np.concatenate(list(batches.values())), centring, gradient)
         seconds = time.perf_counter() - started
         if seconds > 2 * _PIECE_SECONDS:
             self._piece[gradient] = max(self.workers, self._piece[gradient] // 2)
-        elif seconds < _PIECE_SECONDS / 2 and len(batches) == self._piece[gradient]:
+        elif seconds < _PIECE_SECONDS / 2 and full:
             self._piece[gradient] *= 2
         ends = np.cumsum([len(batch) for batch in batches.values()])
         records = dict(zip(batches, map(_bytes, np.split(values, ends[:-1])), strict=True))

@@ -65,12 +65,12 @@ class _Bar(Watcher):
     def spent(self, evals: int) -> None:
         self.bar.update(evals)
 
-    def fitting(self, rung: str) -> None:
-        self._show(f"fitting {rung}", None)
+    def fitting(self, step: str) -> None:
+        self._show(f"fitting {step}", None)
 
-    def integrating(self, rung: str, log_evidence: float, std_error: float, evals_left: float) -> None:
+    def integrating(self, step: str, log_evidence: float, std_error: float, evals_left: float) -> None:
         value = f", ln Z {log_evidence:.3f} +/- {std_error:.2g}" if isfinite(log_evidence + std_error) else ""
-        self._show(rung + value, self.bar.n + max(evals_left, 1) if isfinite(evals_left) else None)
+        self._show(step + value, self.bar.n + max(evals_left, 1) if isfinite(evals_left) else None)
 
     def _show(self, text: str, total: float | None) -> None:
         self.bar.total, self.bar.bar_format = total, _FORMAT + (", {remaining} left" if total else "")

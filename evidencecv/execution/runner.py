@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel, Task
+from evidencecv.density.evaluator import Runner
 from evidencecv.density.identity import Identity
-from evidencecv.density.target import Runner
 from evidencecv.errors import ModelError, warn
 from evidencecv.execution.checkpoint import open_checkpoint
 from evidencecv.execution.pool import Pool, count_workers, open_pool

@@ -53,7 +53,7 @@ class Conditional:
     @cached_property
     def stages(self) -> Stages:
         def vector(outer: Array, centring: Array, states: Array, inner: Array) -> Array:
-            return self.split.terms.vector(*self.by_site(outer, inner, centring), states)
+            return self.split.terms.vector(*self.split.by_site(outer, inner, centring), states)
 
         outer, states, inner = (np.zeros(size) for size in (len(self.split.outer), self.num_states, self.split.size))
         with jax_scope():
@@ -99,17 +99,6 @@ class Conditional:
             if key not in self._programs:
                 self._programs[key] = Program(function, point, np.zeros((2, len(self.split.outer))))
             return self._programs[key]
-
-    def by_site(self, outer: Array, inner: Array, centring: Array) -> tuple[list[Any], list[Any]]:
-        terms, first = self.split.terms, 0
-        arrays: dict[str, tuple[Any, Any]] = {}
-        for name in self.split.sites:
-            arrays[name] = inner[first : (first := first + terms.size(name))], np.zeros((2, terms.size(name)))
-        first = 0
-        for name in (name for name in terms.blocks if name not in self.split.sites):
-            own = slice(first, first := first + terms.size(name))
-            arrays[name] = outer[own], centring[:, own]
-        return [arrays[name][0] for name in terms.blocks], [arrays[name][1] for name in terms.blocks]
 
     def shared(self, point: Any, centring: Array) -> Array:
         """All that the terms need of the outer latents."""

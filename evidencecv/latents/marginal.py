@@ -22,10 +22,10 @@ from evidencecv.latents.incidence import find_patterns
 from evidencecv.latents.nodes import Estimate
 from evidencecv.latents.ridge import Ridge
 from evidencecv.latents.splits import into_fields, into_units
-from evidencecv.latents.terms import Terms
+from evidencecv.latents.terms import terms_of
 from evidencecv.latents.units import Units
 from evidencecv.tracing.walk import TRACING
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.normal import log_standard_normal
 
 Method = Units | Field
 
@@ -38,7 +38,7 @@ def methods_of(compiled: CompiledModel) -> list[Method]:
         return compiled.derived["methods"]
     with TRACING:
         if "methods" not in compiled.derived:
-            terms = _terms_of(compiled)
+            terms = terms_of(compiled)
             patterns = find_patterns(terms)
             units = into_units(terms, patterns)
             conditionals = [Conditional(split, split.colours) for split in into_fields(terms, patterns)]
@@ -52,14 +52,8 @@ def method_of(compiled: CompiledModel, which: int | str) -> Method:
         return methods_of(compiled)[which]
     if ("ridge", which) not in compiled.derived:
         with TRACING:
-            compiled.derived.setdefault(("ridge", which), Ridge(_terms_of(compiled), which))
+            compiled.derived.setdefault(("ridge", which), Ridge(terms_of(compiled), which))
     return compiled.derived["ridge", which]
-
-
-def _terms_of(compiled: CompiledModel) -> Terms:
-    if "terms" not in compiled.derived:
-        compiled.derived["terms"] = Terms(compiled)
-    return compiled.derived["terms"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +84,7 @@ class Marginal:
             row[0], slope = self._at(point, centring, gradient)
             if gradient and row[0] > -np.inf:
                 row[1 : 1 + self.dim] = slope + point[: self.dim]
-        table[:, 0] -= log_reference(points[:, : self.dim])
+        table[:, 0] -= log_standard_normal(points[:, : self.dim])
         return table if gradient else table[:, 0]
 
     @contextmanager

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from evidencecv.latents.terms import MANY, MOST_OUTER, Terms
 
 MOST_IN_A_UNIT, _MOST_STATES = 4, 64  # continuous latents, and joint states of the discrete ones
 _MOST_DENSE = 512
-_SURELY_EFFECTS = 16  # elements: a smaller site may hold the scales of the others
+SURELY_EFFECTS = 16  # elements: a smaller site may hold the scales of the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,18 @@ class Split:
         enough = self.size >= max(MANY, len(self.outer) / 2) and self.terms.by_value <= set(self.sites)
         return enough and len(self.outer) <= MOST_OUTER and self.num_dense <= _MOST_DENSE
 
+    def by_site(self, outer: Any, inner: Any, centring: Any) -> tuple[list[Any], list[Any]]:
+        """Return the coordinates and the centring of each site, as `Terms` takes them."""
+        terms, first = self.terms, 0
+        arrays: dict[str, tuple[Any, Any]] = {}
+        for name in self.sites:
+            arrays[name] = inner[first : (first := first + terms.size(name))], np.zeros((2, terms.size(name)))
+        first = 0
+        for name in (name for name in terms.blocks if name not in self.sites):
+            own = slice(first, first := first + terms.size(name))
+            arrays[name] = outer[own], centring[:, own]
+        return [arrays[name][0] for name in terms.blocks], [arrays[name][1] for name in terms.blocks]
+
 
 def into_units(terms: Terms, patterns: dict[str, Pattern | None]) -> Split | None:
     """From the largest site down, take each one that keeps the groups small."""
@@ -106,7 +119,7 @@ def into_fields(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Split
     """The large sites, with the smaller unbounded vectors and without them."""
     if terms.compiled.survey.discrete:
         return []
-    large = [name for name in patterns if terms.size(name) >= _SURELY_EFFECTS or name in terms.by_value]
+    large = [name for name in patterns if terms.size(name) >= SURELY_EFFECTS or name in terms.by_value]
     small = [site.name for site in terms.sites if site.name in patterns.keys() - large and not any(site.bounded)]
     splits = [Split.of(terms, patterns, sites) for sites in ([large + small, large] if small else [large])]
     return [split for split in splits if split.leaves_few]

@@ -7,21 +7,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from evidencecv.density.budget import Budget
-from evidencecv.density.compiled import CompiledModel, Evaluator, Task
-from evidencecv.density.effort import FIRST_DRAWS, LEAST_EFFORT_COST, power_of_two
-from evidencecv.density.programs import Program, Traced
-from evidencecv.density.target import Runner, Target, Undefined
+from evidencecv.density.compiled import BatchedModel, CompiledModel, Task
+from evidencecv.density.effort import LEAST_EFFORT_COST
+from evidencecv.density.evaluator import Evaluator, Runner
+from evidencecv.density.target import Target, Undefined
 from evidencecv.execution.threads import serial_blas, threaded_map
 from evidencecv.latents.marginal import Marginal, Method, Plan, method_of
-from evidencecv.tracing.failures import explained
+from evidencecv.latents.outer import Outer
+from evidencecv.latents.splits import Split
 
 _MOST_IN_A_TASK, _TASK_COST = 16, 2**27
-_FIRST_DRAWS_EACH = 256  # outer latent
 _FEWEST_TASKS = 4  # that a batch is cut into, for the cores to share
 
 
@@ -43,18 +43,11 @@ class OuterBudget(Budget):
         return left if left == inf else int(left)
 
     @property
-    def evaluations(self) -> int:
-        return self.whole.used
-
-    @property
-    def can_restart(self) -> bool:
-        return self.whole.can_restart
+    def of_the_run(self) -> Budget:
+        return self.whole
 
     def spend(self, count: int) -> None:
         self.used += count
-
-    def spend_whole(self, count: int) -> None:
-        self.whole.spend(count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +59,8 @@ class _Points:
     def key(self) -> bytes:
         return bytes([self.gradient]) + self.centring.tobytes() + self.points.tobytes()
 
-    def __call__(self, evaluator: Evaluator) -> np.ndarray:
-        return evaluator.run_often(self.points, self.centring, self.gradient, 1).ravel()
+    def __call__(self, model: BatchedModel) -> np.ndarray:
+        return model.run_often(self.points, self.centring, self.gradient, 1).ravel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,45 +107,35 @@ class _OuterRunner:
 
 
 @dataclass(frozen=True)
-class OuterTarget(Target):
-    """`compiled` is still the whole model. If nothing is left of it, there is one idle coordinate."""
-
-    runner: _OuterRunner
+class OuterTarget(Outer):
+    """The inner integrals are unbiased estimates, each of which takes many evaluations of the whole model."""
 
     @classmethod
     def under(cls, whole: Target, plan: Plan, each: float) -> OuterTarget:
         """`each` is the work of an inner integral, in evaluations of the whole model."""
         method, cost = method_of(whole.compiled, plan.method), int(whole.cost * each)
         budget = OuterBudget.within(whole.budget, method.most_evals(plan.level, plan.modes))
-        runner = _OuterRunner(whole.runner, plan, budget, int(np.clip(_TASK_COST // cost, 1, _MOST_IN_A_TASK)))
+        runner = _OuterRunner(
+            whole.evaluator.runner, plan, budget, int(np.clip(_TASK_COST // cost, 1, _MOST_IN_A_TASK))
+        )
         centring = np.zeros((2, max(len(method.split.outer), 1)))
-        return cls(whole.compiled, runner, budget, centring, max(cost, LEAST_EFFORT_COST))
+        return cls(whole.compiled, Evaluator(runner, budget), centring, max(cost, LEAST_EFFORT_COST))
+
+    @property
+    def runner(self) -> _OuterRunner:
+        return cast(_OuterRunner, self.evaluator.runner)
 
     @cached_property
     def method(self) -> Method:
         return method_of(self.compiled, self.runner.plan.method)
 
     @property
+    def split(self) -> Split:
+        return self.method.split
+
+    @property
     def integrated_out(self) -> dict[str, str]:
         return dict.fromkeys([*self.method.split.sites, *self.method.split.discrete], self.method.name)
-
-    @property
-    def dim(self) -> int:
-        return self.centring.shape[1]
-
-    @property
-    def varies(self) -> bool:
-        return len(self.method.split.outer) > 0
-
-    @property
-    def first_draws(self) -> int:
-        """Each scale may have a long tail towards zero, which few draws would miss and not know of."""
-        return power_of_two(np.clip(_FIRST_DRAWS_EACH * self.dim, FIRST_DRAWS.least, FIRST_DRAWS.most))
-
-    @property
-    def coordinates(self) -> np.ndarray:
-        outer = self.method.split.outer
-        return outer if len(outer) else np.zeros(1, int)
 
     @property
     def differentiable(self) -> bool:
@@ -162,19 +145,11 @@ class OuterTarget(Target):
     def hierarchical(self) -> bool:
         return any(site.dependent and site.name not in self.integrated_out for site in self.compiled.survey.continuous)
 
-    @property
-    def generative_order(self) -> np.ndarray:
-        return np.arange(self.dim)
-
-    @property
-    def fields(self) -> tuple[slice, ...]:
-        return ()
-
     def prepared(self) -> Target:
         return self
 
-    def frozen(self) -> Target:
-        return replace(self, runner=replace(self.runner, frozen=True))
+    def smoothed(self) -> Target:
+        return replace(self, evaluator=replace(self.evaluator, runner=replace(self.runner, frozen=True)))
 
     def with_centring(self, centring: np.ndarray) -> Target:
         return replace(self, centring=centring)
@@ -182,13 +157,13 @@ class OuterTarget(Target):
     def detached(self) -> Target:
         self._inspection()
         runner = replace(self.runner, whole=self.compiled, budget=OuterBudget())
-        return replace(self, runner=runner, budget=runner.budget, undefined=Undefined())
+        return replace(self, evaluator=Evaluator(runner, runner.budget), undefined=Undefined())
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where it takes differences, they start from the inner mode at the point itself."""
         self.budget.require(len(points) * self.evals_per_gradient)
         self.budget.spend(len(points) * (self.evals_per_gradient - 1))
-        table = (self if self.differentiable else self.frozen())._run(points, gradient=True)
+        table = (self if self.differentiable else self.smoothed())._run(points, gradient=True)
         slopes = table[:, 1:]
         return np.where(table[:, 0] < inf, table[:, 0], -inf), np.where(np.isfinite(slopes), slopes, 0.0)
 
@@ -200,15 +175,6 @@ class OuterTarget(Target):
         program, centring = self._part("convert"), self._embedded(self.centring)
         rows = (program.run(self._embedded(point[None]), centring, size=1)[0] for point in plain_points)
         return np.array([row[self.coordinates] for row in rows])
-
-    def locate(self, draws: dict[str, np.ndarray]) -> np.ndarray:
-        rows = [
-            {name: value[row : row + 1] for name, value in draws.items()}
-            for row in range(len(next(iter(draws.values()))))
-        ]
-        program = self._part("locate", {name: value[0] for name, value in draws.items()})
-        centring = self._embedded(self.centring)
-        return np.array([program.run(row, centring, size=1)[0, self.coordinates] for row in rows])
 
     def affords(self, count: int) -> bool:
         return count <= self.runner.budget.whole.left
@@ -236,34 +202,10 @@ class OuterTarget(Target):
             inner, states = (
                 np.array(each)[rows.ravel()] for each in zip(*((e.inner, e.states) for e in drawn), strict=True)
             )
-        arrays, size = (points[:, : marginal.dim], inner, states, levels), 1 if key == "audit" else None
-        found = self._inspection().program(key, names).run(arrays, self.centring[:, : marginal.dim], size=size)
+        found = self._inspect(key, names, points, inner, states, levels)
         if key == "audit":  # the terms that the inner integrals add up, in place of an elimination's
             found["clamped"] = np.zeros(len(points))
             for row, point in enumerate(points):
                 with marginal.given(point, self.centring) as given:
                     found["clamped"][row] = given.whole(inner[row], states[row])
         return found
-
-    def _inspection(self) -> Traced:
-        derived, conditional, split = self.compiled.derived, self.method.conditional, self.method.split
-
-        def inspect(point: Any, centring: Any) -> dict[str, Any]:
-            return split.terms.inspect(*conditional.by_site(point[0], point[1], centring), *point[2:])
-
-        if (key := ("inspection", self.runner.plan.method)) not in derived:
-            point = tuple(np.zeros(shape) for shape in (len(split.outer), split.size, conditional.num_states, ()))
-            with explained():
-                derived[key] = Traced(inspect, point, np.zeros((2, len(split.outer))))
-        return derived[key]
-
-    def _part(self, name: str, point: Any = None) -> Program:
-        derived = self.compiled.derived
-        if name not in derived:
-            derived[name] = self.compiled.trace(getattr(self.method.split.terms.density, name), point)
-        return derived[name]
-
-    def _embedded(self, rows: np.ndarray) -> np.ndarray:
-        whole = np.zeros((len(rows), self.compiled.dim))
-        whole[:, self.coordinates] = rows
-        return whole

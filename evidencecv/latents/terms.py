@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -37,7 +38,7 @@ Arrays = Sequence[Any]  # one for each continuous site
 
 
 class Terms:
-    """Traced once. What is compiled from it never runs the model again, so any thread may do that."""
+    """Traced once, on first use. What is compiled from it never runs the model again, so any thread may do that."""
 
     def __init__(self, compiled: CompiledModel) -> None:
         self.compiled, self.density = compiled, replace(compiled.density, factorised=False)
@@ -48,17 +49,20 @@ class Terms:
         }
         self._free = {site.name: kept[self.blocks[site.name]] - site.offset for site in self.sites}
         self.by_value: set[str] = set()
+
+    @cached_property
+    def closed(self) -> Any:
+        zeros = [np.zeros(self.size(name)) for name in self.blocks]
+        states = np.zeros(len(self.density.state_counts))
         with jax_scope():
-            zeros = [np.zeros(self.size(name)) for name in self.blocks]
-            states = np.zeros(len(self.density.state_counts))
-            self._closed = traced(self._by_site, zeros, [np.stack([each, each]) for each in zeros], states)[0]
+            return traced(self._by_site, zeros, [np.stack([each, each]) for each in zeros], states)[0]
 
     def size(self, name: str) -> int:
         return len(self._free[name])
 
     def vector(self, coordinates: Arrays, centrings: Arrays, states: Any) -> Array:
         """Its sum is ln(prior x likelihood), as a density of the coordinates."""
-        return summands(self._closed, *coordinates, *centrings, states)
+        return summands(self.closed, *coordinates, *centrings, states)
 
     def inspect(self, coordinates: Arrays, centrings: Arrays, states: Any, level: Array) -> dict[str, Any]:
         """As `Density.inspect`. This runs the model."""
@@ -77,17 +81,28 @@ class Terms:
         return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, scores)]
 
     def _trace(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None) -> dict[str, Message]:
+        return self.placement(coordinates, centrings, states, key).run(self.density.model)
+
+    def placement(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None, kind: Any = None) -> Any:
+        """A `BySite`, or one of another `kind`, that places the latents at these coordinates."""
         rows = {}
         for site, own, centring in zip(self.sites, coordinates, centrings, strict=True):
             rows[site.name] = [own, centring[0], centring[1]]
             if self.size(site.name) < site.size:
                 rows[site.name] = [jnp.zeros(site.size).at[self._free[site.name]].set(row) for row in rows[site.name]]
-        placement = _BySite(self.compiled.survey.sites, rows, jnp.asarray(states).astype(int), self.by_value, key)
-        return placement.run(self.density.model)
+        return (kind or BySite)(self.compiled.survey.sites, rows, jnp.asarray(states).astype(int), self.by_value, key)
 
 
-class _BySite(Placement):
+def terms_of(compiled: CompiledModel) -> Terms:
+    if "terms" not in compiled.derived:
+        compiled.derived["terms"] = Terms(compiled)
+    return compiled.derived["terms"]
+
+
+class BySite(Placement):
     """Each site has arrays of its own, so that a batch over one site shares the work that depends only on others."""
+
+    most_recentred = MOST_OUTER  # latents in a site
 
     def __init__(
         self, sites: dict[str, Site], rows: dict[str, list[Any]], states: Array, by_value: set[str], key: Any
@@ -100,8 +115,8 @@ class _BySite(Placement):
         return lambda start, count: [self._slice(row, site, start - site.offset, count) for row in rows]
 
     def _continuous(self, msg: Message, fn: Any, site: Site, cursor: Cursor) -> None:
-        if not _goes_by_value(site, fn):
-            cursor.recentre &= site.size <= MOST_OUTER
+        if not goes_by_value(site, fn):
+            cursor.recentre &= site.size <= self.most_recentred
             return super()._continuous(msg, fn, site, cursor)
         self.by_value.add(site.name)
         free = cursor.take(fn.shape())[0]
@@ -112,7 +127,7 @@ class _BySite(Placement):
         self._settle(msg, value, term + free.reshape(*term.shape, -1).sum(-1) if logarithmic else term, None, claim)
 
 
-def _goes_by_value(site: Site, fn: Any) -> bool:
+def goes_by_value(site: Site, fn: Any) -> bool:
     """A step of a scan, or a vector whose prior links its own elements, if it may take any real value."""
     base = _base(fn)
     if site.size < MANY or site.masked or site.size != site.steps * prod(fn.shape()):

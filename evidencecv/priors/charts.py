@@ -19,7 +19,6 @@ from evidencecv.priors.fallbacks import general_line, heavy, is_bounded, moments
 from evidencecv.priors.lines import Line, invert, is_family, known_line, log_normal, normal_cdf
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 from evidencecv.priors.recipes import LogitBeta, has_atoms, is_gaussian_process, known_recipe
-from evidencecv.settings import code_edition
 
 Shape = tuple[int, ...]
 _FURTHEST_SCORE = 1e4
@@ -105,8 +104,7 @@ def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> 
         return _along(general_line(fn), cursor, cursor.take(shape, is_bounded(fn)), False, value)
     if isinstance(fn, LogitBeta):
         line = replace(line, finish=jnp.asarray, start=jnp.asarray)
-    with code_edition(None):  # none of the user's code runs here, so what JAX traced in earlier calls still holds
-        return _along(line, cursor, cursor.take(shape, is_bounded(fn)), cursor.recentre, value)
+    return _along(line, cursor, cursor.take(shape, is_bounded(fn)), cursor.recentre, value)
 
 
 def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from evidencecv.cubature.sequential import Replicated
 from evidencecv.density.budget import MAX_TIME
-from evidencecv.density.noise import NOISE_EVALS, check_noise
+from evidencecv.density.noise import NOISE_EVALS
 from evidencecv.options import Options
 from evidencecv.results.audit import AUDIT_EVALS, audit
 from evidencecv.results.diagnostics import Diagnostics
@@ -17,10 +17,10 @@ from evidencecv.results.draws import Draws
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.likelihood import Likelihood
 from evidencecv.results.live import Live
-from evidencecv.results.margins import described
 from evidencecv.results.posterior import Posterior
-from evidencecv.results.sampling import Run
-from evidencecv.results.verdict import Assessment
+from evidencecv.sampling.loop import Run
+from evidencecv.sampling.margins import described
+from evidencecv.sampling.verdict import Assessment
 from evidencecv.search.integrand import Weights
 from evidencecv.tracing.slips import missing_data
 
@@ -33,21 +33,21 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
 
     Its warnings are first those that make it unreliable or imprecise, and then the notes that do neither.
     """
-    fitted, integral, assessment, stopped_by = run.fitted, run.integral, run.assessment, run.stopped_by
-    target, summary = fitted.view.target, assessment.summary
+    proposal, integral, assessment, stopped_by = run.proposal, run.integral, run.assessment, run.stopped_by
+    target, summary = proposal.target, assessment.summary
     objections = assessment.objections(_remedy(run, options))
     imprecision = assessment.imprecision(stopped_by, "" if objections else _account(run))
-    if limit := fitted.stopped_by:
+    if limit := proposal.stopped_by:
         objections.append(
             f"{limit.name} ended the search of the posterior before it was complete, so part of the posterior "
             f"may be missing. {limit.remedy}."
         )
-    elif fitted.in_doubt:
+    elif proposal.found.in_doubt:
         objections.append(
             "Climbs kept ending at new modes, so part of the posterior may be missing. Break the model's symmetries, "
             "as with ordered means in a mixture."
         )
-    if fitted.search.unsettled:
+    if proposal.found.unsettled:
         objections.append(
             "A refit of the proposal found much of the posterior that the search had missed, as happens along a thin, "
             "curved ridge, so more may be missing. Reparameterise the model."
@@ -61,19 +61,18 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
     notes += [*survey.notes, *target.compiled.density.model.notes]
     if summary.negative:
         notes.append("The controls gave a negative estimate of Z, so the plain average of the weights is reported.")
-    for margin in run.margins:
-        if assessment.too_unsure and margin.share * len(run.margins) >= assessment.unsure:
+    for margin in assessment.margins:
+        if assessment.too_unsure and margin.share * len(assessment.margins) >= assessment.unsure:
             objections.append(margin.message)
         elif margin.remarkable:
             notes.append(margin.message)
-    if not (objections and target.compiled.program.calls_python):
-        objections += _noise(run)
+    objections += _noise(run)
     audited = audit(run, bool(objections))
     objections, notes = audited.objections + objections, notes + audited.notes
     assessment = replace(assessment, rounding=audited.rounding)
 
     draws = Draws(*integral.kept)
-    live = Live.after(fitted.candidate.integrand, summary.draws, draws)
+    live = Live.after(proposal.candidate.integrand, summary.draws, draws)
     result = Evidence._from_run(
         float(summary.log_value),
         assessment.std_error,
@@ -100,24 +99,24 @@ def _remedy(run: Run, options: Options) -> str:
     """For a poor proposal. A limit is named only if the run met it."""
     if options.proposal == "prior":
         return 'The data are too informative for prior draws: use proposal="auto".'
-    limit = run.fitted.stopped_by or run.stopped_by
+    limit = run.proposal.stopped_by or run.stopped_by
     first = f"{limit.remedy}, give" if limit else "Raise num_samples, give" if options.num_samples else "Give"
     return f"{first} MCMC draws as `posterior=`, or reparameterise the model."
 
 
 def _account(run: Run) -> str:
     """What the search took of the limit that was met, and about how much more the draws need."""
-    fitted, budget = run.fitted, run.fitted.search.budget
+    proposal, budget = run.proposal, run.proposal.target.budget
     growth = max(run.assessment.shortfall - 1, 0.1)
     if run.stopped_by is MAX_TIME:
-        more = growth * (budget.seconds - fitted.seconds)
+        more = growth * (budget.seconds - proposal.seconds)
         return (
-            f"Compiling and the search took {fitted.seconds:.1f} of the {budget.seconds:.1f} s, and the draws need "
+            f"Compiling and the search took {proposal.seconds:.1f} of the {budget.seconds:.1f} s, and the draws need "
             f"about {_rounded(more)} s more. "
         )
-    more = growth * run.integral.draws * fitted.evals_per_draw
+    more = growth * run.integral.draws * proposal.evals_per_draw
     return (
-        f"The search took {fitted.spent[1]:,} of the {budget.evaluations:,} evaluations, and the draws need about "
+        f"The search took {proposal.spent[1]:,} of the {budget.evaluations:,} evaluations, and the draws need about "
         f"{_rounded(more)} more. "
     )
 
@@ -127,8 +126,8 @@ def _rounded(amount: float) -> str:
 
 
 def _noise(run: Run) -> list[str]:
-    target, (points, log_weights) = run.fitted.view.target, run.integral.heaviest
-    noise = check_noise(target, point := points[log_weights.argmax()])
+    target, (points, log_weights) = run.proposal.target, run.integral.heaviest
+    noise, point = run.noise, points[log_weights.argmax()]
     if np.isnan(noise):
         return [f"{target.budget.evals_limit.name} left no room to test the likelihood for rounding noise."]
     message = (
@@ -139,23 +138,23 @@ def _noise(run: Run) -> list[str]:
 
 
 def _diagnostics(run: Run) -> Diagnostics:
-    fitted, integral, integrand = run.fitted, run.integral, run.fitted.candidate.integrand
-    target, search = fitted.view.target, fitted.search
+    proposal, integral, integrand = run.proposal, run.integral, run.proposal.candidate.integrand
+    target, found = proposal.target, proposal.found
     labels = [*target.labels, "(component)"]  # the latent that each coordinate of the cube chiefly moves
     if isinstance(integrand, Weights) and integrand.smooth:
         labels = [labels[j] for j in target.order]
     return Diagnostics(
         **drawn(integral, run.assessment),
-        route=fitted.route,
+        route=proposal.route,
         dim=target.compiled.dim,
-        num_fit_evals=target.budget.evaluations - integral.draws * fitted.evals_per_draw,
+        num_fit_evals=target.budget.evaluations - integral.draws * proposal.evals_per_draw,
         seconds=target.budget.seconds,
         control_shares={tuple(labels[j] for j in key): share for key, share in integral.shares().items()},
-        evals_per_draw=fitted.evals_per_draw,
+        evals_per_draw=proposal.evals_per_draw,
         integrated_out=target.integrated_out,
-        num_starts=search.starts,
-        num_modes=len(fitted.view.modes),
-        smallest_basin=1 - (1 - _CONFIDENCE) ** (1 / search.random_starts) if search.random_starts else np.nan,
+        num_starts=found.starts,
+        num_modes=len(found.modes),
+        smallest_basin=1 - (1 - _CONFIDENCE) ** (1 / found.random_starts) if found.random_starts else np.nan,
     )
 
 

@@ -15,11 +15,11 @@ from evidencecv.density.pointwise import AS_ZERO
 from evidencecv.density.reference import digests
 from evidencecv.density.rounding import UNIT_ROUNDOFF
 from evidencecv.errors import ModelError
-from evidencecv.results.sampling import Run
-from evidencecv.results.verdict import MOST_UNSURE
+from evidencecv.sampling.loop import Run
+from evidencecv.sampling.verdict import MOST_UNSURE
 from evidencecv.search.integrand import Weights
 from evidencecv.tracing.containers import named_arrays
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.normal import log_standard_normal
 
 _EACH = 4  # draws of either kind. Half of one kind must differ, for a single one may lie where both are rounding
 AUDIT_EVALS = 2 * _EACH * 7  # at most
@@ -54,7 +54,7 @@ class Audit:
 
 def audit(run: Run, doubted: bool) -> Audit:
     """A result that is `doubted` already is not worth more calls of a Python likelihood."""
-    target = run.fitted.view.target
+    target = run.proposal.target
     compiled = target.compiled
     try:
         if doubted and compiled.program.calls_python:
@@ -80,12 +80,12 @@ def audit(run: Run, doubted: bool) -> Audit:
 
 def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Prior draws and then heavy ones, with the log-ratio that the run found at each, or NaN."""
-    integrand, (cube, scores, log_weights, _) = run.fitted.candidate.integrand, run.integral.kept
+    integrand, (cube, scores, log_weights, _) = run.proposal.candidate.integrand, run.integral.kept
     rows = np.resize(np.argsort(-log_weights, kind="stable")[:_EACH], _EACH)
     recorded = np.full(2 * _EACH, np.nan)
     if isinstance(integrand, Weights):
         log_proposal = integrand.transport.draw(cube[rows, : integrand.transport.cube_dim])[1]
-        recorded[_EACH:] = log_weights[rows] + log_proposal - log_reference(scores[rows])
+        recorded[_EACH:] = log_weights[rows] + log_proposal - log_standard_normal(scores[rows])
     return np.vstack([np.random.default_rng(0).standard_normal((_EACH, scores.shape[1])), scores[rows]]), recorded
 
 
@@ -148,7 +148,7 @@ def _masked_dependents(
     run: Run, latents: dict[str, np.ndarray], theirs: dict[str, Any], discrete: bool
 ) -> tuple[str, str] | None:
     """The partly masked latents of one kind, and the sites that depend on their masked entries, if any does."""
-    target, moved = run.fitted.view.target, {}
+    target, moved = run.proposal.target, {}
     for name, site in target.compiled.survey.sites.items():
         flat = site.flat is not None or (site.integer and site.masked)
         if site.integer == discrete and not (flat or site.idle or theirs["counted"][name].all()):

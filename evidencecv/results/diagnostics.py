@@ -12,7 +12,7 @@ import numpy as np
 class Diagnostics:
     """How an estimate was reached. The weights are likelihood x prior / proposal at the draws of the integral."""
 
-    route: str  # the rungs that led to the proposal, such as "prior" or "laplace > triangular"
+    route: str  # the steps that led to the proposal, such as "prior" or "laplace > triangular"
     dim: int  # continuous latent dimensions
     method: str
     points: str

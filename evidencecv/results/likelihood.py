@@ -34,7 +34,7 @@ class Likelihood:
 
     @property
     def compiled(self) -> CompiledModel:
-        return self.live.integrand.target.compiled
+        return self.live.target.compiled
 
     @cached_property
     @tolerates_underflow
@@ -47,7 +47,7 @@ class Likelihood:
         if not self.live.records_likelihoods:
             if self.live.has_changed():
                 return np.nan
-            if (count := _EVALUATED.at(self.live.integrand.target.cost)) < len(rows):
+            if (count := _EVALUATED.at(self.live.target.cost)) < len(rows):
                 rows = resampled(weights / weights.sum(), count, np.random.default_rng(0))
                 return float(self.live.log_likelihoods(draws, rows).mean())
         return float(weighted_mean(self.posterior, self.live.log_likelihoods(draws, rows)).value)

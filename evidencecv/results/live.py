@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from evidencecv.cubature.sequential import NUM_REPLICATES
+from evidencecv.density.target import Target
 from evidencecv.errors import ModelError, warn
 from evidencecv.results.draws import Draws
 from evidencecv.search.integrand import Integrand, Weights
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.normal import log_standard_normal
 
 _KNOWN = 2
 _CHANGED = "A Python callback of the model has changed since the run"
@@ -30,14 +31,18 @@ class Live:
     @classmethod
     def after(cls, integrand: Any, draws: int, kept: Draws) -> Live:
         """Free of the run's workers and limits. Chains are costly, so a request gets no more than the run took."""
-        detached = replace(integrand, target=integrand.target.detached())
+        detached = replace(integrand, problem=integrand.problem.detached())
         rows = np.argsort(-kept.log_weights)[:_KNOWN]
         known = kept.points[rows], kept.log_weights[rows]
         return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf, known, kept.scores.shape[1])
 
     @property
+    def target(self) -> Target:
+        return cast(Target, self.integrand.problem)
+
+    @property
     def latents(self) -> Collection[str]:
-        return self.integrand.target.compiled.survey.sites
+        return self.target.compiled.survey.sites
 
     def draw(self, count: int, seed: int) -> Draws:
         count = int(min(count, self.most))
@@ -49,7 +54,7 @@ class Live:
         return Draws(cube, scores, log_weights, np.arange(count) % NUM_REPLICATES)
 
     def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-        target = self.integrand.target
+        target = self.target
         opaque = target.compiled.program.calls_python and not target.integrated_out
         if opaque and target.compiled.inspection(target.centring).program("values").calls_python and self.has_changed():
             raise ModelError(f"{_CHANGED}, and some sites are computed by it. Restore it, or estimate again.")
@@ -58,15 +63,20 @@ class Live:
     @property
     def records_likelihoods(self) -> bool:
         """Whether a draw's weight tells its likelihood: not if it is that of a sum, an integral or a chain."""
-        target = self.integrand.target
+        target = self.target
         return isinstance(self._weights, Weights) and not (target.integrated_out or target.compiled.survey.discrete)
 
     def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
-        target, weights, (scores, levels) = self.integrand.target, self._weights, self._split(draws.scores[rows], 0)
+        target, weights, (scores, levels) = self.target, self._weights, self._split(draws.scores[rows], 0)
         if not (self.records_likelihoods and isinstance(weights, Weights)):
             return target.inspect("likelihood", scores, levels)
         log_proposal = weights.transport.draw(draws.points[rows, : weights.transport.cube_dim])[1]
-        return draws.log_weights[rows] + log_proposal - log_reference(scores) - target.inspect("prior", scores, levels)
+        return (
+            draws.log_weights[rows]
+            + log_proposal
+            - log_standard_normal(scores)
+            - target.inspect("prior", scores, levels)
+        )
 
     @property
     def _weights(self) -> Integrand:
@@ -78,7 +88,7 @@ class Live:
 
     def has_changed(self) -> bool:
         """All else of the model was frozen by the run. A callback that is random differs from itself too."""
-        if not self.integrand.target.compiled.program.calls_python:
+        if not self.target.compiled.program.calls_python:
             return False
         now = self.integrand(self.known[0])[0]
         return not np.allclose(now, self.known[1], 1e-9, 1e-6) and np.array_equal(now, self.integrand(self.known[0])[0])

@@ -1,1 +1,1 @@
-"""Pilots, modes, and the ladder that finds a proposal."""
+"""The search for a proposal. `driver.py` holds all of it on one screen, and it sees the model only as a `Problem`."""

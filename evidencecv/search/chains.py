@@ -1,42 +1,24 @@
 """Annealed importance sampling (Neal 2001) with a frozen schedule: each chain's weight is an unbiased estimate of Z.
 
-Batches of chains are tasks, so a worker runs them from end to end, and a checkpoint records only where they ended.
+Batches of chains are jobs, so a worker runs them from end to end, and a checkpoint records only where they ended.
 """
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from evidencecv.density.compiled import Evaluator
-from evidencecv.density.effort import power_of_two
-from evidencecv.density.target import Target
-from evidencecv.search.integrand import TIME_CHECKS
+from evidencecv.search.hamiltonian import Schedule, Walkers
 from evidencecv.search.pilots import Pilot
-from evidencecv.search.schedule import Schedule
-from evidencecv.search.walkers import Walkers
+from evidencecv.search.problem import Problem
 from evidencecv.transport.gaussians import Mixture
 
-_TOGETHER = 64  # chains in a task
-_MOST_TASKS = 16  # at a time
-
-
-@dataclass(frozen=True, eq=False)
-class _Way:
-    """All that a chain needs beside the model."""
-
-    gaussians: Mixture
-    schedule: Schedule
-    centring: np.ndarray
-
-    @cached_property
-    def digest(self) -> bytes:
-        gaussians, schedule = self.gaussians, self.schedule
-        arrays = gaussians.shares, gaussians.means, gaussians.factors, schedule.powers, schedule.steps, self.centring
-        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+_TOGETHER = 64  # chains in a job
+_MOST_JOBS = 16  # at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,30 +28,37 @@ class _Batch:
     Its output has a row for each: the log-weight, and the log posterior and the point at the end.
     """
 
-    way: _Way
+    gaussians: Mixture
+    schedule: Schedule
+    digest: bytes  # of those two
     seeds: np.ndarray
     starts: np.ndarray | None
+    width = _TOGETHER
+
+    @property
+    def gradient(self) -> bool:
+        return self.schedule.hamiltonian
 
     def key(self) -> bytes:
-        return self.way.digest + self.seeds.tobytes() + (b"" if self.starts is None else self.starts.tobytes())
+        return self.digest + self.seeds.tobytes() + (b"" if self.starts is None else self.starts.tobytes())
 
-    def __call__(self, model: Evaluator) -> np.ndarray:
-        way, schedule = self.way, self.way.schedule
+    def __call__(self, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        schedule = self.schedule
 
         def log_ratio(points: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-            table = model.run_often(points, way.centring, schedule.hamiltonian, _TOGETHER)
-            return (table[:, 0], table[:, 1:]) if schedule.hamiltonian else (table, None)
+            table = evaluate(points)
+            return (table[:, 0], table[:, 1:]) if self.gradient else (table, None)
 
         rng = np.random.default_rng(self.seeds.view(np.uint64))
         moves = list(zip(schedule.powers, schedule.steps, schedule.leaps, strict=True))
         rises, log_weights = np.diff(schedule.powers, prepend=0), np.zeros(len(self.seeds))
         if self.starts is None:
-            walkers = Walkers.drawn(way.gaussians, log_ratio, rng, len(self.seeds))
+            walkers = Walkers.drawn(self.gaussians, log_ratio, rng, len(self.seeds))
             for rise, move in zip(rises, moves, strict=True):
                 log_weights += rise * walkers.excess
                 walkers.move(*move)
         else:
-            walkers = Walkers.placed(way.gaussians, log_ratio, rng, self.starts)
+            walkers = Walkers.placed(self.gaussians, log_ratio, rng, self.starts)
             for rise, move in zip(rises[::-1], moves[::-1], strict=True):
                 walkers.move(*move)
                 log_weights += rise * walkers.excess
@@ -80,7 +69,7 @@ class _Batch:
 class Chains:
     """The integrand of annealing. Its cube has one coordinate, which only seeds a chain."""
 
-    target: Target
+    problem: Problem
     gaussians: Mixture
     schedule: Schedule
     dim, first_draws = 1, 512
@@ -91,32 +80,30 @@ class Chains:
 
     @property
     def chunk(self) -> int:
-        in_time = self.target.budget.in_time / (TIME_CHECKS * self.evals_per_draw)
-        return power_of_two(np.clip(in_time, 2 * _TOGETHER, _MOST_TASKS * _TOGETHER))
+        return self.problem.evaluator.chunk(2 * _TOGETHER, _MOST_JOBS * _TOGETHER, self.evals_per_draw)
 
     def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_weights, _, points = self._run(cube[:, 0], None)
         return log_weights, points
 
     def pilot(self, count: int, rng: np.random.Generator) -> Pilot:
-        log_weights, log_posterior, points = self._run(rng.random(count), None)
-        alive = log_weights > -np.inf
-        log_sampler = np.subtract(log_posterior, log_weights, out=np.zeros(count), where=alive)
-        return Pilot(points, np.where(alive, log_posterior, -np.inf), log_sampler, log_sampler)
+        """Return `count` chains, or the first of them if a limit cuts the pilot short."""
+        evals = self.problem.evaluator.allowed(count * self.evals_per_draw, least=_TOGETHER * self.evals_per_draw)
+        return Pilot.of_weights(*self._run(rng.random(count)[: evals // self.evals_per_draw], None))
 
     def backwards(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The log-weight of a chain that ends at each of `points`, found by running it in reverse."""
+        """Return the log-weight of a chain that ends at each of `points`, found by running it in reverse."""
         return self._run(rng.random(len(points)), points)[0]
 
     @cached_property
-    def _way(self) -> _Way:
-        return _Way(self.gaussians, self.schedule, self.target.centring)
+    def _digest(self) -> bytes:
+        gaussians, schedule = self.gaussians, self.schedule
+        arrays = gaussians.shares, gaussians.means, gaussians.factors, schedule.powers, schedule.steps
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
 
     def _run(self, seeds: np.ndarray, starts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        batch = partial(_Batch, self.gaussians, self.schedule, self._digest)
         pieces = [slice(first, first + _TOGETHER) for first in range(0, len(seeds), _TOGETHER)]
-        tasks = [_Batch(self._way, seeds[own].copy(), None if starts is None else starts[own]) for own in pieces]
-        budget, evals = self.target.budget, len(seeds) * self.evals_per_draw
-        before = budget.seconds
-        table = np.concatenate(self.target.perform(tasks, evals)).reshape(len(seeds), -1)
-        budget.seconds_each = (budget.seconds - before) / evals  # gradients and moves take longer than values
-        return self.target.defined(table[:, 0], table[:, 2:]), table[:, 1], table[:, 2:]
+        jobs = [batch(seeds[own].copy(), None if starts is None else starts[own]) for own in pieces]
+        table = np.concatenate(self.problem.perform(jobs, len(seeds) * self.evals_per_draw)).reshape(len(seeds), -1)
+        return self.problem.defined(table[:, 0], table[:, 2:]), table[:, 1], table[:, 2:]

@@ -8,25 +8,29 @@ from __future__ import annotations
 
 import numpy as np
 
-from evidencecv.density.target import Target
-from evidencecv.transport.reference import log_reference
+from evidencecv.search.problem import Problem
+from evidencecv.transport.normal import log_standard_normal
 
 _MEMORY = 12
 _MOST_RANKED = 8192  # draws, whose distances are taken in pairs
 _ROWS = 64  # of distances at a time, so that they stay in the cache
 _FIRST_RADIUS, _GROWTH = 0.05, 1.5  # a long step before the curvature is known would leap out of a small basin
 # A climber has joined the highest one if it expects to gain little, stands not far below, and sees no dip between them.
-_SETTLED, _NEAR, _CHECK_EVERY = 0.2, 6.0, 3  # in nats, nats and steps
+_SETTLED, _NEAR = 0.2, 6.0  # nats
+_CHECK_EVERY = 3  # steps
+_PRECEDENCE = 1e-3  # nats, by which a climber must pass a known summit to count as the highest
+
+Summit = tuple[np.ndarray, float]  # a point and its log-density
 
 
-def slope(target: Target, points: np.ndarray, prior_power: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
-    """The log posterior density of the scores, and its gradient."""
-    values, gradients = target.gradient(points)
-    return values + prior_power * log_reference(points), gradients - prior_power * points
+def slope(problem: Problem, points: np.ndarray, prior_power: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log posterior density, with the prior raised to `prior_power`, and its gradient."""
+    values, gradients = problem.gradient(points)
+    return values + prior_power * log_standard_normal(points), gradients - prior_power * points
 
 
 def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
-    """Draws likely to lie in different basins, best first: those furthest from any higher draw, and the highest."""
+    """Return rows likely to lie in different basins, best first: those furthest from a higher one, and the highest."""
     alive = np.flatnonzero(heights > -np.inf)
     ranked = alive[np.argsort(-heights[alive], kind="stable")][:_MOST_RANKED]
     centred = points[ranked].astype(np.float32)
@@ -46,14 +50,20 @@ def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.nda
 
 
 def climb(
-    target: Target, starts: np.ndarray, most_steps: int = 400, prior_power: float = 1.0
+    problem: Problem, starts: np.ndarray, most_steps: int = 400, prior_power: float = 1.0, known: Summit | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Local maxima of the posterior and their log-densities, by L-BFGS with one evaluation a step for each start."""
+    """Return local maxima and their log-densities, by L-BFGS with one evaluation a step for each start.
+
+    A climb ends early once it is plainly on its way to the highest one, or to a summit that is `known`.
+    """
     points = starts.copy()
-    heights, gradients = slope(target, points, prior_power)
+    heights, gradients = slope(problem, points, prior_power)
     active, guides = np.flatnonzero(heights > -np.inf), np.arange(len(points))
+    if known:
+        points, heights = np.vstack([points, known[0]]), np.r_[heights, known[1] + _PRECEDENCE]
     moves, changes = np.zeros((2, _MEMORY, len(active), points.shape[1]))
-    radius, length, settled = np.full(len(points), _FIRST_RADIUS), np.ones(len(points)), np.zeros(len(points), bool)
+    radius, length = np.full(len(points), _FIRST_RADIUS), np.ones(len(points))
+    settled = np.arange(len(points)) >= len(starts)
     for done in range(1, most_steps + 1):
         if not len(active):
             break
@@ -62,7 +72,7 @@ def climb(
             promise = np.einsum("ij,ij->i", step, gradients[active])
             factor = length[active] * np.minimum(1, radius[active] / (np.abs(step).max(axis=1) + 1e-300))
             step *= factor[:, None]
-            new_heights, new_gradients = slope(target, points[active] + step, prior_power)
+            new_heights, new_gradients = slope(problem, points[active] + step, prior_power)
             gain, expected = new_heights - heights[active], promise * factor
             better = gain > 1e-4 * expected
             change = gradients[active] - new_gradients
@@ -80,23 +90,23 @@ def climb(
         settled[active] = promise < 2 * _SETTLED
         going = expected > 1e-5 + 1e-14 * np.abs(heights[active])
         if prior_power == 1 and done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
-            joined = _joining(target, points, heights, gradients, top, active[going & settled[active]])
+            joined = _joining(problem, points, heights, gradients, top, active[going & settled[active]])
             guides[np.isin(guides, joined)] = top
             going &= ~np.isin(active, joined)
         if not going.all():
             active, moves, changes = active[going], moves[:, going], changes[:, going]
-    return points[guides], heights[guides]
+    return points[guides], heights[guides] - _PRECEDENCE * (guides == len(starts))
 
 
 def _joining(
-    target: Target, points: np.ndarray, heights: np.ndarray, gradients: np.ndarray, top: int, others: np.ndarray
+    problem: Problem, points: np.ndarray, heights: np.ndarray, gradients: np.ndarray, top: int, others: np.ndarray
 ) -> np.ndarray:
-    """Those of `others` from which the way to climber `top` is concave: they would only repeat its last steps."""
+    """Return those `others` from which the way to climber `top` is concave: they would repeat its last steps."""
     way, rise = points[top] - points[others], heights[top] - heights[others]
     near = (others != top) & (rise < _NEAR) & (np.einsum("ij,ij->i", gradients[others], way) >= rise)
     if not near.any():
         return others[near]
-    halfway = target.log_density(points[others[near]] + way[near] / 2)
+    halfway = problem.log_density(points[others[near]] + way[near] / 2)
     return others[near][halfway >= heights[top] - rise[near] / 2]
 
 

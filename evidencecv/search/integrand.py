@@ -7,18 +7,15 @@ from typing import Protocol
 
 import numpy as np
 
-from evidencecv.density.effort import power_of_two
-from evidencecv.density.target import Target
+from evidencecv.search.problem import Problem
 from evidencecv.transport.flow import Flow, Transport
-
-TIME_CHECKS = 32  # under `max_time`, the clock is read at least so often
 
 
 class Integrand(Protocol):
-    """Importance weights: of one draw of a transport, or of one annealed chain."""
+    """Importance weights: of one draw of a transport, one annealed chain, or one population."""
 
     @property
-    def target(self) -> Target: ...
+    def problem(self) -> Problem: ...
 
     @property
     def dim(self) -> int: ...
@@ -35,14 +32,14 @@ class Integrand(Protocol):
         """Draws at a time: enough to hide the overhead, and few enough to stay in the cache and to stop in time."""
 
     def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-weights at (n, dim) points, and the scores that they belong to."""
+        """Return the log-weights at (n, dim) points of the cube, and the base normals that they belong to."""
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
     """Likelihood x prior / proposal, where a transport sends each point."""
 
-    target: Target
+    problem: Problem
     transport: Transport
     evals_per_draw = 1
 
@@ -52,12 +49,11 @@ class Weights:
 
     @property
     def first_draws(self) -> int:
-        return self.target.first_draws
+        return self.problem.first_draws
 
     @property
     def chunk(self) -> int:
-        fitting = max(64, min(8192, 2**18 / self.dim, 2e9 / self.target.cost))
-        return power_of_two(min(fitting, max(2, self.target.budget.in_time / TIME_CHECKS)))
+        return self.problem.evaluator.chunk(2, max(64, min(8192, 2**18 / self.dim, 2e9 / self.problem.cost)))
 
     @property
     def smooth(self) -> bool:
@@ -65,7 +61,7 @@ class Weights:
         return isinstance(self.transport, Flow) and bool(self.transport.stages)
 
     def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores, log_proposal = self.transport.draw(cube[:, : self.transport.cube_dim])
+        points, log_proposal = self.transport.draw(cube[:, : self.transport.cube_dim])
         if isinstance(self.transport, Flow) and not self.transport.stages:
-            return self.target.log_ratio(scores), scores
-        return self.target.log_density(scores) - log_proposal, scores
+            return self.problem.log_ratio(points), points
+        return self.problem.log_density(points) - log_proposal, points

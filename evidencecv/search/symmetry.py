@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from evidencecv.density.target import Target
+from evidencecv.search.problem import Problem
 from evidencecv.transport.folding import Symmetry
 
 _SAME = 1e-9  # a relative difference that the order of a sum explains
@@ -14,18 +14,13 @@ _TRIALS = 3  # points at which a symmetry must hold
 _MOST_SIGNED = 6  # columns whose subsets are all tried; of more, only the whole
 
 
-def symmetry_evals(dim: int) -> int:
-    """About the evaluations that `find_symmetries` takes."""
-    return 2 * _TRIALS * (dim + 2)
-
-
-def find_symmetries(target: Target, draws: np.ndarray) -> list[Symmetry]:
-    """Symmetries of disjoint coordinates that hold at some of these draws of the posterior."""
+def find_symmetries(problem: Problem, draws: np.ndarray) -> list[Symmetry]:
+    """Return symmetries of disjoint coordinates that hold at some of these draws of the posterior."""
     points = draws[np.linspace(0, len(draws) - 1, _TRIALS).astype(int)]
-    values = target.log_ratio(points)
+    values = problem.log_ratio(points)
 
     def holds(moved: np.ndarray) -> bool:
-        return bool(np.allclose(target.log_ratio(moved), values, _SAME, _SAME))
+        return bool(np.allclose(problem.log_ratio(moved), values, _SAME, _SAME))
 
     def exchangeable(rows: np.ndarray) -> bool:  # a swap and a cycle generate every permutation
         moved = np.array([points, points])
@@ -35,23 +30,23 @@ def find_symmetries(target: Target, draws: np.ndarray) -> list[Symmetry]:
     def signed(row: np.ndarray) -> tuple[int, ...]:
         sizes = range(len(row), 0 if len(row) <= _MOST_SIGNED else len(row) - 1, -1)
         subsets = (subset for size in sizes for subset in combinations(range(len(row)), size))
-        flips = ((subset, np.isin(np.arange(target.dim), row[list(subset)])) for subset in subsets)
+        flips = ((subset, np.isin(np.arange(problem.dim), row[list(subset)])) for subset in subsets)
         return next((subset for subset, flipped in flips if holds(np.where(flipped, -points, points))), ())
 
-    alike = _alike(target)
+    alike = _alike(problem)
     blocks = [own[:, None] for own in alike if exchangeable(own[:, None])]
     rest = [own for own in alike if not any(own[0] in block for block in blocks)]
     for size in sorted({len(own) for own in rest}):  # a component may have an entry in each of several sites
         if exchangeable(rows := np.column_stack([own for own in rest if len(own) == size])):
             blocks.append(rows)
-    blocks += [np.array([[j]]) for j in range(target.dim) if not any(j in block for block in blocks)]
+    blocks += [np.array([[j]]) for j in range(problem.dim) if not any(j in block for block in blocks)]
     return [symmetry for block in blocks if (symmetry := Symmetry(block, signed(block[0]))).log_copies]
 
 
-def _alike(target: Target) -> list[np.ndarray]:
-    """Sets of coordinates that change the likelihood equally, when each is moved alone from where all are equal."""
+def _alike(problem: Problem) -> list[np.ndarray]:
+    """Return sets of coordinates that change the likelihood equally, when each alone leaves a point on the diagonal."""
     starts, steps = np.array([0.3, -0.4, 0.1]), np.array([0.4, 0.3, -0.9])  # any that are not special
-    moved = starts[:, None, None] + steps[:, None, None] * np.eye(target.dim)
-    values = target.log_ratio(moved.reshape(-1, target.dim)).reshape(len(starts), target.dim)
+    moved = starts[:, None, None] + steps[:, None, None] * np.eye(problem.dim)
+    values = problem.log_ratio(moved.reshape(-1, problem.dim)).reshape(len(starts), problem.dim)
     first = np.isclose(values[:, :, None], values[:, None], _SAME / 1000, _SAME).all(axis=0).argmax(axis=0)
     return [own for j in np.unique(first) if len(own := np.flatnonzero(first == j)) > 1]

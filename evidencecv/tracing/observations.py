@@ -12,6 +12,7 @@ from jax import Array
 from evidencecv.errors import ModelError
 from evidencecv.internals import passes_validation
 from evidencecv.priors.fallbacks import offered
+from evidencecv.priors.lines import is_family
 from evidencecv.tracing.containers import as_array, holds_numbers
 from evidencecv.tracing.sites import peeled, sum_last
 from evidencecv.tracing.stable import stabilised
@@ -30,6 +31,12 @@ def observed_value(msg: Message) -> Array:
         if not holds_numbers(value):
             raise ModelError(f"site '{msg['name']}' observes {value.dtype} values. Convert them to numbers.")
     return widened(jnp.asarray(value) if value.ndim or isinstance(value, jax.Array) else jnp.asarray(value[None])[0])
+
+
+def is_gaussian(fn: Any) -> bool:
+    """Whether its log-density is a quadratic in the value, or in the value's logarithm."""
+    families = dist.Normal, dist.LogNormal, dist.MultivariateNormal, dist.GaussianRandomWalk
+    return any(is_family(peeled(fn)[0], family) for family in families)
 
 
 def likelihood(name: str, fn: Any, value: Array, claims: bool) -> tuple[Array, Array, Array | None]:

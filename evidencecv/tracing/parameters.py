@@ -68,6 +68,16 @@ def holds_rounded_numbers(part: Any, within: tuple[int, ...] = ()) -> bool:
     return any(holds_rounded_numbers(vars(part)[name], (*within, id(part))) for name in _parameter_names(part))
 
 
+def runs_user_code(part: Any, within: tuple[int, ...] = ()) -> bool:
+    """Whether a distribution holds anything but NumPyro's own classes and numbers."""
+    if type(part) in (list, tuple):
+        return any(runs_user_code(item, within) for item in part)
+    if not isinstance(part, _HAS_PARAMETERS):
+        return not isinstance(part, jax.Array | np.ndarray | np.generic | int | float | str | None)
+    held = [] if id(part) in within else list(vars(part).values())
+    return not _is_numpyros(type(part)) or runs_user_code(held, (*within, id(part)))
+
+
 def _changed(part: Any, parameter: Callable[[Any], Any], within: tuple[int, ...]) -> Any:
     if type(part) in (list, tuple):
         items = [_changed(item, parameter, within) for item in part]

@@ -19,6 +19,7 @@ from evidencecv.internals import missing_plate, running_reparameteriser
 from evidencecv.priors.charts import Cursor, is_field
 from evidencecv.tracing.flow import Flow
 from evidencecv.tracing.jaxprs import largest_shape, takes_batches
+from evidencecv.tracing.observations import is_gaussian
 from evidencecv.tracing.placement import Placement, asked_by
 from evidencecv.tracing.plates import Plates, plates_of
 from evidencecv.tracing.sites import Site, notes_of, peeled, term_of
@@ -40,6 +41,7 @@ class Survey:
     prior_factors: tuple[str, ...]  # factors into which a reparameteriser has turned a prior
     notes: tuple[str, ...]  # what the reader of a result should know
     slips: tuple[str, ...]  # what makes it unreliable
+    has_gaussian_rows: bool  # some observed site is normal or lognormal
     nested: bool  # some site is in a scan or a cond
     largest: tuple[int, ...]  # the shape of the largest array on the way to its density, in one state
     batchable: bool  # no callback of it refuses `jax.vmap`
@@ -71,7 +73,7 @@ class _Surveyor(Placement):
         self.slips: list[str] = []
         self.prior_factors: list[str] = []
         self.unsampled: set[str] = set()
-        self.nested = False
+        self.nested = self.has_gaussian_rows = False
 
     def key(self) -> Array:
         return jax.random.key(self.key_seed)
@@ -93,6 +95,7 @@ class _Surveyor(Placement):
         if running_reparameteriser()[0] is not None:
             self.prior_factors.append(msg["name"])
         self.slips += broadcasting(msg["name"], msg["fn"], msg["value"])
+        self.has_gaussian_rows |= is_gaussian(msg["fn"])
         super().observe(msg)
 
     def latent(self, msg: Message, fn: Any) -> None:
@@ -189,6 +192,7 @@ def survey(model: Callable[[], Any], exact: bool, states: dict[str, int]) -> Sur
         prior_factors=tuple(name for name in observed if name in surveyor.prior_factors),
         notes=notes,
         slips=slips,
+        has_gaussian_rows=surveyor.has_gaussian_rows,
         nested=surveyor.nested,
         largest=largest_shape(flow.behind_all([*terms.values()])),
         batchable=takes_batches(closed.jaxpr),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ from numpyro.primitives import Messenger
 
 from evidencecv.errors import ModelError
 from evidencecv.internals import has_left_its_body, running_handlers, substitute_inside
-from evidencecv.tracing.parameters import prepared
+from evidencecv.settings import code_edition
+from evidencecv.tracing.parameters import prepared, runs_user_code
 from evidencecv.tracing.widths import widened
 
 Message = dict[str, Any]
@@ -85,7 +86,9 @@ class Walker(Messenger):
                 return msg.update(type="deterministic", value=value)
             msg["name"] = name
             msg["infer"] = {**msg["infer"], "reached": True}
-            self.visit(msg)
+            # What JAX traced in earlier calls still holds for NumPyro's own code, and is most of a trace's time.
+            with nullcontext() if runs_user_code(msg["fn"]) else code_edition(None):
+                self.visit(msg)
 
     def _enter(self, msg: Message, prefix: str) -> None:
         if "history" not in msg["kwargs"]:

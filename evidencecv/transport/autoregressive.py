@@ -13,13 +13,14 @@ from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
 from evidencecv.transport.flow import Flow
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.normal import log_standard_normal
 
 SHIFT, LOG_SCALE, SKEW, TAIL = range(4)
 _BEND = 2.0  # where the sinh-arcsinh warp leaves its linear part
 # Features level off at a layer's reach. A trend that goes on past the draws can leave a corner of the posterior with
-# huge weights, so the long reach, which a funnel or a banana needs, must be clearly likelier, in nats a draw.
-_SHORT_REACH, _LONG_REACH, _CLEARLY = 2.2, 5.0, 0.01
+# huge weights, so the long reach, which a funnel or a banana needs, must be clearly likelier.
+_SHORT_REACH, _LONG_REACH = 2.2, 5.0  # standard deviations
+_CLEARLY = 0.01  # nats a draw
 _LIMITS = np.array([np.inf, 4.0, 1.5, 0.4])  # on the size of each kind of parameter
 _MOST_TERMS = 400
 _FURTHEST = 100.0  # a draw that a layer sends beyond it would overflow the statistics of the next
@@ -115,7 +116,7 @@ class _Pulled:
         self.log_volume = (log_scale + np.log(self.outer / self.inner) - tail).sum(axis=0)
 
     def log_density(self) -> np.ndarray:
-        return log_reference(self.noise.T) - self.log_volume
+        return log_standard_normal(self.noise.T) - self.log_volume
 
     def jacobian(self) -> np.ndarray:
         """Of the log-density, (terms, draws)."""
@@ -151,7 +152,7 @@ def fit_layers(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray) 
 def _distance(draws: np.ndarray, weights: np.ndarray, log_sampler: np.ndarray) -> float:
     """The squared Hellinger distance of the weighted draws from the standard normal, which no one draw can sway."""
     with np.errstate(invalid="ignore"):
-        return float(1 - np.sqrt(weights) @ np.sqrt(_normalised(log_reference(draws) - log_sampler)))
+        return float(1 - np.sqrt(weights) @ np.sqrt(_normalised(log_standard_normal(draws) - log_sampler)))
 
 
 def fit_triangular(
@@ -168,7 +169,7 @@ def fit_triangular(
     """
     outputs = np.array(draws.T, order="C")
     features, size = _features(outputs, _LONG_REACH), 1 / (weights**2).sum()
-    residuals = weights if log_sampler is None else weights - _normalised(log_reference(draws) - log_sampler)
+    residuals = weights if log_sampler is None else weights - _normalised(log_standard_normal(draws) - log_sampler)
     layer = _select(features, residuals, int(min(_MOST_TERMS, size / 3, most_terms)))
     if layer is None:
         return None
@@ -182,7 +183,7 @@ def _fitted(
     """The penalised likelihood and the layer at its maximum, by Fisher scoring."""
     outputs, size, moved = np.array(draws.T, order="C"), 1 / (weights**2).sum(), np.unique(layer.coordinates)
     products, trust = layer.products(_features(outputs, layer.reach)), 0.0 if log_sampler is None else 0.9
-    offset = 0.0 if log_sampler is None else log_reference(np.delete(draws, moved, axis=1)) - log_sampler
+    offset = 0.0 if log_sampler is None else log_standard_normal(np.delete(draws, moved, axis=1)) - log_sampler
     ridge = np.where(layer.kinds >= SKEW, 4.0, 0.5) / size
 
     def assess(layer: Triangular) -> tuple[float, _Pulled, np.ndarray]:

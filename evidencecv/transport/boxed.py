@@ -1,7 +1,7 @@
 """Truncated-normal conditionals: a Gaussian likelihood on the prior's own quantiles, which keeps edges sharp.
 
 A bounded coordinate is measured by its prior quantile, centred and scaled to unit variance, so that its prior is flat
-on (-sqrt(3), sqrt(3)). Any other keeps its normal score.
+on (-sqrt(3), sqrt(3)). Any other keeps its base normal.
 """
 
 from __future__ import annotations
@@ -46,24 +46,24 @@ class Boxed:
         return outputs.T, log_volume + self._log_volume(noise, standard, outputs[self.order[self.bounded]])
 
     def pull(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        scores, box = outputs.T[self.order], self.bounded
-        positions = np.where(box[:, None], _position(scores), scores)
+        normals, box = outputs.T[self.order], self.bounded
+        positions = np.where(box[:, None], _position(normals), normals)
         means, scales = self.shift[:, None] + self.slopes @ positions, self.scales[:, None]
         standard = (positions - means) / scales
         noise = standard.copy()
         side, means, below, inside = _interval(means[box], scales[box])
         standard[box] = (side * positions[box] - means) / scales[box]
         noise[box] = side * ndtri(np.clip((ndtr(standard[box]) - below) / inside, _TINY, 1 - 1e-16))
-        return noise.T, np.log(inside).sum(axis=0) + self._log_volume(noise, standard, scores[box])
+        return noise.T, np.log(inside).sum(axis=0) + self._log_volume(noise, standard, normals[box])
 
-    def _log_volume(self, noise: np.ndarray, standard: np.ndarray, bounded_scores: np.ndarray) -> np.ndarray:
-        squares = [np.einsum("ij,ij->j", rows, rows) for rows in (standard, noise, bounded_scores)]
-        constant = np.log(self.scales).sum() + len(bounded_scores) * np.log(np.sqrt(2 * np.pi) / (2 * _EDGE))
+    def _log_volume(self, noise: np.ndarray, standard: np.ndarray, bounded_normals: np.ndarray) -> np.ndarray:
+        squares = [np.einsum("ij,ij->j", rows, rows) for rows in (standard, noise, bounded_normals)]
+        constant = np.log(self.scales).sum() + len(bounded_normals) * np.log(np.sqrt(2 * np.pi) / (2 * _EDGE))
         return 0.5 * (squares[0] - squares[1] + squares[2]) + constant
 
 
-def _position(scores: np.ndarray) -> np.ndarray:
-    return 2 * _EDGE * (ndtr(scores) - 0.5)
+def _position(normals: np.ndarray) -> np.ndarray:
+    return 2 * _EDGE * (ndtr(normals) - 0.5)
 
 
 def _interval(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -76,7 +76,7 @@ def _interval(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def fit_boxed(mode: np.ndarray, curvature: np.ndarray, bounded: np.ndarray, order: np.ndarray) -> Boxed:
-    """From a mode of the scores' posterior and the negative Hessian of its logarithm there."""
+    """Return the truncated Gaussian for a mode, given the negative Hessian of the log posterior there."""
     mode, curvature, bounded = mode[order], curvature[np.ix_(order, order)], bounded[order]
     # At the mode the log-ratio has gradient `mode`, and the chain rule carries its expansion over to the positions.
     stretch = np.where(bounded, 2 * _EDGE * np.exp(-0.5 * mode**2) / np.sqrt(2 * np.pi), 1.0)

@@ -10,18 +10,19 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 from scipy.special import ndtri
 
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.normal import log_standard_normal
 
-TAIL_SPREAD = 0.02  # the least that the heavier tails add to the spread of an otherwise perfect map
-# In a few dimensions cubature removes a smooth spread for nothing, so the tails are far heavier, and are so in every
+TAIL_CV2 = 0.02  # the least that the heavier tails add to the cv2 of an otherwise perfect map
+# In a few dimensions cubature removes a smooth cv2 for nothing, so the tails are far heavier, and are so in every
 # direction at once, as those of a regression with unknown noise are.
-_FEW_DIM, _HEAVIEST_DIM, _HEAVIEST_SPREAD = 8, 3, 1.5
-_MOST_TAIL_SPREAD = 0.08
+_FEW_DIM = 8
+_HEAVIEST_DIM, _HEAVIEST_CV2 = 3, 1.5  # up to this many dimensions, the tails add this cv2
+_MOST_TAIL_CV2 = 0.08
 
 
-def tail_spread(dim: int) -> float:
+def tail_cv2(dim: int) -> float:
     """In tens of dimensions cubature still removes most of it, and heavier tails bound the rare large weights."""
-    return float(np.clip(1 / dim, TAIL_SPREAD, _MOST_TAIL_SPREAD))
+    return float(np.clip(1 / dim, TAIL_CV2, _MOST_TAIL_CV2))
 
 
 class Transport(Protocol):
@@ -31,7 +32,7 @@ class Transport(Protocol):
     def cube_dim(self) -> int: ...
 
     def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scores that (n, cube_dim) uniform points map to, and the log-density of the proposal there."""
+        """Return the base normals that (n, cube_dim) uniform points map to, and the proposal's log-density there."""
 
     def log_density(self, points: np.ndarray) -> np.ndarray: ...
 
@@ -86,27 +87,27 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Normal noise with thickened tails, sent through the stages from last to first. With none, it is the prior."""
+    """Normal noise with inflated tails, sent through the stages from last to first. With none, it is the prior."""
 
     cube_dim: int
     stages: tuple[Stage, ...] = ()
-    thickness: float = 1.0  # of the tails, against the usual
+    inflation: float = 1.0  # of the tails, as a multiple of the usual amount
 
     def refined(self, *stages: Stage) -> Flow:
         return replace(self, stages=(*self.stages, *stages))
 
     @property
     def _width(self) -> int:
-        """The tails are thickened along the radius of so many coordinates: all, or each alone."""
+        """The tails are inflated along the radius of so many coordinates: all, or each alone."""
         return self.cube_dim if self.cube_dim <= _FEW_DIM else 1
 
     @property
     def _cubic(self) -> float:
-        """c in the map r + c r^3 of a radius, whose spread against the normal follows from its first order."""
+        """c in the map r + c r^3 of a radius, whose cv2 against the normal follows from its first order."""
         dim, width = self.cube_dim, self._width
-        spread = max(tail_spread(dim), _HEAVIEST_SPREAD * min(1, _HEAVIEST_DIM / dim) ** 4)
-        usual = float(np.sqrt(spread / (2 * dim * (width + 2) * (width + 6))))
-        return self.thickness * usual if self.stages else 0.0
+        cv2 = max(tail_cv2(dim), _HEAVIEST_CV2 * min(1, _HEAVIEST_DIM / dim) ** 4)
+        usual = float(np.sqrt(cv2 / (2 * dim * (width + 2) * (width + 6))))
+        return self.inflation * usual if self.stages else 0.0
 
     def _squared_radii(self, noise: np.ndarray) -> np.ndarray:
         return noise * noise if self._width == 1 else np.einsum("ij,ij->i", noise, noise)[:, None]
@@ -114,29 +115,29 @@ class Flow:
     def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         noise = ndtri(cube)
         if not self.stages:
-            return noise, log_reference(noise)
-        points, log_volume = self.push(self.thicken(noise))
-        return points, self._log_thickened(noise) - log_volume
+            return noise, log_standard_normal(noise)
+        points, log_volume = self.push(self.inflate(noise))
+        return points, self._log_inflated(noise) - log_volume
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             inputs, log_volume = self.pull(points)
             return np.nan_to_num(self.log_base(inputs) - log_volume, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
-    def thicken(self, noise: np.ndarray) -> np.ndarray:
+    def inflate(self, noise: np.ndarray) -> np.ndarray:
         return noise * (1 + self._cubic * self._squared_radii(noise))
 
     def log_base(self, inputs: np.ndarray) -> np.ndarray:
-        """The log-density of the thickened noise."""
+        """The log-density of the inflated noise."""
         if not self.stages:
-            return log_reference(inputs)
+            return log_standard_normal(inputs)
         scaled = np.sqrt(6.75 * self._cubic * self._squared_radii(inputs)) + 1e-100
-        return self._log_thickened(inputs * 3 * np.sinh(np.arcsinh(scaled) / 3) / scaled)
+        return self._log_inflated(inputs * 3 * np.sinh(np.arcsinh(scaled) / 3) / scaled)
 
-    def _log_thickened(self, noise: np.ndarray) -> np.ndarray:
+    def _log_inflated(self, noise: np.ndarray) -> np.ndarray:
         growth = self._cubic * self._squared_radii(noise)
         across = (self._width - 1) * np.log1p(growth[:, 0])
-        return log_reference(noise) - np.log(1 + 3 * growth).sum(axis=1) - across
+        return log_standard_normal(noise) - np.log(1 + 3 * growth).sum(axis=1) - across
 
     def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = np.zeros(len(inputs))

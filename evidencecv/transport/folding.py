@@ -15,10 +15,10 @@ from scipy.special import ndtr, ndtri
 
 from evidencecv.transport.flow import Affine, covariance_axes
 from evidencecv.transport.gaussians import Mixture
-from evidencecv.transport.reference import log_reference
+from evidencecv.transport.normal import log_standard_normal
 
 _WORTH_A_TURN = 0.2  # nats, by which it must bring a coordinate's marginal nearer to a Gaussian
-_DRAWS_EACH = 500  # for each dimension: a Gaussian fitted to so many adds a spread of dim / 1,000
+_DRAWS_EACH = 500  # for each dimension: a Gaussian fitted to so many adds a cv2 of dim / 1,000
 _SIDE = 12**0.5  # of the cube in which a uniform distribution has unit variance
 _WASTED = 1e100  # as a proposal's log-density, it gives a draw no weight and keeps sums of logs finite
 
@@ -68,7 +68,7 @@ class Fold:
     """Symmetries of disjoint coordinates, then a turn of each coordinate's prior quantile, u -> (u + turn) mod 1.
 
     The `flat` coordinates are left as quantiles, scaled to unit variance. A ridge that runs from edge to edge of a
-    uniform prior is straight there, and bends in normal scores.
+    uniform prior is straight there, and bends in base normals.
     """
 
     symmetries: tuple[Symmetry, ...]
@@ -100,9 +100,9 @@ class Fold:
 
     def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As a stage of a flow: each folded point sent to a copy. One that lies outside the fold gets no weight."""
-        scores, quantiles = inputs.copy(), 0.5 + inputs[:, self.flat] / _SIDE
-        scores[:, self.flat] = ndtri(np.clip(quantiles, 1e-16, 1 - 1e-16))
-        points = _turned(scores, -self.turns)
+        normals, quantiles = inputs.copy(), 0.5 + inputs[:, self.flat] / _SIDE
+        normals[:, self.flat] = ndtri(np.clip(quantiles, 1e-16, 1 - 1e-16))
+        points = _turned(normals, -self.turns)
         inside = (self._first_copy(points) == points).all(axis=1) & ((quantiles > 0) & (quantiles < 1)).all(axis=1)
         rng = np.random.default_rng(np.frombuffer(inputs[:1].tobytes(), np.uint64))  # a run must repeat itself
         for symmetry in self.symmetries:
@@ -121,8 +121,8 @@ class Fold:
 
     def _log_volume(self, folded: np.ndarray, points: np.ndarray) -> np.ndarray:
         """From the prior's density on either side. Neither a turn nor a symmetry changes the prior."""
-        log_prior = log_reference(np.delete(folded, self.flat, axis=1)) - len(self.flat) * np.log(_SIDE)
-        return log_prior - log_reference(points) + sum(each.log_copies for each in self.symmetries)
+        log_prior = log_standard_normal(np.delete(folded, self.flat, axis=1)) - len(self.flat) * np.log(_SIDE)
+        return log_prior - log_standard_normal(points) + sum(each.log_copies for each in self.symmetries)
 
 
 @dataclass(frozen=True, eq=False)

@@ -143,6 +143,14 @@ def test_latents_that_are_integrated_out(mixed):
     assert result.diagnostics.integrated_out and result.posterior_samples(50)["slope"].max() < edge
 
 
+def test_a_region_where_the_inner_integrals_are_estimates(mixed, nothing_is_linear):
+    posterior, factor = mixed.slope()
+    edge = posterior.ppf(0.1)
+    result = restrict(mixed.model, where=lambda s: s["slope"] < edge, tol=0.02)
+    close(result, mixed.null() + factor + np.log(0.1) - stats.norm.logcdf(edge), 0.02)
+    assert result.diagnostics.integrated_out
+
+
 def test_a_region_of_an_integrated_latent(mixed):
     mean = mixed.y[:3].mean()
     share = stats.norm.sf(0, 0.75 * mean, 0.5)

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -138,3 +139,13 @@ for gradient in (False, True):
     assert np.isfinite(compiled.run(rng.normal(size=(3000, compiled.dim)), compiled.plain_centring, gradient)).all()
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+def test_an_accelerator_gets_larger_batches_within_the_same_memory(monkeypatch):
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+    program = CompiledModel(model, np.zeros(100_000)).program
+    on_the_cpu = program.batch_size()
+    monkeypatch.setattr(program, "_device", SimpleNamespace(platform="gpu"))
+    assert 8 * on_the_cpu <= program.batch_size() <= 2**25 / 100_000

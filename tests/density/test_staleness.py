@@ -97,6 +97,27 @@ def test_a_function_that_jax_has_cached_is_traced_anew(name, recovers):
         recovers(lambda: sample("y", dist.Normal(scaled(sample("x", dist.Normal()))), obs=2.0), None, truth)
 
 
+@pytest.mark.parametrize("holder", ["distribution", "transform"])
+def test_a_cached_function_inside_a_distribution_is_traced_anew(holder, recovers):
+    scaled = jax.jit(Scaling(settings := {}))
+
+    class Stretched(dist.Normal):
+        def log_prob(self, value):
+            return dist.Normal(scaled(self.loc)).log_prob(value)
+
+    class Shift(dist.transforms.AffineTransform):
+        def _inverse(self, y):
+            return y - scaled(self.loc)
+
+    def model():
+        x = sample("x", dist.Normal())
+        shifted = dist.TransformedDistribution(dist.Normal(), Shift(x, 1.0))
+        sample("y", (Stretched(x) if holder == "distribution" else shifted).expand([1]).to_event(), obs=np.full(1, 2.0))
+
+    for settings["factor"] in (1.0, 3.0):
+        recovers(model, None, marginal(1 + settings["factor"] ** 2))
+
+
 def test_threads_and_enclosing_handlers_do_not_meet(recovers):
     def run(name):
         def model():

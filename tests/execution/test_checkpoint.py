@@ -8,7 +8,8 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-from evidencecv import EvidenceWarning, estimate
+from evidencecv import EvidenceWarning, estimate, from_likelihood
+from evidencecv.density import effort
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.execution import checkpoint, ownership
 from evidencecv.execution.journal import Journal
@@ -194,3 +195,31 @@ def test_a_run_that_is_asked_for_more_goes_on_from_its_checkpoint(make_model, tm
     resumed = estimate(model, Y, checkpoint=tmp_path / "run", progress_bar=False, **more)
     assert len(calls) < resumed.num_evals - first.diagnostics.num_fit_evals / 2
     assert resumed.log_evidence == estimate(model, Y, progress_bar=False, **more).log_evidence
+
+
+@pytest.mark.parametrize("shape", ["gaussian", "bent", "twins"])
+@pytest.mark.parametrize("limit", [2000, 2400, 5000, 12_000])
+def test_a_run_resumed_with_twice_the_limit_repeats_under_a_fifth_of_its_evaluations(
+    shape, limit, tmp_path, monkeypatch
+):
+    calls = []
+
+    def likelihood(sites):
+        first, second = np.asarray(sites["x"]).T
+        calls.extend(first)
+        gap = {"gaussian": second, "bent": second - 2 * first**2, "twins": abs(second) - 1}[shape]
+        return -4 * first**2 - 50 * gap**2
+
+    model = from_likelihood(likelihood, {"x": dist.Normal(np.zeros(2), 1.0).to_event()}, vectorized=True)
+    monkeypatch.setattr(effort, "_QUICK_SECONDS", -1.0)  # the effort of an ordinary callback, whatever the clock says
+
+    def run(max_evals, path):
+        calls.clear()
+        with pytest.warns(EvidenceWarning, match="max_evals"):
+            result = estimate(model, tol=1e-6, max_evals=max_evals, checkpoint=tmp_path / path, progress_bar=False)
+        return result, len(calls)
+
+    first, _ = run(limit, "resumed")
+    (resumed, more_calls), (fresh, all_calls) = run(2 * limit, "resumed"), run(2 * limit, "fresh")
+    assert resumed.log_evidence == fresh.log_evidence
+    assert all_calls - more_calls > 0.8 * first.num_evals

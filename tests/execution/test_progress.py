@@ -22,7 +22,7 @@ def at_once(monkeypatch):
     monkeypatch.setattr(progress, "tqdm", lambda **options: tqdm(mininterval=0, **options))
 
 
-def test_the_bar_shows_the_rung_the_estimate_and_the_time_left(at_once, capsys):
+def test_the_bar_shows_the_step_the_estimate_and_the_time_left(at_once, capsys):
     result = estimate(model)
     shown = capsys.readouterr().err
     assert "fitting laplace" in shown

@@ -19,6 +19,9 @@ METHODS = {
     "classes": {"level": "units", "high": "units"},
     "crossed": {"rows": "field", "columns": "field"},
     "count-series": {"state": "chain"},
+    "six-outcomes": {"offsets": "units"},
+    "correlation-near-one": {"effect": "field"},
+    "two-levels": {"level": "field"},
 }
 
 
@@ -28,6 +31,12 @@ def test_the_latents_are_integrated_out(name, recovers):
     case = FAMILIES[name](np.random.default_rng(0), 120)
     result = recovers(case.model, case.data, case.truth(), case.truth_error)
     assert result.diagnostics.integrated_out == METHODS[name]
+
+
+@pytest.mark.parametrize("name", ["scale-at-zero", "three-slopes", "crossed"])
+@pytest.mark.sweep
+def test_the_general_methods_agree_with_the_exact_one(name, recovers, nothing_is_linear):
+    test_the_latents_are_integrated_out(name, recovers)
 
 
 def test_a_dependence_in_part_of_the_space_counts(recovers):
@@ -70,20 +79,20 @@ def test_a_model_with_no_second_derivatives_takes_the_joint_route(recovers):
     assert not recovers(means, y, stats.norm.logpdf(y, 0, 2**0.5).sum()).diagnostics.integrated_out
 
 
-def test_a_fault_in_a_route_is_not_taken_for_a_lack_of_derivatives(monkeypatch):
+def test_a_fault_in_a_route_is_not_taken_for_a_lack_of_derivatives(monkeypatch, nothing_is_linear):
     def means(y):
         sample("y", dist.Normal(sample("mean", dist.Normal().expand([len(y)]))), obs=y)
 
-    monkeypatch.setattr("evidencecv.search.routes.methods_of", lambda _: int("a fault"))
+    monkeypatch.setattr("evidencecv.reduction.choice.methods_of", lambda _: int("a fault"))
     with pytest.raises(ValueError, match="a fault"):
         estimate(means, np.linspace(-2, 2, 90), progress_bar=False)
 
 
-def test_a_regression_on_many_columns_is_not_probed_for_structure(recovers, monkeypatch):
+def test_a_regression_on_many_columns_is_not_probed_for_structure(recovers, monkeypatch, nothing_is_linear):
     def regression(X, y):
         sample("y", dist.Normal(X @ sample("slopes", dist.Normal().expand([90]))), obs=y)
 
-    monkeypatch.setattr("evidencecv.search.routes.methods_of", lambda _: pytest.fail("it was probed"))
+    monkeypatch.setattr("evidencecv.reduction.choice.methods_of", lambda _: pytest.fail("it was probed"))
     X, y = np.random.default_rng(0).normal(size=(100, 90)), np.linspace(-2, 2, 100)
     recovers(regression, (X, y), stats.multivariate_normal(cov=X @ X.T + np.eye(100)).logpdf(y))
 

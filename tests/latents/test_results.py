@@ -3,13 +3,15 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from numpyro import deterministic, plate, sample
+from numpyro import deterministic, factor, plate, sample
 from scipy import stats
 
 from evidencecv import estimate, load
+from evidencecv.latents.linear.integral import Linear
 from evidencecv.latents.marginal import Marginal
 
 SIZE = 80
@@ -21,12 +23,17 @@ MEAN = PRIOR[:, 1:] @ np.linalg.solve(SEEN, Y)
 COVARIANCE = PRIOR - PRIOR[:, 1:] @ np.linalg.solve(SEEN, PRIOR[1:])
 
 
-@pytest.fixture(scope="module")
-def model():
+@pytest.fixture(scope="module", params=["exact", "estimated"])
+def model(request):
+    """The factor changes nothing, but no proof can see that the rest is linear."""
+    estimated = request.param == "estimated"
+
     def effects(y):
         mean = sample("mean", dist.Normal())
         with plate("rows", len(y)):
             effect = sample("effect", dist.Normal(mean))
+            if estimated:
+                factor("nothing", 0 * jnp.sin(effect))
             deterministic("residual", y - effect)
             sample("y", dist.Normal(effect, 0.5), obs=y)
 
@@ -43,7 +50,11 @@ def test_the_result_says_what_was_integrated_out(result):
     assert abs(result.log_evidence - TRUTH) < 4 * result.std_error
     assert result.diagnostics.integrated_out == {"effect": "field"}
     assert "effect" in str(result)
-    assert result.num_evals > 4 * result.diagnostics.num_draws  # the inner draws count
+
+
+def test_inner_draws_count_as_evaluations_and_an_exact_integral_as_one(result, request):
+    exact = request.node.callspec.params["model"] == "exact"
+    assert result.diagnostics.evals_per_draw == 1 if exact else result.num_evals > 4 * result.diagnostics.num_draws
 
 
 @pytest.mark.parametrize("how", ["field", "stored", "units"])
@@ -54,6 +65,7 @@ def test_means_and_deviations_of_the_integrated_latents_match_the_closed_form(
         result.save(tmp_path / "result")
         result = load(tmp_path / "result")
     if how == "units":
+        monkeypatch.setattr("evidencecv.reduction.exact.linear_of", lambda _: None)
         monkeypatch.setattr("evidencecv.latents.marginal.into_fields", lambda *_: [])
         result = estimate(model, Y, progress_bar=False)
     assert result.diagnostics.integrated_out == {"effect": "units" if how == "units" else "field"}
@@ -85,7 +97,8 @@ def test_workers_and_a_checkpoint_change_no_bit(model, result, tmp_path, monkeyp
     expected = result.log_evidence, result.std_error, result.num_evals
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as processes:
         assert answer(executor=processes) == expected
-    monkeypatch.setattr(Marginal, "run_often", lambda *_: pytest.fail("an integral was repeated"))
+    for kind, method in ((Marginal, "run_often"), (Linear, "run")):
+        monkeypatch.setattr(kind, method, lambda *_: pytest.fail("an integral was repeated"))
     assert answer() == expected
 
 

@@ -46,11 +46,12 @@ def test_a_mismatch_that_only_the_posterior_meets(monkeypatch):
         )
 
 
-def test_a_mismatch_where_the_latents_are_integrated_out(monkeypatch):
+@pytest.mark.parametrize("rows", [dist.Normal, dist.Logistic], ids=["exactly", "by nodes"])
+def test_a_mismatch_where_the_latents_are_integrated_out(rows, monkeypatch):
     def mixed():
         scale = sample("scale", dist.Exponential(2.0))
         with plate("groups", 100):
-            sample("y", dist.Normal(sample("effect", dist.Normal(0.0, scale))), obs=np.linspace(-3, 3, 100))
+            sample("y", rows(sample("effect", dist.Normal(0.0, scale))), obs=np.linspace(-3, 3, 100))
 
     monkeypatch.setitem(*PLANTED["scale"])
     with pytest.warns(EvidenceWarning, match="differs from NumPyro's at 'scale'"):

@@ -1,7 +1,6 @@
 """The groups beside the posterior. These tests run on ArviZ 0.23 and on 1.x."""
 
 import arviz
-import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -10,6 +9,7 @@ from matplotlib import pyplot
 from numpyro import plate, sample
 from numpyro.contrib.control_flow import scan
 from scipy import stats
+from scipy.special import logsumexp
 
 import evidencecv
 from evidencecv import EvidenceWarning, ModelError, estimate
@@ -55,14 +55,30 @@ def test_the_groups_hold_the_model_s_terms_under_its_plates(fitted):
     assert stats.kstest(((data.posterior_predictive["y"].values - mean) / noise).ravel(), "norm").pvalue > 1e-4
 
 
-def test_loo_agrees_with_a_long_nuts_run(fitted):
-    chain = numpyro.infer.MCMC(numpyro.infer.NUTS(mixed), num_warmup=500, num_samples=16_000, progress_bar=False)
-    chain.run(jax.random.key(0), Y)
-    (ours, our_terms), (theirs, their_terms) = loo(fitted[1]), loo(arviz.from_numpyro(chain, log_likelihood=True))
-    # The Monte Carlo error, from the scatter of five parts of the draws.
-    parts = [loo(fitted[1].isel(draw=slice(start, None, 5)))[0] for start in range(5)]
-    assert abs(ours - theirs) < 4 * np.std(parts, ddof=1) / 5**0.5 * (1 + 2000 / 16_000) ** 0.5 + 0.1
-    assert np.abs(our_terms - their_terms).mean() < 0.02
+def exact_loo_terms():
+    """ln p(y | the other rows), by quadrature over the two scales. Given them, each group's rows are jointly normal."""
+    spread, noise = (
+        each.reshape(-1, 1, 1) for each in np.meshgrid(np.linspace(0.1, 1.2, 56), np.linspace(0.7, 1.3, 31))
+    )
+    rows = Y.reshape(90, 4)
+    log_posterior = -0.5 * (spread**2 + noise**2)
+
+    def given(total, count):
+        variance = 1 / (spread**-2 + count / noise**2)
+        return stats.norm(variance * total / noise**2, np.sqrt(variance + noise**2)).logpdf(rows)
+
+    log_posterior += given(rows.cumsum(1) - rows, np.arange(4)).sum((1, 2), keepdims=True)
+    left_out = given(rows.sum(1, keepdims=True) - rows, 3)
+    return (logsumexp(log_posterior) - logsumexp(log_posterior - left_out, axis=0)).ravel()
+
+
+def test_loo_agrees_with_quadrature(fitted):
+    (total, terms), exact = loo(fitted[1]), exact_loo_terms()
+    # The Monte Carlo errors, by the delta method: each term is -ln of a mean of inverse likelihoods.
+    inverses = np.exp(-fitted[1].log_likelihood["y"].values.reshape(2000, -1))
+    influence = inverses / inverses.mean(0) / 2000**0.5
+    assert abs(total - exact.sum()) < 4 * influence.sum(1).std()
+    assert np.abs(terms - exact).mean() < influence.std(0).mean()
 
 
 def test_arviz_compares_and_plots(fitted):

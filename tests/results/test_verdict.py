@@ -90,13 +90,28 @@ def test_an_imprecise_region_is_not_called_unreliable():
     assert abs(result.log_evidence - TRUTH - np.log(inside)) < 4 * result.std_error
 
 
-@pytest.mark.parametrize("max_evals", [600, 1000, 3000])
-def test_a_run_that_knows_a_mode_never_ends_on_the_prior(max_evals):
+@pytest.mark.parametrize("max_evals", [600, 1000, 3000, 6000])
+@pytest.mark.parametrize("noise", [0.01, 0.4])
+def test_a_run_that_knows_a_mode_never_ends_on_the_prior(noise, max_evals):
+    """With much noise the prior's own pilot looks fair, but a mode's Gaussian is still far better."""
+
+    def model():
+        sample("y", dist.Normal(sample("mean", dist.Normal().expand([3])), noise), obs=Y)
+
     with pytest.warns(EvidenceWarning):
-        result = evidencecv.estimate(means, {"y": Y}, max_evals=max_evals, progress_bar=False)
+        result = evidencecv.estimate(model, max_evals=max_evals, progress_bar=False)
     assert result.verdict == "unreliable"
-    assert result.diagnostics.num_modes == 1
-    assert abs(result.log_evidence - TRUTH) < 0.2
+    assert result.diagnostics.route == "laplace"
+    assert abs(result.log_evidence - stats.norm.logpdf(Y, 0, np.hypot(1, noise)).sum()) < 0.2
+
+
+def test_a_run_that_ends_among_its_climbs_draws_from_all_the_modes_that_it_knows():
+    def model():
+        sample("y", dist.Normal(abs(sample("mean", dist.Normal())), 0.01), obs=1.0)
+
+    with pytest.warns(EvidenceWarning, match="max_evals ended the search"):
+        result = evidencecv.estimate(model, max_evals=4000, progress_bar=False)
+    assert abs(result.log_evidence - np.log(2) - stats.norm.logpdf(1, 0, np.hypot(1, 0.01))) < 0.2
 
 
 @pytest.mark.parametrize(("proposal", "meaning"), [("auto", "too few to show"), ("prior", "a few draws carry")])

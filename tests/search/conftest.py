@@ -1,14 +1,14 @@
 import pytest
 
-from evidencecv.search import fitted
+from evidencecv.search import driver
 
 
 @pytest.fixture
-def ladder(monkeypatch):
-    """Call it with the rungs that `estimate` is to have."""
+def only(monkeypatch):
+    """Call it with the steps that the search is to have, beside `locate`."""
 
-    def use(*rungs):
-        monkeypatch.setattr(fitted, "LADDER", rungs)
-        monkeypatch.setattr(fitted, "UPPER", tuple(rung for rung in fitted.UPPER if rung in rungs))
+    def use(*steps):
+        for name in ("FIT", "CHECK", "LAST_RESORTS"):
+            monkeypatch.setattr(driver, name, tuple(step for step in getattr(driver, name) if step in steps))
 
     return use

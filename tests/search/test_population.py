@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -8,9 +10,12 @@ from scipy import special, stats
 from benchmarks.zoo.rugged import RUGGED
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.effort import Effort
 from evidencecv.density.target import Target
 from evidencecv.search.population import squeeze
-from evidencecv.search.rungs import population, prior
+from evidencecv.search.replicates import Replicates
+from evidencecv.search.steps.gaussians import at_the_modes
+from evidencecv.search.steps.populations import replicate, run_populations
 from evidencecv.search.symmetry import find_symmetries
 
 ZOO = {case.name: case for case in RUGGED}
@@ -37,7 +42,7 @@ def squeezed(model, seed, size=512):
 def test_a_population_crosses_a_phase_transition(seed):
     masses = SHARES * stats.norm.pdf(0, 0, np.hypot(1, WIDTHS[:, 0])) ** 5
     run = squeezed(spike_on_a_slab, seed)
-    assert abs(run.log_evidence - np.log(masses.sum())) < 4 * np.sqrt(run.levels / run.size)
+    assert abs(run.log_evidence - np.log(masses.sum())) < 4 * np.sqrt(len(run.levels) / run.size)
     assert run.least_log_evidence < np.log(masses.sum())
     assert np.mean(np.linalg.norm(run.sample.points, axis=1) < 0.12) == pytest.approx(masses[1] / masses.sum(), abs=0.1)
 
@@ -45,13 +50,20 @@ def test_a_population_crosses_a_phase_transition(seed):
 def test_plateaus_of_the_likelihood_keep_their_mass():
     steps, run = np.arange(8), squeezed(terraces, 0)
     truth = special.logsumexp(-3.0 * steps, b=((steps + 1) ** 3 - steps**3) / 8**3)
-    assert abs(run.log_evidence - truth) < 4 * np.sqrt(run.levels / run.size)
+    assert abs(run.log_evidence - truth) < 4 * np.sqrt(len(run.levels) / run.size)
 
 
-def test_a_population_needs_no_other_map(ladder, recovers):
-    ladder(prior, population)
+def test_a_population_needs_no_other_map(only, recovers):
+    only(run_populations)
     case = ZOO["two-decays"]
     assert recovers(case.model, case.data, case.truth()).diagnostics.route.startswith("population > folded")
+
+
+def test_copies_of_a_mode_are_counted_in_more_dimensions_than_a_population_can_search(recovers):
+    case, y = ZOO["lost-signs"], np.linspace(1, 3, 32)
+    x = np.linspace(0, 3, 30001)[:, None]
+    truth = np.log(np.trapezoid(stats.halfnorm.pdf(x) * stats.norm.pdf(y, x**2, 0.1), x, axis=0)).sum()
+    assert recovers(case.model, {"y": y}, truth).diagnostics.route == "laplace > folded"
 
 
 def needle():
@@ -92,3 +104,50 @@ def test_the_copies_of_hidden_units_are_counted_and_never_invented(last_scale, m
     for each in symmetries:
         moved = each.shuffled(draws, np.random.default_rng(1))
         np.testing.assert_allclose(target.log_ratio(moved), target.log_ratio(draws), rtol=1e-9)
+
+
+@pytest.mark.parametrize("model", [terraces, spike_on_a_slab])
+def test_replicates_on_frozen_levels_are_unbiased_however_small(model):
+    steps = np.arange(8)
+    truth = {
+        terraces: np.exp(-3.0 * steps) @ ((steps + 1) ** 3 - steps**3) / 8**3,
+        spike_on_a_slab: SHARES @ stats.norm.pdf(0, 0, np.hypot(1, WIDTHS[:, 0])) ** 5,
+    }[model]
+    levels = [replace(level, moves=min(level.moves, 12)) for level in squeezed(model, 0).levels]
+    replicates = Replicates(Target.of(CompiledModel(model, None)), tuple(levels), 32 if model is terraces else 128)
+    ratios = np.exp(replicates(np.random.default_rng(0).random((100, 1)))[0]) / truth
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.6
+
+
+def test_replicates_give_the_answer_where_no_map_does(only, monkeypatch, recovers):
+    def narrow(y):
+        sample("y", dist.Normal(sample("x", dist.Normal().expand([2])), 0.005), obs=y)
+
+    def no_maps(found, population):
+        yield found
+        return found
+
+    only(run_populations, replicate)
+    monkeypatch.setattr("evidencecv.search.steps.populations.fit_to_population", no_maps)
+    result = recovers(narrow, np.ones(2), 2 * stats.norm(0, np.hypot(1, 0.005)).logpdf(1), tol=0.1)
+    assert result.diagnostics.route == "population > replicates"
+    mean = result.expectation(lambda sites: sites["x"][0])
+    assert abs(mean.value - 1 / (1 + 0.005**2)) < 4 * mean.std_error
+
+
+def test_in_many_dimensions_tempered_chains_lead_to_a_mode_that_the_climbs_lost(only, monkeypatch, recovers):
+    widths, centres = np.geomspace(0.03, 0.5, 36), np.array([[0.5], [-0.5]]) * (np.arange(36) < 3)
+
+    def twins():
+        factor(
+            "fit", jnp.logaddexp(*dist.Normal(centres, widths).log_prob(sample("x", dist.Normal().expand([36]))).sum(1))
+        )
+
+    def one_mode(problem, modes):
+        return modes[:1]
+
+    only(at_the_modes, run_populations)
+    monkeypatch.setattr("evidencecv.search.steps.locate.with_far_modes", one_mode)
+    monkeypatch.setattr("evidencecv.search.steps.populations._THOROUGH_TEMPERED", Effort(512, 512, 1))
+    truth = np.log(2) + stats.norm.logpdf(centres[0], 0, np.hypot(1, widths)).sum()
+    assert recovers(twins, None, truth, search="thorough").diagnostics.route == "tempering > mixture"

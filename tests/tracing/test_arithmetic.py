@@ -103,8 +103,9 @@ def test_a_student_likelihood_with_most_of_its_prior_in_the_noise(recovers):
 
 
 def test_noise_in_any_likelihood_is_cut_off_and_named(recovers):
+    truth, enough_to_reach_it = student_truth(stats.halfcauchy(0, 5).logpdf), 2**16
     with pytest.warns(EvidenceWarning, match="rounding noise for 'df' above"):
-        recovers(by_hand(dist.HalfCauchy(5.0)), None, student_truth(stats.halfcauchy(0, 5).logpdf))
+        recovers(by_hand(dist.HalfCauchy(5.0)), None, truth, num_samples=enough_to_reach_it)
 
 
 def test_noise_that_holds_posterior_mass_is_unreliable():

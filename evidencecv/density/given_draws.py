@@ -1,0 +1,84 @@
+"""Posterior draws that the user already has."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.errors import ModelError
+
+_FEWEST, _MOST = 50, 8000
+_REMEDY = "Pass draws of this model and data, or leave out `posterior=`."
+
+
+@dataclass(frozen=True, eq=False)
+class GivenDraws:
+    """Draws of each continuous latent site, stacked along a first axis."""
+
+    values: dict[str, np.ndarray]
+
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(value.tobytes() for value in self.values.values())).hexdigest()
+
+    def outside_support(self, site: str) -> ModelError:
+        return ModelError(f"`posterior` has draws of site '{site}' outside the support of its prior. {_REMEDY}")
+
+
+def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None:
+    """Check an MCMC object, a dict or ArviZ data against the model's sites. Chains may be apart or joined."""
+    if posterior is None:
+        return None
+    if compiled.density.exact:
+        raise ValueError(
+            '`posterior=` serves to fit a transport, and proposal="prior" fits none. Leave out one of them.'
+        )
+    arrays, values = _arrays(posterior), {}
+    for site in compiled.survey.continuous:
+        # `to_arviz` has a dot for each slash, and adds underscores to a name that is taken.
+        exported = (site.name.replace("/", ".") + "_" * count for count in range(3))
+        labels = [site.name, *(label for label in exported if label not in compiled.survey.shapes)]
+        if (label := next((label for label in labels if label in arrays), None)) is None:
+            raise ModelError(f"`posterior` has no draws of site '{site.name}', only of {sorted(arrays)}. {_REMEDY}")
+        array, shape = np.asarray(arrays[label], float), site.value_shape
+        leading = array.ndim - len(shape)
+        if leading not in (1, 2) or array.shape[leading:] != shape:
+            raise ModelError(
+                f"`posterior` has shape {array.shape} for site '{site.name}', where draws of shape {shape} are "
+                f"expected after an axis of draws, or of chains and draws. {_REMEDY}"
+            )
+        values[site.name] = array.reshape(-1, *shape)
+    counts = {len(value) for value in values.values()}
+    if not counts:
+        return None
+    if len(counts) > 1 or min(counts) < _FEWEST:
+        raise ModelError(
+            f"`posterior` needs one number of draws for every site, at least {_FEWEST}, not {sorted(counts)}."
+        )
+    stride = -(-min(counts) // _MOST)
+    return GivenDraws({name: value[::stride].copy() for name, value in values.items()})
+
+
+def _arrays(posterior: Any) -> dict[str, Any]:
+    if hasattr(posterior, "get_samples"):
+        try:
+            posterior = posterior.get_samples()
+        except TypeError:
+            raise ModelError("`posterior` is an MCMC object that has not been run. Call its `run` first.") from None
+    posterior = getattr(posterior, "posterior", posterior)
+    if hasattr(posterior, "to_dataset") and hasattr(posterior, "shape"):  # arviz.extract, of a single site
+        posterior = posterior.to_dataset()
+    if hasattr(posterior, "data_vars"):
+        return {
+            name: array.transpose("sample", "chain", "draw", ..., missing_dims="ignore")
+            for name, array in posterior.data_vars.items()
+        }
+    if not isinstance(posterior, Mapping):
+        raise ModelError(
+            f"`posterior` is a {type(posterior).__name__}. Pass a NumPyro MCMC, a dict of draws or ArviZ data."
+        )
+    return dict(posterior)

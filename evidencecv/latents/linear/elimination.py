@@ -1,0 +1,146 @@
+"""The Cholesky factors of many matrices with one sparse pattern, and the moments and draws of their Gaussians.
+
+Arrays have a column for each matrix, so that every index serves them all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from evidencecv.latents.linear.forms import row_pairs
+from evidencecv.latents.linear.ordering import Ordering, owners
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    """Where its entries lie in the flat form, and which later entry each pair of them updates."""
+
+    ranks: slice
+    diagonal: slice
+    below: slice
+    owner: np.ndarray  # of each entry below the diagonal, among the level's latents
+    partner: np.ndarray  # the later rank of each
+    by_owner: sparse.csr_array
+    one: np.ndarray
+    other: np.ndarray
+    updated: np.ndarray
+    targets: np.ndarray  # the distinct ones of those
+    by_target: sparse.csr_array
+    by_one: sparse.csr_array
+    by_other: sparse.csr_array  # without the pairs of an entry with itself
+
+    @classmethod
+    def of(cls, ordering: Ordering, links: sparse.csr_array, rank: int, place: int) -> _Level:
+        count, partner = links.shape[0], links.indices
+        near = np.flatnonzero(partner < (ordering.starts[-1] if ordering.dense_updates else len(ordering.order)))
+        one, other, _ = row_pairs(np.searchsorted(near, links.indptr), links.indptr)
+        once = near[one] <= other
+        one, other = near[one][once], other[once]
+        updated = ordering.places(partner[one], partner[other])
+        targets, which = np.unique(updated, return_inverse=True)
+        spans = slice(rank, rank + count), slice(place, place + count), slice(place + count, place + count + links.nnz)
+        sums = summing(which, len(targets)), summing(one, links.nnz), summing(other, links.nnz, one != other)
+        owner = owners(links)
+        return cls(*spans, owner, partner, summing(owner, count), one, other, updated, targets, *sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Cholesky:
+    """L, with L L' the matrix, and NaN where that is not positive definite."""
+
+    flat: np.ndarray  # of the levels
+    cross: np.ndarray  # (matrices, latents of the levels, border), if the updates are dense
+    corners: np.ndarray  # (matrices, border, border), lower triangular, with 1 for the constant's own entry
+    diagonal: np.ndarray  # of the latents, by rank
+    least_squares: np.ndarray
+
+
+class Elimination:
+    """For a Gaussian whose log-density is minus half of v' H v, where v is the latents followed by 1."""
+
+    def __init__(self, ordering: Ordering) -> None:
+        self.ordering, self.first, self.border = ordering, int(ordering.starts[-1]), ordering.border
+        places = np.cumsum([0, *(own.shape[0] + own.nnz for own in ordering.links)])
+        self._levels = [_Level.of(ordering, *own) for own in zip(ordering.links, ordering.starts, places, strict=False)]
+        self._corner = slice(places[-1], None)
+        self._cells = np.full((self.first * ordering.dense_updates, self.border), places[-1])
+        for level in self._levels if ordering.dense_updates else ():
+            far = np.flatnonzero(level.partner >= self.first)
+            self._cells[level.ranks.start + level.owner[far], level.partner[far] - self.first] = level.below.start + far
+        self.largest = max([ordering.size, self._cells.size, *(len(level.one) for level in self._levels)])
+
+    def factor(self, flat: np.ndarray) -> Cholesky:
+        """`flat` is overwritten."""
+        for level in self._levels:
+            roots, below = np.sqrt(flat[level.diagonal], out=flat[level.diagonal]), flat[level.below]
+            below *= (1 / roots).take(level.owner, 0)
+            products = below.take(level.one, 0)
+            products *= below.take(level.other, 0)
+            flat[level.targets] -= level.by_target @ products
+        corners = flat[self._corner].T.reshape(-1, self.border, self.border).copy()
+        flat[self._corner.start] = 0.0  # what the cells with no entry read
+        cross = np.ascontiguousarray(np.moveaxis(flat.take(self._cells, 0), -1, 0))
+        if len(self._cells):
+            corners -= cross.mT @ cross
+        least_squares = corners[:, -1, -1].copy()
+        corners[:, -1, -1] = np.finfo(float).max  # a perfect fit would leave no last pivot
+        _factorise(corners)
+        least_squares -= (corners[:, -1, :-1] ** 2).sum(axis=1)
+        corners[:, -1, -1] = 1.0
+        diagonal = np.vstack([*(flat[level.diagonal] for level in self._levels), corners.diagonal(0, 1, 2).T[:-1]])
+        return Cholesky(flat, cross, corners, diagonal, least_squares)
+
+    def moments(self, cholesky: Cholesky, central: np.ndarray) -> np.ndarray:
+        """Return the mean of v v' at the entries of the flat form, or for the `central` matrices the covariance.
+
+        This is the recursion of Takahashi, Fagan and Chen (1973).
+        """
+        # With 1 as the last pivot, the inverse is that of a constant whose second moment is 1.
+        corners, flat = cholesky.corners.copy(), np.zeros_like(cholesky.flat)
+        corners[central, -1, :-1] = 0.0
+        corners = _inverses(corners)
+        corners[central, -1, -1] = 0.0
+        if len(self._cells):  # each entry starts as the border's part of its sum
+            flat[self._cells] = np.moveaxis(cholesky.cross @ corners, 0, -1)
+        flat[self._corner] = corners.reshape(len(corners), -1).T
+        for level in reversed(self._levels):
+            inverse, below, known = 1 / cholesky.flat[level.diagonal], cholesky.flat[level.below], flat[level.below]
+            later = flat.take(level.updated, 0)
+            known += level.by_one @ (later * below.take(level.other, 0))
+            known += level.by_other @ np.multiply(later, below.take(level.one, 0), out=later)
+            known *= (-inverse).take(level.owner, 0)
+            flat[level.diagonal] = inverse * (inverse - level.by_owner @ (known * below))
+        return flat
+
+    def draw(self, cholesky: Cholesky, noise: np.ndarray) -> np.ndarray:
+        """Return the v, by rank, to which standard normal `noise` leads. Zeros lead to the mean."""
+        known = np.vstack([noise, np.ones(noise.shape[1])])
+        for corner, column in zip(cholesky.corners, known[self.first :].T, strict=True):
+            column[:] = lapack.dtrtrs(corner.T, column)[0]
+        for level in reversed(self._levels):
+            known[level.ranks] -= level.by_owner @ (cholesky.flat[level.below] * known.take(level.partner, 0))
+            known[level.ranks] /= cholesky.flat[level.diagonal]
+        return known
+
+
+def summing(rows: np.ndarray, count: int, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
+    """Return the matrix that adds each entry of a vector to its one of `count` rows."""
+    return sparse.csr_array((weights * np.ones(len(rows)), (rows, np.arange(len(rows)))), (count, len(rows)))
+
+
+def _factorise(matrices: np.ndarray) -> None:
+    """From their lower triangles, in place."""
+    for matrix in matrices:
+        if lapack.dpotrf(matrix.T, overwrite_a=True)[1]:
+            matrix[:] = np.nan
+
+
+def _inverses(factors: np.ndarray) -> np.ndarray:
+    """Of L L', whole. The factors are overwritten."""
+    for matrix in factors:
+        lapack.dpotri(matrix.T, overwrite_c=True)
+    return factors + np.tril(factors, -1).mT

@@ -1,0 +1,158 @@
+"""Arrays that are affine in the inner latents, held as constant sparse matrices.
+
+Each entry is a sum of *monomials*: a constant, times a *factor* that depends on the outer latents alone, times one
+inner latent or 1. A mixed model has few factors, such as a scale over the noise, however many rows it has.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+MOST_NUMBERS = 2**25  # in one matrix
+_LATENT_BITS = 24  # of a monomial's key. The others hold its factor
+
+
+class NotLinear(Exception):
+    """The exact integral does not apply, or would be too large."""
+
+
+def within_memory(count: float) -> None:
+    if count > MOST_NUMBERS:
+        raise NotLinear("its design is too large")
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """`matrix` has a row for each entry, and a column for each monomial. Factor 0 and latent 0 both stand for 1."""
+
+    shape: tuple[int, ...]
+    matrix: sparse.csr_array
+    factors: np.ndarray
+    latents: np.ndarray
+
+    @classmethod
+    def constant(cls, values: np.ndarray) -> Form:
+        one = np.zeros(1, int)
+        return cls(values.shape, sparse.csr_array(values.reshape(-1, 1).astype(float)), one, one)
+
+    @classmethod
+    def of_each(cls, shape: tuple[int, ...], factors: np.ndarray | int, latents: np.ndarray | int) -> Form:
+        """Every entry is a monomial of its own."""
+        count = prod(shape)
+        columns = (np.broadcast_to(each, count) for each in (factors, latents))
+        return cls(shape, sparse.eye_array(count, format="csr"), *columns)
+
+    @classmethod
+    def joined(cls, forms: Sequence[Form]) -> Form:
+        """A vector of all their entries, in which equal monomials share a column."""
+        if len(forms) == 1:
+            return forms[0]
+        keys = np.concatenate([form.factors << _LATENT_BITS | form.latents for form in forms])
+        keys, columns = np.unique(keys, return_inverse=True)
+        starts, blocks = np.cumsum([0, *(len(form.factors) for form in forms)]), []
+        for start, form in zip(starts, forms, strict=False):
+            own = form.matrix
+            blocks.append(
+                sparse.csr_array((own.data, columns[start + own.indices], own.indptr), (form.size, len(keys)))
+            )
+        matrix = sparse.vstack(blocks, format="csr")
+        return cls(matrix.shape[:1], matrix, keys >> _LATENT_BITS, keys & (2**_LATENT_BITS - 1))
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[0])
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self.size).reshape(self.shape)
+
+    def take(self, positions: np.ndarray) -> Form:
+        """The entries at these flat positions, in their shape."""
+        flat = positions.ravel()
+        if np.array_equal(flat, np.arange(self.size)):
+            return replace(self, shape=positions.shape)
+        within_memory(np.diff(self.matrix.indptr)[flat].sum())
+        return replace(self, shape=positions.shape, matrix=self.matrix[flat])
+
+    def spread(self, shape: tuple[int, ...]) -> Form:
+        return self.take(np.broadcast_to(self.positions, shape))
+
+    def summed(self, positions: np.ndarray, weights: np.ndarray | float = 1.0) -> Form:
+        """Weighted sums of the entries at `positions`, along its last axis."""
+        shape, count = positions.shape[:-1], positions.shape[-1]
+        data = np.broadcast_to(weights, positions.shape).astype(float).ravel()
+        sums = sparse.csr_array((data, positions.ravel(), count * np.arange(prod(shape) + 1)), (prod(shape), self.size))
+        sums = sums.copy()
+        sums.eliminate_zeros()
+        within_memory(min(np.diff(self.matrix.indptr)[sums.indices].sum(), prod(shape) * len(self.factors)))
+        return replace(self, shape=shape, matrix=sums @ self.matrix)
+
+    def pruned(self) -> Form:
+        """Without the monomials that no entry has."""
+        used = np.flatnonzero(np.bincount(self.matrix.indices, minlength=len(self.factors)))
+        return Form(self.shape, self.matrix[:, used], self.factors[used], self.latents[used])
+
+
+class Factors:
+    """The table of factors. Each is a *source*, which is a number that the model computes, or a product of two."""
+
+    def __init__(self) -> None:
+        self._parts = np.zeros((1, 2), int)  # of a source, itself and 1
+
+    def new_sources(self, count: int) -> np.ndarray:
+        new = len(self._parts) + np.arange(count)
+        self._parts = np.vstack([self._parts, np.column_stack([new, 0 * new])])
+        return new
+
+    def times(self, one: Form, other: Form) -> Form:
+        """Entry by entry. At most one of them may hold inner latents."""
+        left, right, ends = row_pairs(one.matrix.indptr, other.matrix.indptr)
+        width = len(other.factors)
+        pairs, columns = distinct(one.matrix.indices[left].astype(int) * width + other.matrix.indices[right])
+        data = one.matrix.data[left] * other.matrix.data[right]
+        first, second = np.divmod(pairs, width)
+        return Form(
+            one.shape,
+            sparse.csr_array((data, columns, ends), (one.size, len(pairs))),
+            self._products(one.factors[first], other.factors[second]),
+            one.latents[first] + other.latents[second],
+        )
+
+    def sources(self, factors: np.ndarray) -> np.ndarray:
+        """Return a row for each factor, with the sources whose product it is. Zeros fill it up."""
+        rows = factors[:, None]
+        while self._parts[rows, 1].any():
+            within_memory(2 * rows.size)
+            rows = np.sort(self._parts[rows].reshape(len(factors), -1), axis=1)
+            rows = rows[:, rows.any(axis=0)]
+        return rows
+
+    def _products(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        products, both, known = one + other, (one > 0) & (other > 0), len(self._parts)
+        pairs, which = distinct(one[both] * known + other[both])
+        self._parts = np.vstack([self._parts, np.column_stack(np.divmod(pairs, known))])
+        products[both] = known + which
+        return products
+
+
+def row_pairs(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the `indptr` of two matrices: the pairs of stored entries that share a row, and the `indptr` of those."""
+    widths = np.diff(other).astype(int)
+    counts = np.diff(one) * widths
+    within_memory(counts.sum())
+    ends, rows = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(len(counts)), counts)
+    left, right = np.divmod(np.arange(ends[-1]) - ends[rows], widths[rows])
+    return one[rows] + left, other[rows] + right, ends
+
+
+def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `np.unique` with its inverse, but with no sort where the keys are dense, as those of many rows are."""
+    if keys.max(initial=0) > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    present = np.bincount(keys) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]

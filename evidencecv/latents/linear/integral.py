@@ -1,0 +1,120 @@
+"""The density of the outer latents, with the linear ones integrated out exactly, on batches of points.
+
+The model's own arithmetic is left with little to do: from the outer latents, it computes the design's factors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from math import log, pi
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.programs import Program
+from evidencecv.execution.threads import serial_blas
+from evidencecv.latents.linear.design import read_design
+from evidencecv.latents.linear.forms import Form, NotLinear
+from evidencecv.latents.linear.proof import Proof
+from evidencecv.latents.linear.quadratic import Quadratic
+from evidencecv.latents.linear.residuals import trace_residuals
+from evidencecv.latents.splits import SURELY_EFFECTS, Split
+from evidencecv.latents.terms import MANY, MOST_OUTER, terms_of
+from evidencecv.settings import jax_scope
+from evidencecv.tracing.failures import explained
+from evidencecv.tracing.flattening import flattened
+from evidencecv.tracing.walk import TRACING
+from evidencecv.transport.normal import log_standard_normal
+
+FEWEST_LINEAR = 32  # latents. A joint map does as well on fewer, and its control variates sharpen their expectations
+_BATCH = 32  # points. One size serves every request, so that the factors are compiled once
+
+
+def linear_of(compiled: CompiledModel) -> Linear | None:
+    """Return the model's exact integral, if it has one that leaves few latents. The same in any process."""
+    if "linear" not in compiled.derived:
+        with TRACING, jax_scope(), explained():
+            if "linear" not in compiled.derived:
+                try:
+                    compiled.derived["linear"] = Linear(compiled) if _may_be_linear(compiled) else None
+                except NotLinear:
+                    compiled.derived["linear"] = None
+    return compiled.derived["linear"]
+
+
+def _may_be_linear(compiled: CompiledModel) -> bool:
+    survey = compiled.survey
+    many = compiled.dim >= FEWEST_LINEAR and any(site.size >= SURELY_EFFECTS for site in survey.continuous)
+    return many and survey.has_gaussian_rows and not (survey.discrete or compiled.program.opaque)
+
+
+class Linear:
+    """Stands in for a compiled model. Points have one idle coordinate if no latent is left."""
+
+    def __init__(self, compiled: CompiledModel) -> None:
+        terms = terms_of(compiled)
+        closed = flattened(trace_residuals(terms))
+        proof = Proof(closed.jaxpr, list(terms.blocks))
+        sites = proof.linear_sites(sorted(terms.blocks, key=lambda name: -terms.size(name)))
+        self.split = split = Split(terms, {}, tuple(name for name in sites if terms.size(name)))
+        left = [site for site in terms.sites if site.name not in sites]
+        if split.size < FEWEST_LINEAR or len(split.outer) > MOST_OUTER or not terms.by_value <= set(sites):
+            raise NotLinear("too few of its latents are linear")
+        if any(site.size >= (MANY if site.dependent else SURELY_EFFECTS) for site in left):
+            raise NotLinear("a hierarchy would be left, which the other methods integrate out too")
+
+        blocks = np.split(np.arange(split.size), np.cumsum([terms.size(name) for name in split.sites])[:-1])
+        self.blocks = dict(zip(split.sites, blocks, strict=True))
+        self._design = read_design(closed, proof, {name: 1 + own for name, own in self.blocks.items()})
+        scores = [own for name, own in self.blocks.items() if name not in terms.by_value]
+        rows = Form.joined([self._design.residuals, *(Form.of_each(own.shape, 0, 1 + own) for own in scores)])
+        self.quadratic = Quadratic(rows, self._design.remainder, blocks)
+        self._num_scores = sum(map(len, scores))
+        self.plain_centring = np.zeros((2, max(len(split.outer), 1)))
+        self._factors = Program(self._factors_at, self.plain_centring[0], self.plain_centring)
+        self._size = min(self._factors.batch_size(gradient=True), _BATCH)
+        self.cost = self._factors.cost + self.quadratic.cost
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Compile on other cores, and at the end wait until values can be computed."""
+        self._factors.compile_aside(False, self._size)
+        self._pull_back.compile_aside(False, self._size)
+        yield
+        self._factors.finish_compiling()
+
+    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
+        """As `CompiledModel.run`."""
+        values, slopes = self.quadratic.integrate(self._factors.run(points, centring, size=self._size), gradient)
+        values += (self.split.size - self._num_scores) * log(2 * pi) / 2
+        if gradient:
+            return np.column_stack([values, self._pull_back.run((points, slopes), centring, size=self._size)])
+        return values
+
+    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
+        return self.run(points, centring, gradient)
+
+    def draw(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return inner latents given each point, and their log-density. The point's own bits seed them."""
+        seeds = np.ascontiguousarray(points).view(np.uint32)
+        noise = np.array([np.random.default_rng(seed).standard_normal(self.split.size) for seed in seeds])
+        with serial_blas():  # or the last bits could differ from one request to the next
+            factors = self._factors.run(points, self.plain_centring, size=self._size)
+            inner, log_determinant = self.quadratic.draw(factors, noise)
+        return inner, log_standard_normal(noise) + log_determinant
+
+    @cached_property
+    def _pull_back(self) -> Program:
+        def slope(point: tuple[Array, Array], centring: Any) -> Array:
+            return jax.vjp(lambda outer: self._factors_at(outer, centring), point[0])[1](point[1])[0]
+
+        return Program(slope, (self.plain_centring[0], np.zeros(len(self.quadratic.factors))), self.plain_centring)
+
+    def _factors_at(self, outer: Array, _: Any) -> Array:
+        coordinates = self.split.by_site(outer, np.zeros(self.split.size), self.plain_centring)[0]
+        return self._design.values(self.quadratic.factors, coordinates)

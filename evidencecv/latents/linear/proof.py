@@ -1,0 +1,71 @@
+"""Prove from a jaxpr which sites its residuals are affine in.
+
+Only operations that are linear for every input count. Agreement at some points would miss a `clip` or a `where`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+# Operations that only move entries about, each with the operands that it moves. The others must be constants.
+_ALL, _FIRST = slice(None), slice(1)
+MOVES = {
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "copy"), _FIRST),
+    **dict.fromkeys(("slice", "dynamic_slice", "gather", "split", "unstack", "convert_element_type"), _FIRST),
+    **dict.fromkeys(("concatenate", "stack", "pad"), _ALL),
+    "select_n": slice(1, None),
+    "dynamic_update_slice": slice(2),
+    "scatter": slice(0, 3, 2),
+}
+SUMS, PRODUCTS = ("add", "add_any", "sub", "neg", "reduce_sum"), ("mul", "div", "dot_general")
+
+
+@dataclass(frozen=True)
+class Proof:
+    """`jaxpr` calls no others. It has an input for each of `sites`, and gives the remainder and then the residuals."""
+
+    jaxpr: Any
+    sites: Sequence[str]
+
+    @cached_property
+    def _behind(self) -> dict[Any, frozenset[str]]:
+        found = {var: frozenset([name]) for var, name in zip(self.jaxpr.invars, self.sites, strict=True)}
+        for equation in self.jaxpr.eqns:
+            known = (found.get(atom, ()) for atom in equation.invars if not isinstance(atom, Literal))
+            found.update(dict.fromkeys(equation.outvars, frozenset().union(*known)))
+        return found
+
+    def behind(self, *atoms: Any) -> frozenset[str]:
+        """The sites that these are computed from. Constants have none."""
+        return frozenset().union(*(self._behind.get(atom, ()) for atom in atoms if not isinstance(atom, Literal)))
+
+    def operands(self, equation: Any) -> Sequence[Any]:
+        """The inputs that the equation moves, adds, multiplies or divides. Any other equation has none."""
+        name = equation.primitive.name
+        operands = equation.invars[MOVES[name]] if name in MOVES else equation.invars * (name in SUMS + PRODUCTS)
+        others = [atom for atom in equation.invars if not any(atom is each for each in operands)]
+        real = all(getattr(atom.aval, "dtype", None) == np.float64 for atom in (*operands, *equation.outvars))
+        return operands if real and not self.behind(*others) else ()
+
+    def linear_sites(self, in_order: Sequence[str]) -> list[str]:
+        """Take each site in turn, if the residuals stay affine in all those taken, and the remainder free of them."""
+        ruled_out, multiplied = set(self.behind(self.jaxpr.outvars[0])), set()
+        for equation in self.jaxpr.eqns:
+            if not (operands := self.operands(equation)):
+                ruled_out |= self.behind(*equation.invars)
+            elif equation.primitive.name == "div":
+                ruled_out |= self.behind(operands[1])
+            elif equation.primitive.name in PRODUCTS:
+                multiplied.add((self.behind(operands[0]), self.behind(operands[1])))
+        taken: list[str] = []
+        for name in in_order:
+            wider = {*taken, name}
+            if name not in ruled_out and not any(one & wider and other & wider for one, other in multiplied):
+                taken.append(name)
+        return taken

@@ -1,0 +1,88 @@
+"""What the targets of the outer latents share, however the inner ones are integrated out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from evidencecv.density.effort import FIRST_DRAWS, power_of_two
+from evidencecv.density.programs import Program, Traced
+from evidencecv.density.target import Target
+from evidencecv.latents.splits import Split
+from evidencecv.tracing.failures import explained
+
+_FIRST_DRAWS_EACH = 256  # outer latent
+
+
+@dataclass(frozen=True)
+class Outer(Target):
+    """`compiled` is still the whole model. If nothing is left of it, there is one idle coordinate."""
+
+    @property
+    def split(self) -> Split:
+        raise NotImplementedError
+
+    @property
+    def dim(self) -> int:
+        return self.centring.shape[1]
+
+    @property
+    def varies(self) -> bool:
+        return len(self.split.outer) > 0
+
+    @property
+    def first_draws(self) -> int:
+        """Each scale may have a long tail towards zero, which few draws would miss and not know of."""
+        return power_of_two(np.clip(_FIRST_DRAWS_EACH * self.dim, FIRST_DRAWS.at(self.cost), FIRST_DRAWS.most))
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return self.split.outer if self.varies else np.zeros(1, int)
+
+    @property
+    def generative_order(self) -> np.ndarray:
+        return np.arange(self.dim)
+
+    @property
+    def fields(self) -> tuple[slice, ...]:
+        return ()
+
+    def locate(self, draws: dict[str, np.ndarray]) -> np.ndarray:
+        rows = [
+            {name: value[row : row + 1] for name, value in draws.items()}
+            for row in range(len(next(iter(draws.values()))))
+        ]
+        program = self._part("locate", {name: value[0] for name, value in draws.items()})
+        centring = self._embedded(self.centring)
+        return np.array([program.run(row, centring, size=1)[0, self.coordinates] for row in rows])
+
+    def _inspect(self, key: str, names: list[str] | None, points: np.ndarray, *rest: np.ndarray) -> Any:
+        """`rest` holds the inner latents, their discrete states, and the levels."""
+        program, count = self._inspection().program(key, names), len(self.split.outer)
+        return program.run((points[:, :count], *rest), self.centring[:, :count], size=1 if key == "audit" else None)
+
+    def _inspection(self) -> Traced:
+        derived, split = self.compiled.derived, self.split
+
+        def inspect(point: Any, centring: Any) -> dict[str, Any]:
+            return split.terms.inspect(*split.by_site(point[0], point[1], centring), *point[2:])
+
+        if (key := ("inspection", split.sites)) not in derived:
+            num_states = len(split.terms.density.state_counts)
+            point = tuple(np.zeros(shape) for shape in (len(split.outer), split.size, num_states, ()))
+            with explained():
+                derived[key] = Traced(inspect, point, np.zeros((2, len(split.outer))))
+        return derived[key]
+
+    def _part(self, name: str, point: Any = None) -> Program:
+        derived = self.compiled.derived
+        if name not in derived:
+            derived[name] = self.compiled.trace(getattr(self.split.terms.density, name), point)
+        return derived[name]
+
+    def _embedded(self, rows: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(rows), self.compiled.dim))
+        whole[:, self.coordinates] = rows
+        return whole

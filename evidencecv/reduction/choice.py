@@ -1,0 +1,215 @@
+"""Whether to integrate the many latents out, and by which method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from math import inf, log
+from typing import cast
+
+import numpy as np
+
+from evidencecv.density.budget import LimitReached
+from evidencecv.density.compiled import MAX_JOINT_DIM
+from evidencecv.density.target import Target, Undefined
+from evidencecv.errors import ModelError
+from evidencecv.latents.incidence import FEWEST_PROBED
+from evidencecv.latents.marginal import Plan, methods_of
+from evidencecv.latents.nodes import origin
+from evidencecv.latents.splits import MOST_IN_A_UNIT
+from evidencecv.latents.terms import MANY, MOST_OUTER
+from evidencecv.latents.units import Units
+from evidencecv.reduction.exact import Solving, irreducible, solve_exactly
+from evidencecv.reduction.plans import CHECK_EVALS, MOST_NOISE, Reduction
+from evidencecv.search.driver import solve
+from evidencecv.search.findings import UNMAPPED, USUAL_TOL, Findings, Goal
+from evidencecv.search.modes import Mode
+from evidencecv.transport.weights import resampled
+
+_LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
+_ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
+_USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
+_WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
+_PAIRS = 6
+_THIN = 30.0  # the least length over width at which a mode counts as a ridge
+_MOST_ON_A_RIDGE = 24
+_WORTH_LEAVING = 200_000  # evaluations of a joint search
+_RUGGED_SEARCH = 1e6  # evaluations, for populations and the maps that are fitted to them
+_AUDITED = 6  # draws of the posterior at which a reduction is checked again
+
+
+class Reducer:
+    """The `Reduce` of `search.driver`: it solves the problem of the outer latents, if that is predicted to be cheaper.
+
+    It remembers the methods that it has tried, so each search needs its own.
+    """
+
+    def __init__(self, whole: Target, goal: Goal) -> None:
+        self.whole, self.goal, self.tol = whole, goal, goal.tol
+        self.rng = Findings(whole, goal).rng("reduction")
+        self._tried: set[int | str] = set()
+
+    def __call__(self, joint: Findings) -> Solving:
+        if not joint.candidates:
+            outer = yield from solve_exactly(self.whole, self.goal)
+            if not outer and self.comes_first():
+                outer = yield from self._solve(partial(self.cheapest, None))
+            if not outer and self.whole.dim > MAX_JOINT_DIM:
+                raise self.too_large(self.whole)
+            return outer
+        joint = replace(joint, tol=self.tol)
+        if not joint.checked:
+            return (yield from self._solve(partial(self.cheapest, joint.cost))) if joint.cost > _WORTH_LEAVING else None
+        # A ridge waits until after the checks, since the maps that they fit to a population follow most ridges.
+        plain = joint.rival if joint.problem.is_recentred else joint
+        if not plain or plain.problem.is_recentred or joint.cv2 < UNMAPPED:
+            return None
+        return (yield from self._solve(partial(self.across_a_ridge, plain.modes, joint.cost), joint.cost))
+
+    @staticmethod
+    def too_large(whole: Target) -> ModelError:
+        return whole.compiled.too_large(
+            "they cannot be integrated out, as units, a chain or a field, within the limits"
+        )
+
+    def _solve(self, choose: Callable[[], Reduction | None], to_beat: float = inf) -> Solving:
+        """Return the findings on the outer latents, if the chosen reduction still holds at their posterior."""
+        reduction = None
+        with suppress(LimitReached):  # the joint search needs less to begin with
+            self.whole.evaluator.begin("latents")
+            reduction = choose()
+        while reduction:
+            for found in solve(Findings(reduction.target, self.goal), irreducible):
+                if found.rugged and _RUGGED_SEARCH * reduction.work > to_beat:
+                    return None
+                yield replace(found, checked=False)
+            if not (pilot := found.best.pilot).ess:
+                return None
+            points = pilot.points[resampled(pilot.weights, _AUDITED, self.rng)]
+            if (audited := self.audited(reduction, points, cast(Target, found.problem).centring)) is reduction:
+                yield found
+                return found
+            reduction = audited
+        return None
+
+    def comes_first(self) -> bool:
+        """Whether to look for structure before any joint map is tried."""
+        whole = self.whole
+        return whole.dim >= _LARGE and _may_have_structure(whole) and (whole.dim >= _HUGE or not _looks_dense(whole))
+
+    def cheapest(self, joint_cost: float | None) -> Reduction | None:
+        """Among those not yet tried. Until a joint search has shown its cost, a large dense matrix must be cheap."""
+        if not _may_have_structure(self.whole):
+            return None
+        annealing = _ANNEALING * max(1, self.whole.dim / _LARGE / 4) / min(self.tol, USUAL_TOL) ** 2
+        if joint_cost:  # chains pay for the logarithm of what a map would
+            annealing *= max(1, log(joint_cost * self.tol**2) / _USUAL_VARIANCE)
+        to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
+        with self._if_twice_differentiable():
+            return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
+        return None
+
+    def across_a_ridge(self, modes: Sequence[Mode], to_beat: float) -> Reduction | None:
+        """Return a reduction that costs less than `to_beat`, if the non-centred `modes` lie on a thin ridge.
+
+        It integrates out the site that the ridge pins most.
+        """
+        compiled = self.whole.compiled
+        if (
+            not (modes and 1 < self.whole.dim <= _MOST_ON_A_RIDGE)
+            or compiled.program.opaque
+            or compiled.survey.discrete
+        ):
+            return None
+        mode, names = modes[0], compiled.per_coordinate(lambda site: [site.name] * site.size)
+        pinned = _pinned(mode)
+        sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
+        sites = [site for site in sites if pinned[names == site.name].max(initial=0) > _THIN]
+        with self._if_twice_differentiable():
+            for site in sorted(sites, key=lambda site: -pinned[names == site.name].max())[:2]:
+                reduction = Reduction(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name]))
+                if reduction.method.split.terms.by_value:
+                    return None
+                points = np.array([each.gaussian.mean for each in modes[:_PAIRS]])[:, names != site.name]
+                if all(reduction.reaches(each.gaussian.mean) for each in modes) and (
+                    tried := reduction.tried(points, reduction.target.centring, self.rng, self.tol, to_beat)
+                ):
+                    return tried
+        return None
+
+    def audited(self, reduction: Reduction, points: np.ndarray, centring: np.ndarray) -> Reduction | None:
+        """Repeat the checks at draws of the posterior. If they change the reduction, the search is repeated."""
+        checked = reduction.checked(points, centring, self.rng)
+        if checked is reduction and reduction.noise(points, centring) < MOST_NOISE:
+            return reduction
+        finer = checked and replace(
+            checked, plan=replace(checked.plan, level=reduction.plan.level + (checked is reduction))
+        )
+        return (finer and finer.refined(points, centring, self.tol)) or self.cheapest(None)
+
+    @contextmanager
+    def _if_twice_differentiable(self) -> Iterator[None]:
+        """Give up on a model with no usable second derivatives. Asking is slow, so it waits for an error."""
+        try:
+            yield
+        except (ModelError, np.linalg.LinAlgError):  # if the model is at fault, the joint search will say so
+            pass
+        except (TypeError, ValueError, NotImplementedError):
+            if self.whole.compiled.program.has_second_derivatives:
+                raise
+
+    def _cheapest(self, to_beat: float, most_dense: float) -> Reduction | None:
+        best, methods = None, enumerate(methods_of(self.whole.compiled))
+        plans = [Plan(index, origin(each.split.size)) for index, each in methods if index not in self._tried]
+        hopes = [Reduction(self.whole, plan).costed(0.0, self.tol) for plan in plans]
+        hopes = [hope for hope in hopes if hope.method.split.num_dense <= most_dense or hope.cost < _WORTH_LEAVING]
+        places: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray] | None] = {}
+        for hope in sorted(
+            hopes, key=lambda hope: hope.cost / (_WORTH_TRYING if isinstance(hope.method, Units) else 1)
+        ):
+            sites, bar = hope.method.split.sites, best.cost if best else to_beat
+            if hope.cost >= bar / (_WORTH_TRYING if best and sites not in places else 1):
+                continue
+            self._tried.add(hope.plan.method)
+            if sites not in places:
+                places[sites] = hope.locate(self.rng)
+            if place := places[sites]:
+                warm, plain = replace(hope, plan=replace(hope.plan, start=place[0])), hope.target.centring
+                best = warm.tried(place[1], plain, self.rng, self.tol, bar) or best
+        return best
+
+
+def _pinned(mode: Mode) -> np.ndarray:
+    """Each latent's standard deviation, over that given all the others."""
+    axes = mode.gaussian.axes
+    return np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
+
+
+def _may_have_structure(target: Target) -> bool:
+    """From the sizes of the sites alone. A callback has no derivatives, and a `while_loop` is not safe to batch."""
+    sizes = np.array([site.size for site in target.compiled.survey.continuous])
+    few_small = sizes[sizes < FEWEST_PROBED].sum() <= MOST_OUTER
+    return bool(target.searchable and not target.compiled.program.opaque and (sizes >= MANY).any() and few_small)
+
+
+def _looks_dense(target: Target) -> bool:
+    """Whether the largest site has a prior of its own, and the likelihood joins each tried pair of its latents.
+
+    That is a regression on many columns. It takes no program beyond the one that a joint search needs.
+    """
+    site = max(target.compiled.survey.continuous, key=lambda site: site.size)
+    if site.dependent or site.steps > 1 or target.budget.room < CHECK_EVALS:
+        return False
+    target.compiled.prepare(gradient=True)
+    rng, names = np.random.default_rng(0), target.compiled.per_coordinate(lambda each: [each.name] * each.size)
+    if len(members := np.flatnonzero(names == site.name)) < 2 * _PAIRS:
+        return False
+    points = np.tile(0.1 * rng.standard_normal(target.dim), (_PAIRS, 4, 1))
+    for square, (one, other) in zip(points, rng.choice(members, (_PAIRS, 2), replace=False), strict=True):
+        square[[1, 3], one] += 0.5
+        square[[2, 3], other] += 0.5
+    values = replace(target, undefined=Undefined()).log_ratio(points.reshape(-1, target.dim)).reshape(_PAIRS, 4)
+    with np.errstate(invalid="ignore"):
+        return bool((np.abs(values @ [1, -1, -1, 1]) > 1e-12 * np.abs(values).max(axis=1)).all())

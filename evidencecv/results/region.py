@@ -1,0 +1,171 @@
+"""The integral over a region: a run on a model that is tilted towards it, and then draws that count only inside it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from evidencecv.cubature.sequential import Replicated
+from evidencecv.density.compiled import CompiledModel, Restart
+from evidencecv.density.target import Target
+from evidencecv.errors import ModelError
+from evidencecv.options import Options
+from evidencecv.results.assembly import assemble, drawn, with_posterior
+from evidencecv.results.draws import Draws
+from evidencecv.results.evidence import Evidence
+from evidencecv.results.live import Live
+from evidencecv.sampling.integration import integrate
+from evidencecv.sampling.loop import Run, draw_in_rounds
+from evidencecv.sampling.proposal import Proposal
+from evidencecv.sampling.verdict import FEWEST_EFFECTIVE, Assessment
+from evidencecv.search.integrand import Integrand
+from evidencecv.tracing.region import CLEARANCES, CUT, OWN_SITES, InRegion
+from evidencecv.transport.weights import effective_size, normalised, resampled
+
+_TRIED = 512  # draws, by which a tilt is judged
+_LEAST_SHARE = 0.2  # of them that must count, or a steeper tilt is worth a new search
+_STEEPER = 3.0  # than the posterior falls at the region's edge, and than the last tilt
+_MOST_TILTS = 8
+_STEP = 1.5  # draws' worth: across one edge, all replicates can place a draw too many, or too few
+_REMEDY = "The region is too hard to reach. Write `where` as comparisons of smooth functions of the sites."
+
+
+@dataclass(frozen=True, eq=False)
+class Inside:
+    """An `Integrand` that is zero outside the region. A last coordinate of its points draws the discrete latents."""
+
+    whole: Integrand
+    problem: Target
+
+    @property
+    def dim(self) -> int:
+        return self.whole.dim + 1
+
+    @property
+    def evals_per_draw(self) -> int:
+        return self.whole.evals_per_draw
+
+    @property
+    def first_draws(self) -> int:
+        return self.whole.first_draws
+
+    @property
+    def chunk(self) -> int:
+        return self.whole.chunk
+
+    def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_weights, scores = replace(self.whole, problem=self.problem)(cube[:, :-1])  # type: ignore[type-var]
+        if (alive := log_weights > -np.inf).any():
+            log_weights[alive] += self.problem.values(scores[alive], cube[alive, -1], [CUT])[CUT]
+        return log_weights, np.column_stack([scores, cube[:, -1]])
+
+
+class _LiveInside(Live):
+    @property
+    def _weights(self) -> Integrand:
+        assert isinstance(self.integrand, Inside)
+        return self.integrand.whole
+
+    def _split(self, scores: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        return scores[:, :-1], scores[:, -1]
+
+    def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+        return {name: own for name, own in super().values(scores, seed).items() if name not in OWN_SITES}
+
+    def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
+        """The tilt is a factor, which the cut undoes. Recorded weights hold both."""
+        found = super().log_likelihoods(draws, rows)
+        if self.records_likelihoods:
+            return found
+        return found + self.target.values(*self._split(draws.scores[rows], 0), [CUT])[CUT]
+
+
+def within_the_region(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
+    """Return the result for an `InRegion` model, unless it has to be tilted further or amended first."""
+    trial_seed, whole_seed, inside_seed = seed.spawn(3)
+    budget, share = proposal.target.budget.of_the_run, _share_inside(proposal, np.random.default_rng(trial_seed))
+    if isinstance(share, Restart):
+        return share
+    with budget.holding(budget.held + min(budget.left, 2**62) // 2):
+        if isinstance(run := integrate(proposal, options, whole_seed), Restart):
+            return run
+    inside = Inside(run.proposal.candidate.integrand, run.proposal.target)
+    with budget.for_checks():
+        whole, rounding = assemble(run, options)
+        if inside.problem.budget.left < inside.evals_per_draw:
+            raise ValueError(f"max_evals={options.max_evals:,} leaves no room for a draw in the region. Raise it.")
+        part = _integrate(inside, run, options, inside_seed, whole._sound and share > 0)
+    integral, assessment, stopped_by = part.integral, part.assessment, part.stopped_by
+    objections, imprecision = assessment.objections(_REMEDY), assessment.imprecision(stopped_by)
+    assessment = replace(assessment, rounding=rounding)
+    if options.num_samples and integral.draws < options.num_samples and stopped_by:
+        objections.append(f"{stopped_by.name} allowed only {integral.draws:,} of the num_samples draws.")
+    if assessment.too_unsure and whole._sound:
+        objections.append("The region may hold the part of the posterior that is in doubt.")
+    fit_evals = budget.evaluations - integral.draws * whole.diagnostics.evals_per_draw
+    found = replace(whole.diagnostics, **drawn(integral, assessment), num_fit_evals=fit_evals, seconds=budget.seconds)
+    reliable = whole._sound and not (objections or imprecision)
+    notes = whole.warnings[whole._imprecise :]  # the error of the whole posterior's integral is not that of the result
+    result = replace(
+        whole,
+        log_evidence=float(assessment.summary.log_value),
+        std_error=assessment.std_error,
+        reliable=reliable,
+        warnings=objections + imprecision + notes if whole._sound else whole.warnings,
+        num_evals=budget.evaluations,
+        diagnostics=replace(found, control_shares={}),
+        _replicates=integral.num_replicates,
+        _imprecise=whole._sound and not (objections or reliable),
+    )
+    draws = Draws(*integral.kept)
+    return with_posterior(result, draws, _LiveInside.after(inside, integral.draws, draws))
+
+
+def _share_inside(proposal: Proposal, rng: np.random.Generator) -> float | Restart:
+    """Return the share of the posterior's draws that count, or a start with a steeper tilt if that is too small."""
+    target, pilot = proposal.target, proposal.candidate.pilot
+    if not pilot.ess:
+        return 0.0
+    points = pilot.points[resampled(pilot.weights, _TRIED, rng)]
+    found = target.values(points, rng.random(_TRIED), [CUT, CLEARANCES])
+    share, compiled = effective_size(normalised(found[CUT])) / _TRIED, target.compiled
+    model, data, exact, amendments = compiled.recipe
+    assert isinstance(model, InRegion)
+    if share < _LEAST_SHARE and not exact and amendments.count < _MOST_TILTS and target.budget.can_restart:
+        tilted = replace(model, slopes=_slopes(found[CLEARANCES], model.slopes))
+        with suppress(ModelError):  # the tilt may tie discrete latents together, beyond what can be summed
+            return Restart(CompiledModel(tilted, data, exact, replace(amendments, count=amendments.count + 1)))
+    return share
+
+
+def _slopes(clearances: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+    """A Gaussian that lies d deviations from an edge falls there by about 1 + d nats a deviation.
+
+    A heavy tail falls far more slowly, so the first tilt takes d to be 10 at most.
+    """
+    low, middle, high = np.quantile(clearances, [0.16, 0.5, 0.84], axis=0)
+    deviation = np.maximum((high - low) / 2, 0.1 * np.abs(middle) * (before is None))
+    deviation = np.where(deviation > 0, deviation, 1.0)
+    return _STEEPER * np.maximum((1 + np.abs(middle) / deviation) / deviation, 0.0 if before is None else before)
+
+
+def _integrate(inside: Inside, whole: Run, options: Options, seed: np.random.SeedSequence, promising: bool) -> Run:
+    """Return the run in the region. Unless it is `promising`, it gives up on few effective draws."""
+    assess, width = partial(_assess, whole), inside.problem.dim + 1
+    for run in draw_in_rounds(whole.proposal, inside, assess, options, seed, width):
+        poor = run.assessment.summary.effective_size < FEWEST_EFFECTIVE or not whole.assessment.shortfall <= 1
+        if not run.ended and (run.assessment.too_unsure or (poor and not promising)):
+            return replace(run, stopped_by=inside.problem.budget.tightest)
+    return run
+
+
+def _assess(run: Run, integral: Replicated) -> Assessment:
+    """What the draws may miss of the whole posterior, in `run`, could all lie in the region."""
+    summary, whole = integral.summary(), run.assessment
+    summary = replace(summary, std_error=np.hypot(summary.std_error, _STEP / max(summary.effective_size, 1)))
+    gain = np.exp(np.clip(whole.summary.log_value - summary.log_value, 0, 50))
+    missed = run.proposal.missed(whole.summary.log_value, summary.draws, whole.summary.tail[0])
+    return Assessment(summary, gain * missed, -np.inf, whole.tol, whole.must_reach_tol, gain * whole.unsure)

@@ -1,0 +1,152 @@
+"""The integral over the whole posterior. If its draws prove the proposal far worse than forecast, they start afresh."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from evidencecv.cubature.sequential import Replicated
+from evidencecv.density.compiled import Restart
+from evidencecv.density.noise import NOISE_EVALS, noise_at, without_noise
+from evidencecv.options import Options
+from evidencecv.sampling.loop import Run, draw_in_rounds
+from evidencecv.sampling.margins import margins
+from evidencecv.sampling.proposal import Proposal, follow
+from evidencecv.sampling.verdict import FEWEST_EFFECTIVE, Assessment
+from evidencecv.search.driver import improve
+from evidencecv.search.findings import Findings
+from evidencecv.search.inflation import with_best_tails
+from evidencecv.search.integrand import Weights
+from evidencecv.search.references import Reference
+from evidencecv.search.steps.population_maps import reach_further
+
+_HOPELESS_AFTER = 2**16  # evaluations
+_MOST_WIDENINGS = 3
+_MOST_SEARCHES = 2  # after the first
+_SURPRISE = 3.0  # the search goes on when the draws still needed exceed its forecast by this factor...
+_WORTH_SEARCHING = 2.0  # ...and all the work so far by this one
+_OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
+_OPTIMISM = 2.0  # of a new candidate's pilot, which has yet to meet its own surprises
+_MOST_IN_A_TAIL = 0.1  # nats. A refit that gains more has entered a region that all the checks missed
+
+
+def integrate(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Run | Restart:
+    """Return the run that has ended, unless the model has to be amended first."""
+    target, budget = proposal.target, proposal.target.budget
+    target.compile_checks(target.checks())
+    widenings, searches, may_be_quiet = _MOST_WIDENINGS, _MOST_SEARCHES, True
+    while True:
+        integrand, assess = proposal.candidate.integrand, partial(_assess, proposal, options)
+        for run in draw_in_rounds(proposal, integrand, assess, options, seed.spawn(1)[0], target.dim):
+            assessment, summary, each = run.assessment, run.assessment.summary, integrand.evals_per_draw
+            if restart := next(filter(None, (margin.restart for margin in assessment.margins)), None):
+                return restart
+            remaining = summary.draws * (assessment.shortfall - 1) * each
+            collapsed = summary.effective_size < FEWEST_EFFECTIVE and summary.draws * each >= _HOPELESS_AFTER
+            if may_be_quiet and not run.ended and summary.leverage > options.tol and budget.room > NOISE_EVALS:
+                may_be_quiet = not noise_at(target, _heaviest_point(run))
+                if not may_be_quiet and (restart := without_noise(target, _heaviest_point(run))):
+                    return restart
+            other: Proposal | Restart | None = None
+            resolved = np.spacing(abs(summary.log_value)) < options.tol  # no proposal can mend rounding
+            if not run.ended and resolved and proposal.candidate.direct and target.searchable and budget.may_fit:
+                if widenings and assessment.awaits_tail and (other := _widened(run, remaining)):
+                    widenings -= 1
+                elif searches and (feared := _surprise(run, remaining)):
+                    other = _searched_again(run, feared)
+                    searches = searches - 1 if other else 0
+            if isinstance(other, Restart):
+                return other
+            if other:
+                proposal = other
+                break
+            if not run.ended and collapsed and remaining > 2 * budget.room:
+                return _ended(replace(run, stopped_by=budget.tightest))
+        else:
+            return _ended(run)
+
+
+def _assess(proposal: Proposal, options: Options, integral: Replicated) -> Assessment:
+    summary = integral.summary()
+    missed = proposal.missed(summary.log_value, summary.draws, summary.tail[0])
+    edges = margins(proposal, integral, summary.log_value, options.tol)
+    unsure, must_reach_tol = sum(margin.share for margin in edges), options.num_samples is None
+    return Assessment(summary, missed, proposal.found.floor, options.tol, must_reach_tol, unsure, margins=edges)
+
+
+def _ended(run: Run) -> Run | Restart:
+    """Test the likelihood for noise where it counts most. A callback may be slow, so not if the run has failed."""
+    target, point = run.proposal.target, _heaviest_point(run)
+    if target.compiled.program.calls_python and (run.proposal.stopped_by or run.assessment.objections("")):
+        return run
+    with target.budget.of_the_run.for_checks():
+        noise = noise_at(target, point)
+    return (without_noise(target, point) if noise > 0 else None) or replace(run, noise=noise)
+
+
+def _heaviest_point(run: Run) -> np.ndarray:
+    points, log_weights = run.integral.heaviest
+    return points[log_weights.argmax()]
+
+
+def _with_heaviest_draws(run: Run) -> Findings:
+    """Return the findings with the run's heaviest draws as their last reference sample."""
+    (points, log_weights), weights = run.integral.heaviest, run.proposal.candidate.integrand
+    assert isinstance(weights, Weights)
+    log_posterior = log_weights + weights.transport.log_density(points)
+    reference = Reference(points, log_posterior, log_weights + np.log(len(points) / run.integral.draws))
+    return run.proposal.found.with_reference(reference)
+
+
+def _widened(run: Run, remaining: float) -> Proposal | Restart | None:
+    """Return the same map with heavier tails, if a fresh start on it should end sooner than the `remaining` draws."""
+    found, old = _with_heaviest_draws(run), run.proposal.candidate
+    remaining = min(remaining, found.problem.evaluator.evals_in_time)
+    if (new := with_best_tails(found, old, remaining)) is old:
+        before, heaviest = len(found.candidates), found.references[-1].points
+        if isinstance(ended := follow(reach_further(found, old, heaviest, remaining), found), Restart):
+            return ended
+        if not (refits := (found := ended[0]).candidates[before:]):
+            return None
+        unsettled = (new := found.best_of(refits)).pilot.least_log_evidence > old.pilot.log_evidence + _MOST_IN_A_TAIL
+        if not (unsettled or found.cost_of(new) < remaining):
+            return None
+        found = replace(found, unsettled=found.unsettled or unsettled)
+    return Proposal.of(found, new, run.proposal.stopped_by)
+
+
+def _surprise(run: Run, remaining: float) -> float:
+    """Return the evaluations that may remain, if the predicted ones are spent and a better proposal would pay."""
+    proposal, draws = run.proposal, run.integral.draws
+    predicted = proposal.found.cost_of(proposal.candidate)
+    feared = max(remaining, _OVERDUE * draws * run.assessment.awaits_missed_mass)
+    worth_it = max(_SURPRISE * predicted, _WORTH_SEARCHING * proposal.target.budget.used)
+    return feared if draws >= predicted and worth_it < feared < np.inf else 0.0
+
+
+def _searched_again(run: Run, feared: float) -> Proposal | Restart | None:
+    """Return a better proposal, if the search finds one now that this one is known to need `feared` evaluations."""
+    found, old, assessment = _with_heaviest_draws(run), run.proposal.candidate, run.assessment
+    known = replace(old, known_cost=feared / _OPTIMISM)
+    candidates = [known if each.pilot.points is old.pilot.points else each for each in found.candidates]
+    found = replace(found, candidates=tuple(candidates), populations=())
+    if isinstance(ended := follow(improve(found), found), Restart):
+        return ended
+    found, summary = ended[0], assessment.summary
+    new = Proposal.best_of(found, run.proposal.stopped_by)
+    # What the search saw of missed mass counts against the old proposal too, so that one has to start afresh as well.
+    missed = old.missed(found.references, summary.log_value, summary.draws, summary.tail[0])
+    if (
+        missed > max(2 * assessment.missed, assessment.tol)
+        or found.floor > summary.log_value + 4 * assessment.std_error
+    ):
+        return new
+    if new.candidate is known:
+        return None
+    # If the draws only wait for missed mass, a proposal that misses it too would begin the same wait again.
+    for_scatter = summary.draws * ((summary.std_error / assessment.tol) ** 2 - 1)
+    if not assessment.awaits_missed_mass or for_scatter > found.cost_of(new.candidate):
+        return new
+    return new if new.missed(summary.log_value, summary.draws, summary.tail[0]) < assessment.missed / 2 else None

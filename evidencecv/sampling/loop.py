@@ -1,0 +1,106 @@
+"""The one loop of draws: more and more from a frozen integrand, until its error is small enough or a limit is met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, num_probes
+from evidencecv.cubature.sequential import Replicated, Rule, default_basis
+from evidencecv.density.budget import MAX_TIME, Limit
+from evidencecv.density.effort import FIRST_DRAWS
+from evidencecv.execution.threads import threaded_map
+from evidencecv.options import Options
+from evidencecv.sampling.proposal import Proposal
+from evidencecv.sampling.verdict import Assessment
+from evidencecv.search.integrand import Integrand, Weights
+from evidencecv.transport.flow import Flow
+
+_MOST_SURROGATE_DIM = 500
+_LITTLE = 0.25  # the most that a doubling of the first draws adds to the run
+_MOST_GROWTH = 4  # by all such doublings
+_MOST_ROUGH_GROWTH = 32  # for a mixture, whose large weights are rare and take more draws to show
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """An integral, after some round of draws. `stopped_by` is the limit that ended it, if one did."""
+
+    proposal: Proposal
+    integral: Replicated
+    assessment: Assessment
+    stopped_by: Limit | None = None
+    ended: bool = False
+    noise: float = 0.0  # of the log-likelihood at the heaviest draw, once the run has ended
+
+
+def draw_in_rounds(
+    proposal: Proposal,
+    integrand: Integrand,
+    assess: Callable[[Replicated], Assessment],
+    options: Options,
+    seed: np.random.SeedSequence,
+    width: int,
+) -> Iterator[Run]:
+    """Yield the run after each round, up to the one at which it has `ended`. Each draw keeps `width` numbers.
+
+    `integrand` is the proposal's own, or one that is built on it.
+    """
+    target, budget, each = proposal.target, proposal.target.budget, integrand.evals_per_draw
+    most = min(options.num_samples or np.inf, budget.room / each, 2**62)
+    integral = Replicated(integrand, integrand.dim, _rule(proposal, integrand, options), seed, most, width)
+    total, pilot = options.num_samples or _first_total(integrand, options), proposal.candidate.pilot
+    _report(proposal, pilot.log_evidence, (pilot.cv2 / len(pilot.points)) ** 0.5, total)
+    plain = isinstance(integrand, Weights)
+    threaded = plain and target.evaluator.runner.local and not target.compiled.program.calls_python
+    while True:
+        total = int(min(total, integral.draws + budget.left // each))
+        integral.extend(total, integrand.chunk, lambda: budget.out_of_time, threaded_map if threaded else map)
+        probes = num_probes(integrand.dim, integral.rule.thoroughness)
+        if plain and 0 < target.dim <= MOST_PROBED_DIM and budget.room >= probes:
+            integral.probe()
+        assessment = assess(integral)
+        content = options.num_samples == integral.draws or (not options.num_samples and assessment.shortfall <= 1)
+        spent = budget.evals_limit if budget.left < each and not content else None
+        stopped_by = MAX_TIME if integral.draws < total else spent
+        yield Run(proposal, integral, assessment, stopped_by, ended := bool(content or stopped_by))
+        if ended:
+            return
+        needed = options.num_samples or integral.draws * assessment.shortfall
+        total = options.num_samples or _next_total(integral.draws, needed, proposal.candidate.direct)
+        _report(proposal, assessment.summary.log_value, assessment.std_error, max(total, needed) - integral.draws)
+
+
+def _rule(proposal: Proposal, integrand: Integrand, options: Options) -> Rule:
+    """Controls need weights that are a smooth function of the cube: not a chain's, nor those cut off at a region."""
+    if not isinstance(integrand, Weights):
+        return Rule("mc", options.points if proposal.candidate.direct else "iid", default_basis(1, False), False)
+    surrogate = integrand.smooth and options.controls is None and integrand.dim <= _MOST_SURROGATE_DIM
+    basis = options.controls or default_basis(integrand.dim, surrogate)
+    return Rule(options.method, options.points, basis, surrogate, max(1, integrand.first_draws // 1024))
+
+
+def _first_total(integrand: Integrand, options: Options) -> int:
+    """Return more than the fewest draws while they cost little beside the search: they fit better and see more tail."""
+    total, spent = integrand.first_draws, integrand.problem.evaluator.used / integrand.evals_per_draw
+    rough = isinstance(integrand, Weights) and not isinstance(integrand.transport, Flow)
+    most = (_MOST_ROUGH_GROWTH if rough else _MOST_GROWTH) * integrand.first_draws
+    while total < most and total <= _LITTLE * (spent + total):
+        total *= 2
+    return max(total, options.least_draws)
+
+
+def _next_total(draws: int, needed: float, balanced: bool) -> int:
+    """Powers of two suit `balanced` points best. Steps of a quarter of one still keep most of their balance."""
+    growth = 2 if balanced and draws < FIRST_DRAWS.most else 4  # at first, the controls improve fast with the draws
+    wanted = np.clip(1.1 * needed, 1.25 * draws, growth * draws)
+    step = 1 << (int(np.log2(wanted)) - (0 if wanted <= 16384 else 2)) if balanced else min(128, draws)
+    return int(np.ceil(wanted / step)) * step
+
+
+def _report(proposal: Proposal, log_evidence: float, std_error: float, draws_left: float) -> None:
+    budget, candidate = proposal.target.budget, proposal.candidate
+    draws_left = min(draws_left, budget.room / candidate.integrand.evals_per_draw)
+    budget.watcher.integrating(candidate.route[-1], log_evidence, std_error, draws_left * proposal.evals_per_draw)

@@ -1,0 +1,111 @@
+"""The posterior mass that may lie where the density is not the model's own: undefined, held, or past the last state."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evidencecv.cubature.sequential import Replicated
+from evidencecv.density.target import Target
+from evidencecv.sampling.proposal import Proposal
+from evidencecv.sampling.verdict import Margin
+from evidencecv.search.integrand import Weights
+from evidencecv.transport.normal import log_standard_normal
+from evidencecv.transport.weights import normalised
+
+_WEIGHED, _WEIGHED_WORK = 4096, 2**32  # draws
+_TRIED = 32  # draws of zero weight, which are tested for an undefined likelihood
+_FOLLOWED = 8  # of the undefined ones, to the edge of their region
+_HALVINGS = 12  # of the way there
+_REMAINDER = 0.05  # of tol: what a sum over states may leave out
+
+
+def margins(proposal: Proposal, integral: Replicated, log_value: float, tol: float) -> tuple[Margin, ...]:
+    """Return the margins of the draws so far."""
+    target, found = proposal.target, []
+    share_of_draws = (target.undefined.count - proposal.undefined_before) / integral.draws
+    if proposal.found.undefined_share or share_of_draws:
+        mass = share_of_draws and share_of_draws * _weight_at_the_edge(proposal, integral, log_value)
+        found.append(Margin(min(mass, 1.0), _undefined(proposal, mass)))
+    _, points, log_weights, _ = integral.kept
+    rows = np.flatnonzero(log_weights > -np.inf)[: int(np.clip(_WEIGHED_WORK // target.cost, 128, _WEIGHED))]
+    if len(rows):
+        weighed = target, points[rows], normalised(log_weights[rows])
+        found += _held(*weighed) + _remainders(*weighed, tol)
+    return tuple(found)
+
+
+def _weight_at_the_edge(proposal: Proposal, integral: Replicated, log_value: float) -> float:
+    """Undefined draws are given the weight at the edge of their region, on their way to the posterior; else 1."""
+    integrand, (_, points, log_weights, _) = proposal.candidate.integrand, integral.kept
+    target, lost = proposal.target, points[log_weights == -np.inf][:_TRIED]
+    if (
+        not isinstance(integrand, Weights)
+        or log_value == -np.inf
+        or target.budget.room < _TRIED + _FOLLOWED * _HALVINGS
+    ):
+        return 1.0
+    outside = lost[~(target.raw(lost) < np.inf)][:_FOLLOWED]
+    if not len(outside):
+        return 1.0
+    alive = np.flatnonzero(log_weights > -np.inf)[:_WEIGHED]
+    log_posterior = log_weights[alive] + integrand.transport.log_density(points[alive])
+    inside = np.tile(points[alive[log_posterior.argmax()]], (len(outside), 1))
+    heights = np.full(len(outside), log_posterior.max())
+    for _ in range(_HALVINGS):
+        values = target.raw(middle := (inside + outside) / 2)
+        defined = values < np.inf
+        inside[defined], outside[~defined] = middle[defined], middle[~defined]
+        heights[defined] = (values + log_standard_normal(middle))[defined]
+    return float(np.exp(np.minimum(heights - integrand.transport.log_density(inside) - log_value, 50)).mean())
+
+
+def _undefined(proposal: Proposal, mass: float) -> str:
+    target, share = proposal.target, proposal.found.undefined_share
+    example, centring = target.undefined.example, target.undefined.centring
+    assert example is not None and centring is not None
+    return (
+        f"The log-likelihood is NaN or +inf, or a solver gives up, on about {100 * share:.3g}% "
+        f"of the prior, for example at {described(target.with_centring(centring), example)}. It was counted as zero "
+        f"there, and could hold about {100 * min(mass, 1):.2g}% of the posterior. "
+        "Fix the model, or return -inf where zero is meant."
+    )
+
+
+def described(target: Target, point: np.ndarray) -> str:
+    values = target.values(point[None], np.full(1, 0.5))
+    shown = [(name, value[0]) for name, value in values.items() if name in target.compiled.survey.sites]
+    return ", ".join(f"{name}={np.array2string(value, precision=4, threshold=8)}" for name, value in shown[:12])
+
+
+def _held(target: Target, points: np.ndarray, weights: np.ndarray) -> list[Margin]:
+    limits, found = target.compiled.amendments.limits, []
+    values = target.values(points, np.full(len(points), 0.5)) if limits else {}
+    for name, (low, high) in limits.items():
+        own = values[name].reshape(len(points), -1)
+        share = float(weights @ ((own <= low) | (own >= high)).any(axis=1))
+        sides = " and ".join(f"{side} {end:.3g}" for side, end in (("below", low), ("above", high)) if np.isfinite(end))
+        message = (
+            f"The log-likelihood is rounding noise for '{name}' {sides}, so it was held at its value there. About "
+            f"{100 * share:.2g}% of the posterior lies beyond. Give '{name}' a prior with a lighter tail, or write the "
+            "likelihood in a stabler form."
+        )
+        found.append(Margin(share, message))
+    return found
+
+
+def _remainders(target: Target, points: np.ndarray, weights: np.ndarray, tol: float) -> list[Margin]:
+    """What lies past the last state is at most what the upper half holds, if the tail falls as 1 / n^2 or faster."""
+    sites = {site.name: site.states for site in target.compiled.survey.discrete if site.open_ended}
+    if not sites:
+        return []
+    upper = target.inspect("upper", points, np.full(len(points), 0.5))
+    shares = {name: max(float(weights @ np.nan_to_num(upper[name], nan=1.0)), 0.0) for name in sites}
+    wanting = [name for name in sites if shares[name] > _REMAINDER * tol / len(sites)]
+    for factor in ((4, 2) if max(shares.values()) > 0.1 else (2,)) if wanting else ():
+        if restart := target.restart(states={name: factor * sites[name] for name in wanting}):
+            return [Margin(sum(shares.values()), "", restart=restart)]
+    message = (
+        "Only the first {:,} states of '{}' could be summed, and about {:.2g}% of the posterior may lie beyond them. "
+        "Give it a prior with a lighter tail, or treat so large a count as continuous."
+    )
+    return [Margin(own, message.format(sites[name], name, 100 * own), name in wanting) for name, own in shares.items()]

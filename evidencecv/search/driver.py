@@ -1,0 +1,65 @@
+"""The whole search.
+
+It is a fixed sequence of evaluations for a given seed. `max_evals` ends it, but never changes it, so a run that resumes
+from a checkpoint finds there all that the search had paid for. It yields its findings as it goes, and whoever follows
+it keeps the last of them when a limit is reached.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import replace
+
+from evidencecv.search.findings import USUAL_TOL, Findings, Steps
+from evidencecv.search.steps.annealing import anneal
+from evidencecv.search.steps.gaussians import at_the_modes, fold
+from evidencecv.search.steps.given import from_given_draws
+from evidencecv.search.steps.layers import add_layers
+from evidencecv.search.steps.locate import locate
+from evidencecv.search.steps.populations import replicate, run_populations
+from evidencecv.search.steps.recentring import recentre
+from evidencecv.search.steps.tail_check import check_tails
+from evidencecv.search.steps.variational import from_the_centre, match_gradients
+
+Step = Callable[[Findings], Steps]
+Reduce = Callable[[Findings], Generator[Findings, None, Findings | None]]
+
+# A step is taken if it checks the answer, or if it may save more evaluations than it takes. Most models need two.
+FIT: Sequence[Step] = (from_given_draws, at_the_modes, recentre, fold, match_gradients, from_the_centre, add_layers)
+CHECK: Sequence[Step] = (check_tails, run_populations)
+LAST_RESORTS: Sequence[Step] = (anneal, replicate)
+
+
+def search(found: Findings, reduce: Reduce) -> Steps:
+    """Find a proposal. `reduce` may `solve` a smaller problem in place of this one, and then returns those findings."""
+    found = yield from solve(found, reduce)
+    if found.goal.tol < USUAL_TOL:  # only now, so that a limit cannot end the search before its checks
+        found = yield from improve(found)
+    return found
+
+
+def solve(found: Findings, reduce: Reduce) -> Steps:
+    """Find and check a proposal for a `tol` no smaller than the usual one."""
+    if smaller := (yield from reduce(found)):
+        return smaller
+    found = yield from locate(replace(found, tol=USUAL_TOL))  # a poor map takes longer to check than to mend
+    fitted = yield from _in_turn(FIT, found)
+    if smaller := (yield from reduce(fitted)):
+        return smaller
+    found = yield from _in_turn(CHECK, replace(fitted, tol=max(found.goal.tol, USUAL_TOL), rival=None))
+    yield (found := replace(found, checked=True))
+    if smaller := (yield from reduce(replace(found, rival=fitted.rival))):
+        return smaller
+    return (yield from _in_turn(LAST_RESORTS, found))
+
+
+def improve(found: Findings) -> Steps:
+    """Go on with the steps that learn from draws: for a small `tol`, or because the final draws proved costly."""
+    return (yield from _in_turn((add_layers, *CHECK, *LAST_RESORTS), replace(found, tol=found.goal.tol)))
+
+
+def _in_turn(steps: Sequence[Step], found: Findings) -> Steps:
+    for step in steps if found.problem.searchable and found.best.direct else ():
+        found = yield from step(found)
+        yield found
+    return found

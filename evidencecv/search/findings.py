@@ -1,0 +1,165 @@
+"""What the search knows so far. Findings never change: a step returns new ones."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import exp, inf, log
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+
+from evidencecv.density.given_draws import GivenDraws
+from evidencecv.search.candidates import Candidate
+from evidencecv.search.integrand import Weights
+from evidencecv.search.modes import Mode
+from evidencecv.search.pilots import PILOT, Pilot, run_pilot
+from evidencecv.search.population import Population
+from evidencecv.search.problem import Problem
+from evidencecv.search.references import Reference
+from evidencecv.transport.flow import Affine, Transport
+from evidencecv.transport.gaussians import Mixture
+
+USUAL_TOL = 0.01
+_DISCREDITED = 3.0  # times the cost that a candidate's own pilot promised
+UNMAPPED = 1000.0  # a cv2 at which annealing does no worse than a map, even on a few hundred latents
+_LOG_MOST_COST = 250.0  # keeps costs finite
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the user asked of the search."""
+
+    seed: tuple[int, ...] = (0,)
+    tol: float = USUAL_TOL
+    given: GivenDraws | None = None
+    thorough: bool = False  # a large population is to run, whatever the climbs show
+    num_samples: int = 0  # the final draws, if their number is set
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The modes, reference samples and candidate proposals of one parameterisation of a problem."""
+
+    problem: Problem
+    goal: Goal = Goal()
+    tol: float = USUAL_TOL  # that the present steps aim at
+    modes: tuple[Mode, ...] = ()  # by falling mass
+    references: tuple[Reference, ...] = ()
+    candidates: tuple[Candidate, ...] = ()  # the first is the prior
+    populations: tuple[Population, ...] = ()
+    rival: Findings | None = None  # of another parameterisation, whose best candidate costs more
+    to_beat: float = inf  # the cost of the best candidate, if these findings are the rival
+
+    floor: float = -inf  # a value that pilots or populations show ln Z to exceed
+    ceiling: float = -inf  # the highest ln Z of any pilot
+    undefined_share: float = 0.0  # of the prior draws
+    starts: int = 0  # climbs from prior draws
+    random_starts: int = 0  # those among them that were not picked for their promise
+
+    rugged: bool = False  # climbs have ended at several summits, if only at negligible ones
+    in_doubt: bool = False  # climbs keep ending at new modes, and nothing independent has weighed the unknown ones
+    unsettled: bool = False  # a refit to the final draws found much that the search had missed
+    checked: bool = False  # the candidates have been held against every reference sample that was called for
+
+    def rng(self, step: str) -> np.random.Generator:
+        """Return random numbers for a step, which are new whenever the findings have grown."""
+        return np.random.default_rng([*self.goal.seed, crc32(step.encode()), len(self.references)])
+
+    @property
+    def prior(self) -> Pilot:
+        return self.candidates[0].pilot
+
+    @property
+    def pilot_size(self) -> int:
+        return PILOT.at(self.problem.cost)
+
+    def with_reference(self, reference: Reference, **changes: Any) -> Findings:
+        return replace(self, references=(*self.references, reference), **changes)
+
+    def with_candidate(self, candidate: Candidate, instead_of: Candidate | None = None) -> Findings:
+        """Return the findings with one more candidate, which comes last. Its pilot becomes a reference sample."""
+        pilot, others = candidate.pilot, (each for each in self.candidates if each is not instead_of)
+        found = replace(self, candidates=(*others, candidate))
+        if pilot.from_posterior:
+            return found
+        ceiling, floor = max(self.ceiling, pilot.log_evidence), max(self.floor, pilot.least_log_evidence)
+        return found.with_reference(pilot.reference, ceiling=ceiling, floor=floor)
+
+    def with_transport(
+        self,
+        transport: Transport,
+        route: tuple[str, ...],
+        gaussians: Affine | Mixture | None,
+        size: int = 0,
+        instead_of: Candidate | None = None,
+    ) -> Findings:
+        """Return the findings with `transport` as their `newest` candidate, after a pilot of `size` draws."""
+        self.problem.evaluator.begin(route[-1])
+        pilot = run_pilot(self.problem, transport, size or self.pilot_size, self.rng("pilot"))
+        return self.with_candidate(Candidate(Weights(self.problem, transport), route, pilot, gaussians), instead_of)
+
+    @property
+    def newest(self) -> Candidate:
+        return self.candidates[-1]
+
+    @cached_property
+    def best(self) -> Candidate:
+        """The candidate that is predicted to reach `tol` in the fewest evaluations."""
+        return self.best_of(self.candidates)
+
+    def best_of(self, candidates: Iterable[Candidate]) -> Candidate:
+        """Reference samples only add to a cost, so candidates are held against them until none of the rest can win."""
+        winner, *others = sorted(candidates, key=self._promised)
+        for other in others:
+            if self._promised(other) < self.log_cost(winner):
+                winner = min(winner, other, key=self.log_cost)
+        return winner
+
+    def log_cost(self, candidate: Candidate) -> float:
+        return candidate.log_cost(self.tol, self.ceiling, self.references)
+
+    def _promised(self, candidate: Candidate) -> float:
+        return candidate.log_cost(self.tol, self.ceiling, ())
+
+    def discredited(self, candidate: Candidate) -> bool:
+        """Return whether reference samples, or its final draws, show a cost far above what its own pilot promised."""
+        surprised = candidate.known_cost is not None
+        return surprised or self.log_cost(candidate) > self._promised(candidate) + log(_DISCREDITED)
+
+    def cost_of(self, candidate: Candidate) -> float:
+        return exp(min(self.log_cost(candidate), _LOG_MOST_COST))
+
+    @property
+    def cost(self) -> float:
+        """The evaluations that finishing now is predicted to take."""
+        return min(self.cost_of(self.best), self.to_beat)
+
+    @property
+    def cv2(self) -> float:
+        """The cv2 of plain importance sampling at that `cost`."""
+        return self.cost * self.tol**2
+
+    def repays(self, evals: float, cv2: float = 0.0) -> bool:
+        """Return whether a step of `evals` evaluations, and then draws with `cv2`, may cost less than `cost`."""
+        fewest = self.problem.first_draws
+        return evals + max(fewest, cv2 / self.tol**2) <= max(fewest, self.cost)
+
+    def against(self, *others: Findings | None) -> Findings:
+        """Return the findings whose parameterisation is best, with the next best as their `rival`.
+
+        If no map can finish, the best is the one with the highest typical log-weight. Annealing will start from it, and
+        its cost depends on typical weights, not on their variance.
+        """
+        entries = [self, *filter(None, others)]
+        ceiling, floor = max(each.ceiling for each in entries), max(each.floor for each in entries)
+        entries = [replace(each, ceiling=ceiling, floor=floor, rival=None, to_beat=inf) for each in entries]
+        entries.sort(key=lambda each: each.log_cost(each.best))
+        if entries[0].cv2 >= UNMAPPED:
+            entries.sort(key=lambda each: -max(candidate.pilot.typical for candidate in each.candidates))
+        return replace(entries[0], rival=entries[1] if len(entries) > 1 else None)
+
+
+Steps = Generator[Findings, None, Findings]

@@ -1,0 +1,197 @@
+"""The one Hamiltonian kernel: Markov chains on the way from Gaussians to the posterior.
+
+A chain belongs to one Gaussian, and moves in that Gaussian's own noise u. At power b its density is N(u) exp(b excess),
+where the excess is the log of the posterior over the mixture of all the Gaussians.
+
+The Hamiltonian flow of N(u) is a rotation, so only the excess limits the step. BlackJAX's leapfrog has to integrate
+N(u) too, and needs more gradients for the same error, though it is faster where they are cheap
+(`python -m benchmarks.libraries`). Without gradients the rotation alone is the Crank-Nicolson move.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.search.problem import Problem
+from evidencecv.transport.gaussians import Mixture, responsibilities
+from evidencecv.transport.normal import log_standard_normal
+from evidencecv.transport.weights import largest_power, normalised, resampled
+
+LogRatio = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]  # values, and their gradients if there are any
+
+_QUARTER_TURN = np.pi / 2  # after which the noise has forgotten where it was
+_JITTER = (-0.6, 0.3)  # of a step's logarithm: short steps free a chain from a narrow place
+_MOST_LEAPS = 16
+_KEPT = 0.9  # of the effective sample size, at each rise of the power
+_LARGEST_RISE = 1 / 16
+_MOST_RISES = 2000
+_ACCEPTANCE = {True: 0.75, False: 0.3}  # to aim at, with gradients and without
+
+
+@dataclass
+class Walkers:
+    """A batch of independent chains. Rows of `state` hold the excess, the log posterior, the noise and the force."""
+
+    gaussians: Mixture
+    log_ratio: LogRatio
+    rng: np.random.Generator
+    components: np.ndarray
+    state: tuple[np.ndarray, ...] = ()
+    step: float = _QUARTER_TURN / 2  # as `move_adaptively` has left it
+
+    @classmethod
+    def drawn(cls, gaussians: Mixture, log_ratio: LogRatio, rng: np.random.Generator, count: int) -> Walkers:
+        """Chains that start from the Gaussians."""
+        walkers = cls(gaussians, log_ratio, rng, rng.choice(len(gaussians.shares), count, p=gaussians.shares))
+        walkers.state = walkers._at(rng.standard_normal((count, gaussians.means.shape[1])))
+        return walkers
+
+    @classmethod
+    def placed(cls, gaussians: Mixture, log_ratio: LogRatio, rng: np.random.Generator, points: np.ndarray) -> Walkers:
+        """Chains that start from points of the posterior."""
+        log_joint = gaussians.log_joint(points, widened=False)
+        walkers = cls(gaussians, log_ratio, rng, np.argmax(log_joint + rng.gumbel(size=log_joint.shape), axis=0))
+        centred = points - gaussians.means[walkers.components]
+        walkers.state = walkers._at(walkers._times(centred, gaussians.inverses.mT))
+        return walkers
+
+    @property
+    def excess(self) -> np.ndarray:
+        """NaN where the likelihood is undefined."""
+        return self.state[0]
+
+    @property
+    def log_posterior(self) -> np.ndarray:
+        return self.state[1]
+
+    @property
+    def points(self) -> np.ndarray:
+        return self._points(self.state[2])
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.components, self.state = self.components[rows], tuple(part[rows] for part in self.state)
+
+    def move(self, power: float, step: float, leaps: int) -> float:
+        """One Metropolis-adjusted trajectory of `leaps` evaluations for each chain. Returns the share accepted."""
+        excess, _, noise, force = trial = self.state
+        angles = np.minimum(step * np.exp(self.rng.uniform(*_JITTER, (len(noise), 1))), _QUARTER_TURN)
+        cosine, sine, kick = np.cos(angles), np.sin(angles), power * np.tan(angles / 2)
+        momenta = self.rng.standard_normal(noise.shape)
+        with np.errstate(all="ignore"):
+            before = power * excess + log_standard_normal(noise) + log_standard_normal(momenta)
+            for _ in range(leaps):
+                momenta += kick * force
+                noise, momenta = cosine * noise + sine * momenta, cosine * momenta - sine * noise
+                excess, _, _, force = trial = self._at(noise)
+                momenta += kick * force
+            change = power * excess + log_standard_normal(noise) + log_standard_normal(momenta) - before
+        accepted = change > -self.rng.standard_exponential(len(noise))
+        for part, new in zip(self.state, trial, strict=True):
+            part[accepted] = new[accepted]
+        return float(accepted.mean())
+
+    def move_adaptively(self, power: float, hamiltonian: bool) -> None:
+        """Move, and tune the step. One that is far off is corrected by further moves."""
+        for _ in range(3):
+            accepted = self.move(power, self.step, int(leaps_for(np.array(self.step), hamiltonian)))
+            surplus = accepted - _ACCEPTANCE[hamiltonian]
+            self.step = min(_QUARTER_TURN, self.step * np.exp(1.5 * surplus))
+            if abs(surplus) < 0.25 or self.step == _QUARTER_TURN:
+                return
+
+    def _points(self, noise: np.ndarray) -> np.ndarray:
+        return self.gaussians.means[self.components] + self._times(noise, self.gaussians.factors.mT)
+
+    def _times(self, rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Each row times its own component's matrix."""
+        if len(matrices) == 1:
+            return rows @ matrices[0]
+        products = np.empty_like(rows)
+        for component in np.unique(self.components):
+            own = self.components == component
+            products[own] = rows[own] @ matrices[component]
+        return products
+
+    def _at(self, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        gaussians, points = self.gaussians, self._points(noise)
+        # A trajectory that has flown off is refused in the end, and the model is spared its numbers.
+        lost = ~(np.abs(points).max(axis=1) < 1e6)
+        points[lost] = 0.0
+        ratios, slopes = self.log_ratio(points)
+        log_posterior = np.where(
+            lost, -np.inf, np.where(ratios == np.inf, np.nan, ratios) + log_standard_normal(points)
+        )
+        with np.errstate(all="ignore"):
+            log_base, base_force = self._base(noise, points)
+            force = np.zeros_like(noise)
+            if slopes is not None:
+                force = self._times(slopes - points, gaussians.factors) - base_force
+                force[~np.isfinite(force.sum(axis=1) + log_posterior)] = 0.0
+            return np.where(lost, -np.inf, log_posterior - log_base), log_posterior, noise, force
+
+    def _base(self, noise: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mixture's log-density, and its gradient in the noise."""
+        gaussians = self.gaussians
+        if len(gaussians.shares) == 1:
+            return log_standard_normal(noise) - np.log(np.diag(gaussians.factors[0])).sum(), -noise
+        parts, log_density = responsibilities(gaussians.log_joint(points, widened=False))
+        white = (points - gaussians.means[:, None]) @ gaussians.inverses.mT
+        slopes = -np.einsum("kn,knd->nd", parts, white @ gaussians.inverses)
+        return log_density, self._times(slopes, gaussians.factors)
+
+
+def leaps_for(steps: np.ndarray, hamiltonian: bool) -> np.ndarray:
+    return np.clip(np.round(_QUARTER_TURN / steps), 1, _MOST_LEAPS if hamiltonian else 1).astype(int)
+
+
+def log_ratio_of(problem: Problem) -> LogRatio:
+    return problem.gradient if problem.differentiable else lambda points: (problem.log_ratio(points), None)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Rising `powers` that end at 1, each with the step of the move that is made there."""
+
+    powers: np.ndarray
+    steps: np.ndarray
+    hamiltonian: bool
+
+    @property
+    def leaps(self) -> np.ndarray:
+        return leaps_for(self.steps, self.hamiltonian)
+
+    @property
+    def evals(self) -> int:
+        """For one chain."""
+        return 1 + int(self.leaps.sum())
+
+    def stretched(self, factor: float) -> Schedule:
+        """Return the same way, in `factor` times as many rises."""
+        known = np.linspace(0, 1, len(self.powers) + 1)
+        wanted = np.linspace(0, 1, max(1, int(factor * len(self.powers))) + 1)[1:]
+        powers, steps = np.interp(wanted, known, np.r_[0, self.powers]), np.interp(wanted, known[1:], self.steps)
+        return Schedule(powers, steps, self.hamiltonian)
+
+
+def temper(
+    problem: Problem, gaussians: Mixture, count: int, rng: np.random.Generator
+) -> tuple[Schedule, Walkers] | None:
+    """Lead `count` chains from the Gaussians to the posterior, by sequential Monte Carlo.
+
+    Returns the schedule that they took, in which each rise of the power adds the same variance to the log-weights, and
+    the chains at its end. None if no chain starts where there is a likelihood.
+    """
+    walkers = Walkers.drawn(gaussians, log_ratio_of(problem), rng, count)
+    if not (walkers.excess > -np.inf).any():
+        return None
+    powers, steps = [0.0], []
+    while (rest := 1 - powers[-1]) > 0:
+        rise = largest_power(walkers.excess, _KEPT * count, min(rest, _LARGEST_RISE))
+        powers.append(1.0 if rise == rest or len(powers) == _MOST_RISES else powers[-1] + rise)
+        walkers.keep(resampled(normalised(rise * (walkers.excess - walkers.excess.max())), count, rng))
+        walkers.move_adaptively(powers[-1], problem.differentiable)
+        steps.append(walkers.step)
+    return Schedule(np.array(powers[1:]), np.array(steps), problem.differentiable), walkers

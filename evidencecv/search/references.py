@@ -1,0 +1,112 @@
+"""Reference samples: points at which the search has met posterior mass, and how a proposal would weigh them.
+
+A proposal's own draws cannot show what it misses. Points from another source can: they get huge weights under it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evidencecv.transport.flow import Transport
+from evidencecv.transport.weights import effective_size, normalised
+
+FOR_MISSED = 2.0  # the error allowed for mass that is known to be missed, over that mass
+_WEIGHTLESS = 1e-12  # a share of the posterior
+_SELDOM = 0.02  # the expected number of draws in a region that a run will as good as never meet
+_BEYOND = 2.0  # a weight this many times the largest one drawn is no longer in the tail that the draws show
+_MOST_UNMET = 3.0  # the most draws that can be expected, with 95% confidence, in a region that got none
+_MET_BY_PILOT = 4  # a pilot's cv2 holds the weights that are this many times smaller than its number of draws
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """An importance sample of the posterior. Without `log_weights`, the points are draws of the posterior itself."""
+
+    points: np.ndarray
+    log_posterior: np.ndarray  # unnormalised
+    log_weights: np.ndarray | None = None
+    chains: int | None = None  # if draws come from so many Markov chains, in turn
+    log_most_mass: float = np.inf  # of the part of the unnormalised posterior that the draws are from
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size."""
+        if self.log_weights is None:
+            return self.chains or len(self.points)
+        return effective_size(normalised(self.log_weights))
+
+    def heaviest(self, count: int) -> Reference:
+        """Return the `count` points of most mass, each with the mass that it had."""
+        if self.log_weights is None:
+            chosen = slice(None, None, -(-len(self.points) // count))
+            return Reference(self.points[chosen], self.log_posterior[chosen])
+        best = np.argsort(-self.log_weights)[:count]
+        return Reference(
+            self.points[best], self.log_posterior[best], self.log_weights[best] + np.log(len(best) / len(self.points))
+        )
+
+    def counted(self, log_weights: np.ndarray) -> np.ndarray:
+        """Return which draws count, given a proposal's weights: all but the chain with the largest.
+
+        One chain in a far tail is luck, and would stand for much more mass than is there.
+        """
+        if self.log_weights is not None:
+            return np.ones(len(self.points), bool)
+        chain = np.arange(len(self.points)) % (self.chains or len(self.points))
+        return chain != chain[log_weights.argmax()]
+
+    def masses(self, log_evidence: float, log_most: float = 0.0) -> np.ndarray:
+        """Return the share of the posterior that each point stands for."""
+        if self.log_weights is None:
+            return np.full(len(self.points), np.exp(np.fmin(self.log_most_mass - log_evidence, 0)) / len(self.points))
+        return np.exp(np.minimum(self.log_weights - log_evidence - np.log(len(self.points)), log_most))
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The log-weights that a proposal gives to the points of a reference sample."""
+
+    reference: Reference
+    log_weights: np.ndarray
+
+    @classmethod
+    def of(cls, transport: Transport, reference: Reference, log_evidence: float) -> Coverage:
+        counts = reference.masses(log_evidence) > _WEIGHTLESS
+        log_weights = np.full(len(counts), -np.inf)
+        if counts.any():
+            log_weights[counts] = reference.log_posterior[counts] - transport.log_density(reference.points[counts])
+        return cls(reference, np.where(reference.counted(log_weights), log_weights, -np.inf))
+
+    def weights(self, log_evidence: float) -> np.ndarray:
+        return np.exp(np.clip(self.log_weights - log_evidence, -300, 300))
+
+    def missed(self, log_evidence: float, draws: float, largest: float) -> float:
+        """Return the share of the posterior that so many draws, whose `largest` weight is given, do not reach.
+
+        A lucky reference point overstates its mass. A region of mass m and weight w should get m / w of the draws, so
+        the two samples are pooled by the balance heuristic (Veach and Guibas 1995). A region that got no draw cannot
+        have expected more than three, which bounds the total.
+        """
+        order = np.argsort(-self.log_weights)
+        weights, masses = self.weights(log_evidence)[order], self.reference.masses(log_evidence)[order]
+        pooled = masses / (1 + draws * masses / weights)
+        claimed = pooled * np.maximum(np.exp(-draws / weights), 1 - _BEYOND * largest / weights)
+        expected = draws * claimed / weights
+        credible = np.maximum(_MOST_UNMET - np.r_[0, np.cumsum(expected[:-1])], 0)
+        return float(np.minimum(claimed, credible * weights / draws).sum())
+
+    def hidden_error(self, log_evidence: float, piloted: int, draws: np.ndarray) -> np.ndarray:
+        """Return, for each number of `draws`, the squared error from weights that a pilot of `piloted` would not meet.
+
+        The heaviest points, which a run will seldom meet, are a bias. The others add to its variance.
+        """
+        weights = self.weights(log_evidence)
+        heavy = np.flatnonzero(weights > piloted / (10 * _MET_BY_PILOT))
+        heavy = heavy[np.argsort(-weights[heavy])]
+        masses, weights = self.reference.masses(log_evidence, log_most=300.0)[heavy], weights[heavy]
+        unmet = np.searchsorted(np.cumsum(np.minimum(masses, 1) / weights), _SELDOM / draws)
+        variances = np.minimum(masses, 1) * weights * np.exp(-piloted / (_MET_BY_PILOT * weights))
+        bias, variance = np.r_[0, np.cumsum(masses)][unmet], np.r_[np.cumsum(variances[::-1])[::-1], 0][unmet]
+        return (2 * bias) ** 2 + variance / draws

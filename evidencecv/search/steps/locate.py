@@ -1,0 +1,153 @@
+"""Draw from the prior, and climb from many of the draws to find the modes.
+
+This is what keeps an answer whole, so its effort follows the cost of an evaluation, and it is never skipped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from evidencecv.density.budget import LimitReached
+from evidencecv.density.effort import Effort
+from evidencecv.search.candidates import Candidate
+from evidencecv.search.climb import choose_starts
+from evidencecv.search.findings import Findings, Steps
+from evidencecv.search.integrand import Weights
+from evidencecv.search.modes import Mode, find_modes, is_rugged, with_far_modes
+from evidencecv.search.pilots import Pilot, run_pilot
+from evidencecv.search.problem import Problem
+from evidencecv.search.references import Reference
+from evidencecv.transport.flow import Flow
+from evidencecv.transport.normal import log_standard_normal
+from evidencecv.transport.weights import normalised
+
+PRIOR_DRAWS = Effort(least=128, most=4096, work=2**28)
+_CHECK_DRAWS = Effort(least=16, most=64, work=2**28)  # when nothing is fitted, they only check the model
+_HUNT_DRAWS = Effort(least=2**14, most=2**20, work=2**34)  # for a first draw whose likelihood is not zero
+_MOST_NUMBERS = 2e7  # in the points of one pilot
+
+_MOST_STARTS = 256
+_STARTS_WORK = 1.6e6  # numbers computed in one step of all the climbs
+_CLIMB_COST = 100  # of a step's own arithmetic, for each coordinate
+_FEWEST_STARTS = (8, 24)  # without gradients or at a great cost; and otherwise
+_MOST_WORK_A_STEP = 2**29  # which those fewest starts may take
+_MOST_PICKED = 32  # starts that are chosen for their promise
+_FIRST_SHARE = 32  # the first round is so many times smaller than the second, so that a small limit still finds a mode
+_MOST_ROUNDS = 4  # after that one
+_LONG_CLIMB = 160  # steps, four times the usual number
+_DRAWS_A_MODE = 16
+
+_LOW, _SURELY_ZERO = -1e4, -1e9  # log-likelihoods that may stand for minus infinity, and that do
+_FLAT = 1e-6  # the relative difference of such values
+
+
+def locate(found: Findings) -> Steps:
+    """Find the modes, by rounds of climbs that double for as long as they end at new modes that matter."""
+    found.problem.evaluator.begin("modes")
+    found = replace(found, problem=found.problem.prepared())
+    problem, count = found.problem, PRIOR_DRAWS.at(found.problem.cost)
+    if not problem.searchable:
+        return (yield from _draw_from_the_prior(found, _CHECK_DRAWS.at(problem.cost)))
+    yield (found := with_prior_draws(found, first := max(count // _FIRST_SHARE, _CHECK_DRAWS.least)))
+    starts = _num_starts(problem)
+    if _plateau(found.prior) is None:
+        yield (found := with_climbs(found, found.prior, max(starts // _FIRST_SHARE, 2))[0])
+    found = yield from _draw_from_the_prior(found, count - first)
+    made = found.random_starts if starts > 2 * _MOST_PICKED else found.starts  # many are all at random
+    for done in range(_MOST_ROUNDS):
+        pilot = run_pilot(problem, Flow(problem.dim), count, found.rng(f"round {done}")) if done else found.prior
+        before, wanted = problem.evaluator.used, min(starts << done, 2 * _MOST_STARTS) - (0 if done else made)
+        found, unexamined = with_climbs(found, pilot, wanted)
+        yield found
+        # On a ridge, and where climbs are too long to end, each stops somewhere else however many there are.
+        steps = (problem.evaluator.used - before) / (wanted * problem.evals_per_gradient)
+        if not found.in_doubt or unexamined > wanted / 2 or steps > _LONG_CLIMB:
+            break
+    if found.modes:
+        yield (found := with_draws_at_the_modes(replace(found, modes=with_far_modes(problem, found.modes))))
+    return found
+
+
+def with_prior_draws(found: Findings, count: int) -> Findings:
+    """Return the findings with the prior as their only candidate, on a new pilot."""
+    problem, prior = found.problem, Flow(found.problem.dim)
+    before, pilot = problem.num_undefined, run_pilot(problem, prior, count, found.rng(f"prior {count}"))
+    share = (problem.num_undefined - before) / len(pilot.points)
+    found = replace(found, candidates=(), undefined_share=share or found.undefined_share)
+    return found.with_candidate(Candidate(Weights(problem, prior), ("prior",), pilot, None))
+
+
+def _draw_from_the_prior(found: Findings, count: int) -> Steps:
+    """Draw until the likelihood is not zero. Raises ModelError if it is at every draw that is worth trying."""
+    problem, tried = found.problem, 0
+    most = min(_HUNT_DRAWS.at(problem.cost), 10 * _MOST_NUMBERS / (1 + problem.dim))
+    yield (found := with_prior_draws(found, count))
+    with suppress(LimitReached):
+        while (level := _plateau(found.prior)) is not None:
+            if found.goal.given or found.modes or (level > -np.inf and not problem.varies):
+                return found
+            tried += len(found.prior.points)
+            if (count := int(min(4 * count, most - tried, _MOST_NUMBERS / (1 + problem.dim)))) < 1:
+                break
+            yield (found := with_prior_draws(replace(found, references=found.references[:1]), count))
+    if is_zero(found.prior):
+        raise problem.zero_likelihood(tried)
+    return found
+
+
+def is_zero(pilot: Pilot) -> bool:
+    """Return whether the likelihood is zero at all draws. One that still varies may only carry a large constant."""
+    level = _plateau(pilot)
+    return level is not None and level < _SURELY_ZERO and np.median(pilot.log_weights) in (level, -np.inf)
+
+
+def _plateau(pilot: Pilot) -> float | None:
+    """Return the level of a log-likelihood that is very low and alike at all draws, as if it stood for zero."""
+    values = pilot.log_weights[pilot.log_weights > -np.inf]
+    if not len(values):
+        return -np.inf
+    top = float(values.max())
+    return top if top < _LOW and len(values) >= _CHECK_DRAWS.least and np.median(values) > top * (1 + _FLAT) else None
+
+
+def with_climbs(found: Findings, pilot: Pilot, count: int) -> tuple[Findings, int]:
+    """Climb from about `count` prior draws. Also return how many ended at summits that were left unexamined."""
+    problem, heights = found.problem, pilot.log_posterior - log_standard_normal(pilot.points)
+    picked = choose_starts(pilot.points, heights, _MOST_PICKED)[: count // 2]
+    random = np.flatnonzero(heights > -np.inf)[: count if count > 2 * _MOST_PICKED else count - len(picked)]
+    if not len(chosen := np.union1d(random, picked)):
+        return found, 0
+    most = int(np.clip(2**14 / problem.dim**2, 4, 64))  # each takes a Hessian, and a component of a mixture
+    modes, unexamined, minor = find_modes(problem, pilot.points[chosen], found.modes, most)
+    rugged = found.rugged or is_rugged(problem, modes, minor)
+    in_doubt = bool(unexamined) or unseen_modes_matter(modes, found.tol)
+    found = replace(found, starts=found.starts + len(chosen), random_starts=found.random_starts + len(random))
+    return replace(found, modes=modes, rugged=rugged, in_doubt=in_doubt), unexamined
+
+
+def _num_starts(problem: Problem) -> int:
+    each = problem.evals_per_gradient
+    fewest = np.clip(min(32, _MOST_WORK_A_STEP // problem.cost) // each, *_FEWEST_STARTS)
+    return int(np.clip(_STARTS_WORK / (each * problem.cost + _CLIMB_COST * problem.dim), fewest, _MOST_STARTS))
+
+
+def unseen_modes_matter(modes: Sequence[Mode], tol: float) -> bool:
+    """The mass of modes that no climb reached is about that of the modes that just one did (Good 1953)."""
+    if len(modes) < 2:
+        return False
+    return normalised(np.array([mode.log_mass for mode in modes])) @ [mode.visits == 1 for mode in modes] > tol / 2
+
+
+def with_draws_at_the_modes(found: Findings) -> Findings:
+    """Add a reference sample with a few draws at each mode, so that no candidate can leave one out unnoticed."""
+    rng, gaussians = found.rng("modes"), [mode.gaussian for mode in found.modes]
+    points = np.vstack([each.push(rng.standard_normal((_DRAWS_A_MODE, found.problem.dim)))[0] for each in gaussians])
+    pulled = (each.pull(points) for each in gaussians)
+    log_sampler = logsumexp([log_standard_normal(noise) - volume for noise, volume in pulled], 0, 1 / len(gaussians))
+    log_posterior = found.problem.log_density(points)
+    return found.with_reference(Reference(points, log_posterior, log_posterior - log_sampler))

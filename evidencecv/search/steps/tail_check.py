@@ -1,0 +1,87 @@
+"""Markov chains from the best candidate's own draws, as a reference sample.
+
+A pilot cannot see a tail that its map leaves out, such as the neck of a funnel, and may look good while it misses
+several per cent of the posterior. Chains walk into that tail in proportion to its mass.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from evidencecv.search.candidates import Candidate
+from evidencecv.search.findings import Findings, Steps
+from evidencecv.search.hamiltonian import Walkers, log_ratio_of
+from evidencecv.search.pilots import Pilot
+from evidencecv.search.references import Reference
+from evidencecv.transport.autoregressive import with_layers
+from evidencecv.transport.gaussians import Mixture
+from evidencecv.transport.weights import resampled
+
+_CHAINS = 128
+_MOVES = 16  # in chains of length 1
+_EVALS = 2 * _CHAINS * _MOVES  # that those take, about
+LONGEST = 8
+_OVERRUN = 3  # where steps are short, chains end at so many times their usual evaluations
+_WARM_UP = 0.25  # of each chain
+_MOST_KEPT = 32  # states of each chain
+
+_PLAINLY_GOOD = 0.2  # a cv2. The further a map is above it, the more it may hide, and the longer the chains are
+_MOST_FITS = 3
+_MENDABLE = 15.0  # a cv2. A map that is further off has more wrong with it than a tail
+_SHOWN = 16  # a pilot shows weights up to about its number of draws over this
+_GAP = 0.005  # of the posterior. Chains reach only the near part of a tail, so one that shows this much may hold more
+
+
+def check_tails(found: Findings) -> Steps:
+    """Run the chains. A flow that they discredit is fitted to them, and then held against new ones."""
+    best = found.best
+    if best.pilot.collapsed:  # there are no draws to start from
+        return found
+    if replace(found, tol=found.goal.tol).cost < _EVALS / 2:  # so good a map is checked well enough by its wide draws
+        return found
+    length, checked = float(np.clip(found.cv2 / _PLAINLY_GOOD, 1, LONGEST)), found.checked
+    found.problem.evaluator.begin("tails", length * _EVALS)
+    yield (found := with_chains(found, best.mixture, best.pilot, length))
+    for fit in range(_MOST_FITS):
+        best = found.best_of(each for each in found.candidates if not each.pilot.collapsed)
+        if not best.flow or best.pilot.cv2 > _MENDABLE:
+            break
+        leaves_a_gap = not fit and _beyond_its_pilot(best, found.references[-1]) > max(_GAP, found.tol / 2)
+        evals = 2 * LONGEST * _EVALS + found.pilot_size
+        if not (leaves_a_gap or (found.discredited(best) and found.repays(evals, best.pilot.cv2))):
+            break
+        gaussians = best.mixture.stretched_to(_states(found))
+        flow = with_layers(best.flow, _states(with_chains(found, gaussians, best.pilot, LONGEST)))
+        yield (found := replace(found.with_transport(flow, (*best.route[:1], "tails"), gaussians), checked=False))
+        start = best.pilot if found.newest.pilot.collapsed else found.newest.pilot
+        yield (found := replace(with_chains(found, gaussians, start, LONGEST), checked=checked))
+    return found
+
+
+def with_chains(found: Findings, gaussians: Mixture, pilot: Pilot, length: float) -> Findings:
+    """Add a reference sample from chains on the posterior, which start at the pilot's draws."""
+    problem, rng = found.problem, found.rng("chains")
+    starts, before = pilot.points[resampled(pilot.weights, _CHAINS, rng)], problem.evaluator.used
+    walkers = Walkers.placed(gaussians, log_ratio_of(problem), rng, starts)
+    states: list[tuple[np.ndarray, np.ndarray]] = []
+    moves, done = 0, 0.0
+    while done < 1:
+        walkers.move_adaptively(1.0, problem.differentiable)
+        moves += 1
+        done = max(moves / _MOVES, (problem.evaluator.used - before) / (_OVERRUN * _EVALS)) / length
+        if done > _WARM_UP + (1 - _WARM_UP) * len(states) / _MOST_KEPT:
+            states.append((walkers.points, walkers.log_posterior.copy()))
+    points, log_posterior = map(np.concatenate, zip(*states, strict=True))
+    return found.with_reference(Reference(points, log_posterior, chains=_CHAINS))
+
+
+def _states(found: Findings) -> np.ndarray:
+    return np.vstack([reference.points for reference in found.references if reference.chains])
+
+
+def _beyond_its_pilot(candidate: Candidate, chains: Reference) -> float:
+    """Return the share of the chains' draws whose weights are too large for the pilot to have shown."""
+    pilot = candidate.pilot
+    return float(np.mean(candidate.coverage(chains).weights(pilot.log_evidence) > len(pilot.points) / _SHOWN))

@@ -1,0 +1,86 @@
+"""A jaxpr as one list of equations, for code that reads it and does not only run it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from evidencecv.tracing.jaxprs import body_of_call, call_in_place_of
+
+
+def flattened(closed: Any) -> Any:
+    """Return the same function, with no `jit` calls, and with all steps at once of each scan that allows it.
+
+    A function with derivatives of its own stays one equation. Nothing is left that the outputs do not need.
+    """
+    consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    equations: list[Any] = []
+
+    def copy(jaxpr: Any, known: dict[Any, Any]) -> list[Any]:
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [atom if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            equation = _all_steps_at_once(equation) if equation.primitive.name == "scan" else equation
+            if equation.primitive.name == "jit" and (call := body_of_call(equation)):
+                body, own = call[0], [core.Var(var.aval) for var in call[0].constvars]
+                consts.update(zip(own, call[1], strict=True))
+                outputs = copy(
+                    body, dict(zip([*body.constvars, *body.invars], own + read(equation.invars), strict=True))
+                )
+            else:
+                outputs = [core.Var(var.aval) for var in equation.outvars]
+                equations.append(equation.replace(invars=read(equation.invars), outvars=outputs))
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    jaxpr = _needed(closed.jaxpr)
+    outputs = copy(jaxpr, {var: var for var in (*jaxpr.constvars, *jaxpr.invars)})
+    flat = _needed(jaxpr.replace(constvars=list(consts), outvars=outputs, eqns=equations))
+    return core.ClosedJaxpr(flat, list(consts.values()))
+
+
+def computed(closed: Any, variables: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+    """Return the values that some of a jaxpr's variables take."""
+    return jax.core.eval_jaxpr(_needed(closed.jaxpr.replace(outvars=list(variables))), closed.consts, *inputs)
+
+
+def _needed(jaxpr: Any) -> Any:
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+
+
+def _all_steps_at_once(scan: Any) -> Any:
+    """Return a call that stands for the scan, or the scan itself if any carry feeds back into itself.
+
+    A carry that each step makes anew, as from its own latent, is that of the step before: the whole array, shifted.
+    """
+    body, length = scan.params["jaxpr"], scan.params["length"]
+    num_rows = sum(a.aval.ndim != b.aval.ndim for a, b in zip(scan.invars, body.jaxpr.invars, strict=True))
+    num_carries = sum(a.aval.ndim == b.aval.ndim for a, b in zip(scan.outvars, body.jaxpr.outvars, strict=True))
+    last = len(scan.invars) - num_rows
+    first = last - num_carries
+    needs = [
+        dce_jaxpr(body.jaxpr, [index == carry for index in range(len(scan.outvars))])[1][first:last]
+        for carry in range(num_carries)
+    ]
+    unknown, passes = [True] * num_carries, 0
+    while any(unknown) and passes < num_carries:
+        unknown, passes = [any(a and b for a, b in zip(own, unknown, strict=True)) for own in needs], passes + 1
+    if any(unknown) or scan.params["reverse"] or not length:
+        return scan
+
+    def at_once(*inputs: Any) -> list[Any]:
+        steps = jax.vmap(lambda *own: core.jaxpr_as_fun(body)(*inputs[:first], *own), axis_size=length)
+        carries = [jnp.broadcast_to(start, (length, *jnp.shape(start))) for start in inputs[first:last]]
+        for _ in range(passes):
+            made = zip(inputs[first:last], steps(*carries, *inputs[last:]), strict=False)
+            carries = [jnp.concatenate([start[None], own[:-1]]) for start, own in made]
+        outputs = steps(*carries, *inputs[last:])
+        return [own[-1] for own in outputs[:num_carries]] + outputs[num_carries:]
+
+    return call_in_place_of(scan, at_once)
