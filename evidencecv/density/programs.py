@@ -28,6 +28,7 @@ from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, largest_shape, m
 _MOST_PROGRAMS = 64
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
 _BATCH_COST = 2**27  # a fraction of a second: a batch is padded to its size, and cannot be interrupted
+_CALL_COST, _MOST_OFTEN = 2**15, 32  # numbers computed in the time that a call takes; and points in one of `often`
 _ACCELERATOR_ROOM = 64  # times both of those, on a device that has no such cache and thousands of cores
 _LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
 # Cutting a program up for LLVM adds a third to the work, and the other cores have programs of their own to compile.
@@ -107,7 +108,7 @@ class Program:
         self._structure = structure_of(self._jaxpr, equations)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._centring = point, centring
-        self._single: Any = None
+        self._often: tuple[Any, int] | None = None
         self._aside: list[Future[Any]] = []
 
     def fingerprint(self) -> str:
@@ -163,16 +164,22 @@ class Program:
             ]
             return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
-    def once(self, point: Sequence[np.ndarray], centring: np.ndarray) -> Any:
-        """The outputs at one point, with little overhead, for a program that runs very often."""
-        executable = self._single or self.compile_single()
+    def often(self, points: Sequence[np.ndarray], centring: np.ndarray) -> Any:
+        """As `run`, with little overhead, for a program that runs very often on a few points."""
+        (executable, size), total = self._often or self.compile_often(), len(points[0])
         with jax_scope():
-            outputs = executable(self._constants, [array[None] for array in point], centring, np.int64(1))
-        return tuple(np.asarray(each)[0] for each in outputs) if isinstance(outputs, tuple) else np.asarray(outputs)[0]
+            pieces = ([_padded(array[at : at + size], size) for array in points] for at in range(0, total, size))
+            outputs = [executable(self._constants, piece, centring, np.int64(size)) for piece in pieces]
+        if len(outputs) == 1:
+            return jax.tree.map(lambda part: np.asarray(part)[:total], outputs[0])
+        return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
-    def compile_single(self) -> Any:
-        self._single = self.compile(False, 1, hot=True)
-        return self._single
+    def compile_often(self) -> tuple[Any, int]:
+        """A CPU takes several points at once only if the overhead of a call is more than their work."""
+        work = _CALL_COST if self._device.platform == "cpu" else _BATCH_COST
+        size = _power_of_two(min(work // self.cost, _MOST_OFTEN))
+        self._often = self.compile(False, size, hot=True), size
+        return self._often
 
     def compile_aside(self, gradient: bool, size: int, after: Program | None = None) -> None:
         """Start compiling on another core, `after` a more urgent program. `compile` will meet any error again."""

@@ -6,72 +6,104 @@ K squared evaluations.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from evidencecv.latents.conditional import Given
-from evidencecv.latents.field import Field, Gaussian
-from evidencecv.latents.nodes import Estimate, corrected, pick, shifted_nodes
+from evidencecv.latents.nested import Nested
+from evidencecv.latents.nodes import Estimates, Generators, Rule, Rules, corrected, pick, shifted_nodes
+from evidencecv.latents.plan import Plan
+from evidencecv.latents.splits import Split
 
 _FINENESS = (6, 9, 14)  # nodes, for each time that a step's deviation given its neighbours goes into its whole one
 _USUAL_STIFFNESS, _MOST_NODES, _MOST_NUMBERS = 3, 64, 2**24
-_GAUSSIAN_LEVEL = 2
+_DRAWS = Rule(64)
 
 
-class Chain(Field):
-    name, levels = "chain", len(_FINENESS)
+def steps_of(split: Split) -> np.ndarray | None:
+    """Return the latents in an order in which each is linked only to its neighbours, if there is one."""
+    if split.num_dense or split.discrete or split.has_small_groups or np.diff(split.links.indptr).max() not in (2, 3):
+        return None
+    order = reverse_cuthill_mckee(split.links, symmetric_mode=True)
+    return order if np.subtract(*split.links[order][:, order].nonzero()).max() == 1 else None
 
-    @property
-    def feasible(self) -> bool:
-        return self.layout.width == 1 and not self.layout.border
 
-    def nodes(self, level: int, modes: int) -> int:
-        return (_FINENESS[level] * _USUAL_STIFFNESS) ** 2
+class Chain(Nested):
+    """A rule's `along` is its fineness."""
 
-    def most_evals(self, level: int, modes: int) -> int:
-        return super().most_evals(level, modes) + _MOST_NODES**2
+    def name(self, rules: Rules) -> str:
+        return "chain"
 
-    def least_noise(self, given: Given, start: np.ndarray, level: int, rng: np.random.Generator) -> float:
-        """That of draws, where the chain is too stiff for a grid."""
-        if (found := self.laplace(given, start)) is None or self._grid(found, level)[0]:
-            return 0.0
-        return super().least_noise(given, start, _GAUSSIAN_LEVEL, rng)
+    def is_one_grid(self, rules: Rules) -> bool:
+        return False
 
-    def _grid(self, gaussian: Gaussian, level: int) -> tuple[int, np.ndarray]:
-        """The nodes at each step, or 0 if they would be too many, and the deviation of each step."""
-        steps, (diagonal, below) = self.split.size, gaussian.factor.band
-        recursion = np.stack([np.ones(steps), -((below / diagonal) ** 2)])
-        deviations = np.sqrt(lapack.dtbtrs(recursion, diagonal[:, None] ** -2.0, uplo="L", trans="T")[0][:, 0])
-        stiffness = np.quantile(deviations * np.sqrt(diagonal**2 + np.r_[0, below[:-1]] ** 2), 0.9)
-        count = np.ceil(_FINENESS[level] * stiffness)
-        return int(count) if count <= _MOST_NODES and steps * count**2 <= _MOST_NUMBERS else 0, deviations
+    def draws_at_the_top(self, rules: Rules) -> bool:
+        return True
 
-    def around(self, given: Given, gaussian: Gaussian, level: int, rng: np.random.Generator) -> Estimate:
-        """A chain that is too stiff for a grid has few ways to move, and so is near Gaussian."""
-        order, steps, (count, deviations) = self.layout.order, self.split.size, self._grid(gaussian, level)
-        if not count:
-            return super().around(given, gaussian, _GAUSSIAN_LEVEL, rng)
+    def first_rules(self, modes: int = 1) -> list[Rules]:
+        return [(Rule(_FINENESS[0], True),)] if modes == 1 else []
+
+    def finer(self, rules: Rules) -> Iterator[Rules]:
+        yield from [(Rule(along, True),) for along in _FINENESS if along > rules[0].along][:1]
+
+    def nodes(self, rules: Rules, modes: int) -> int:
+        return (rules[0].along * _USUAL_STIFFNESS) ** 2
+
+    def most_evals(self, rules: Rules, modes: int) -> int:
+        return super().most_evals(rules, modes) + _MOST_NODES**2
+
+    def integrate(
+        self, given: Given, start: np.ndarray, plan: Plan, generators: Generators, gradient: bool = False
+    ) -> Estimates:
+        """A chain that is too stiff for a grid has few ways to move, and so is near Gaussian: it gets draws."""
+        mode = self.mode(given, start, None)
+        deviations, given_the_others = self.guide.deviations(mode)
+        counts = np.ceil(plan.rules[0].along * np.quantile(deviations / given_the_others, 0.9, axis=1))
+        log_values, inner = np.empty(len(given)), np.empty_like(deviations)
+        log_weights = np.empty((len(given), 1, _DRAWS.along))
+        for row, (count, rng) in enumerate(zip(counts, generators, strict=True)):
+            one = np.array([row])
+            if 0 < count <= _MOST_NODES and self.split.size * count**2 <= _MOST_NUMBERS:
+                log_values[one], inner[one] = self._on_a_grid(given[one], mode.centre[row], deviations[row], count, rng)
+                log_weights[row] = log_values[row] - np.log(_DRAWS.along)
+            else:
+                drawn = self.around(given[one], [[mode[one]]], (_DRAWS,), [rng])
+                log_values[one], inner[one] = drawn.log_values, drawn.inner
+                log_weights[row] = drawn.log_weights.sum(axis=1)
+        return Estimates(log_values, inner, np.zeros((len(given), 0)), log_weights)
+
+    def _on_a_grid(
+        self, given: Given, centre: np.ndarray, deviations: np.ndarray, along: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        order, steps, count = self._order, self.split.size, int(along)
         noise, log_weights = shifted_nodes(count, rng.random(steps))
-        nodes = gaussian.centre[order, None] + deviations[:, None] * noise
+        nodes = centre[order, None] + deviations[order, None] * noise
         columns = np.empty((steps, count, count))
         columns[order[0::2]], columns[order[1::2]] = nodes[0::2, :, None], nodes[1::2, None, :]
-        links = given.terms(columns.reshape(steps, -1), by=self._by_step).reshape(steps, count, count)
+        links = given.sums(columns.reshape(1, steps, -1), self._by_step).reshape(steps, count, count)
         links[0::2] = links[0::2].mT.copy()  # from the node of the step before, to the step's own
-        log_value, path = _sum_over_paths(links + (log_weights + np.log(deviations)[:, None])[:, None, :], rng)
-        inner = np.empty(steps)
-        inner[order] = nodes[np.arange(steps), path]
+        log_value, path = _sum_over_paths(links + (log_weights + np.log(deviations[order, None]))[:, None, :], rng)
+        inner = np.empty((1, steps))
+        inner[0, order] = nodes[np.arange(steps), path]
         claimed = links[np.arange(steps), np.r_[0, path[:-1]], path].sum()
-        return Estimate(corrected(log_value, claimed, given.whole(inner)), inner, np.zeros(0))
+        return corrected(np.array([log_value]), claimed, given.whole(inner)), inner
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        order = steps_of(self.split)
+        assert order is not None
+        return order
 
     @cached_property
     def _by_step(self) -> sparse.csr_array:
         """Sums the terms by the last step that they depend on."""
-        rows, latents = self.pattern.nonzero()
-        last = np.full(self.pattern.shape[0], -1)
-        np.maximum.at(last, rows, np.argsort(self.layout.order)[latents])
+        rows, latents = self.split.pattern.nonzero()
+        last = np.full(self.split.terms.count, -1)
+        np.maximum.at(last, rows, np.argsort(self._order)[latents])
         owned = np.flatnonzero(last >= 0)
         return sparse.csr_array((np.ones(len(owned)), (last[owned], owned)), (self.split.size, len(last)))
 
@@ -89,11 +121,11 @@ def _sum_over_paths(links: np.ndarray, rng: np.random.Generator) -> tuple[float,
         log_value += np.log(tops).sum()
         tree.append(np.concatenate([products / tops[:, None, None], tree[-1][count - count % 2 :]]))
     log_value += np.log(tree[-1][0, 0].sum())
-    ends = pick(tree[-1][:, 0], rng)
+    ends = pick(tree[-1][:, 0], rng.random(1))
     for level in tree[-2::-1]:
         pairs, finer = np.arange(len(level) // 2), np.empty(len(level), int)
         starts = np.r_[0, ends[:-1]][pairs]
-        finer[2 * pairs] = pick(level[2 * pairs, starts] * level[2 * pairs + 1, :, ends[pairs]], rng)
+        finer[2 * pairs] = pick(level[2 * pairs, starts] * level[2 * pairs + 1, :, ends[pairs]], rng.random(len(pairs)))
         finer[2 * pairs + 1], finer[-1] = ends[pairs], ends[-1]
         ends = finer
     return float(log_value), ends

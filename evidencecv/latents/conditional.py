@@ -1,11 +1,11 @@
-"""The terms and their derivatives in the inner latents, for one value of the outer ones."""
+"""The terms and their derivatives in the inner latents, for a batch of values of the outer ones."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from scipy import sparse
 
 from evidencecv.density.programs import Program, traced
 from evidencecv.latents.incidence import differs
+from evidencecv.latents.indexing import summed
 from evidencecv.latents.splits import Split
 from evidencecv.latents.stages import Stages
 from evidencecv.settings import jax_scope
@@ -28,27 +29,15 @@ _TRIALS = np.tile([0.5, 1.0, 2.0, 3.0], 8)  # how far from the centre the patter
 
 
 class Conditional:
-    """The programs of a split. `colours` tells apart the sparse latents of each term."""
+    """The programs of a split."""
 
-    def __init__(self, split: Split, colours: np.ndarray) -> None:
-        self.split, self.colours = split, colours
-        self.num_colours = int(colours.max(initial=-1)) + 1
+    def __init__(self, split: Split) -> None:
+        self.split = split
+        self.num_colours = int(split.colours.max(initial=-1)) + 1
         self.pairs = np.tril_indices(self.num_colours)
-        self.num_states = len(split.terms.density.state_counts)
+        self.num_states = len(split.terms.state_counts)
         self._programs: dict[Any, Program] = {}
         self._lock = threading.Lock()
-
-    @cached_property
-    def by_group(self) -> sparse.csc_array | None:
-        """Sums the terms of each group, and in a last row the rest. None where a dense site joins them all.
-
-        It is stored by columns, so that a million terms are read in their order.
-        """
-        if self.split.num_dense:
-            return None
-        owners = self.split.owners
-        shape = (self.split.groups.max() + 2, len(owners))
-        return sparse.csc_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=shape)
 
     @cached_property
     def stages(self) -> Stages:
@@ -80,7 +69,7 @@ class Conditional:
         many, outer = self._example(self.width(nodes)), np.zeros(len(self.split.outer))
         wanted: list[tuple[Any, ...]] = [(self.terms, *self._example(1)), (self.terms, *many)]
         if slopes:
-            weights = np.zeros((self.split.groups.max() + 2, many[2].shape[1]))
+            weights = np.zeros((self.split.terms.count, many[2].shape[1]))
             wanted += [(self.shared_slope, *many, weights), (self.outer_slope, outer, many[0])]
         pool = ThreadPoolExecutor(1)
         for job in [(self.derivatives, *many[:2], many[2][:, 0]), *wanted[::-1]]:  # the caller takes the others
@@ -88,7 +77,7 @@ class Conditional:
         pool.shutdown(wait=False)
 
     def _compile(self, function: Callable[..., Any], *point: np.ndarray) -> None:
-        self.program(function, *point).compile_single()
+        self.program(function, *point).compile_often()
 
     def _example(self, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return np.zeros(self.stages.size), np.zeros(self.num_states), np.zeros((self.split.size, width))
@@ -113,7 +102,7 @@ class Conditional:
         shared, states, inner = point
         terms, dense = partial(self.stages.late, shared, states), self.split.num_dense
         ways = np.zeros((self.num_colours, len(inner)))
-        ways[self.colours, np.arange(len(self.colours))] = 1.0
+        ways[self.split.colours, np.arange(self.split.num_sparse)] = 1.0
 
         def along(way: Array) -> Callable[[Array], Array]:
             return lambda at: jax.jvp(terms, (at,), (way,))[1]
@@ -127,13 +116,13 @@ class Conditional:
         slope, curve = jax.linearize(jax.grad(lambda at: terms(at).sum()), inner)
         return terms(inner), slope, seconds, jax.vmap(curve)(np.eye(dense, len(inner), len(inner) - dense))
 
-    def inner_slope(self, point: Any, _: Any) -> Array:
-        shared, states, inner = point
-        return jax.grad(lambda at: self.stages.late(shared, states, at).sum())(inner)
+    def pull_back(self, point: Any, _: Any) -> tuple[Array, Array]:
+        shared, states, inner, *weights = point
+        outputs, pull = jax.vjp(lambda *at: self.derivatives((at[0], states, at[1]), None), shared, inner)
+        return pull(tuple(own.reshape(output.shape) for own, output in zip(weights, outputs, strict=False)))
 
     def shared_slope(self, point: Any, _: Any) -> Array:
         shared, states, columns, weights = point
-        weights = weights[self.split.owners]
         return jax.grad(lambda at: jnp.sum(weights * self.terms((at, states, columns), None)))(shared)
 
     def outer_slope(self, point: Any, centring: Array) -> Array:
@@ -141,86 +130,104 @@ class Conditional:
         return jax.vjp(lambda at: self.stages.early(at, centring), outer)[1](shared_slope)[0]
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Given:
-    """The outer latents at one point. `count` is the evaluations of the whole model that have been made there."""
+    """The outer latents at some points, which run along the first axis of every array.
+
+    The inner latents' values are *columns*: (points, latents, values). `states` serve all the points, or one each.
+    """
 
     conditional: Conditional
     outer: np.ndarray
     centring: np.ndarray
-    count: int = 0
+    shared: np.ndarray
+    counts: list[int] = field(default_factory=list)  # the evaluations of the whole model, call by call
 
-    def __post_init__(self) -> None:
-        self._shared = self._once(self.conditional.shared, self.outer)
+    @classmethod
+    def at(cls, conditional: Conditional, outer: np.ndarray, centring: np.ndarray) -> Given:
+        given = cls(conditional, outer, centring, outer)
+        return replace(given, shared=given._often(conditional.shared, outer))
 
-    def terms(self, columns: np.ndarray, states: np.ndarray | None = None, by: Any = None) -> np.ndarray:
-        """(terms, columns), or their sums by the rows of the matrix `by`. An undefined term counts as zero density."""
-        tables = [self._run(self.conditional.terms, states, piece) for (piece,) in self._pieces(columns)]
-        table = np.hstack([table if by is None else by @ table for table in tables])[:, : columns.shape[1]]
-        return np.where(table < np.inf, table, -np.inf)
+    def __len__(self) -> int:
+        return len(self.outer)
 
-    def sums(self, columns: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
-        """(groups + 1, columns), with the terms that belong to no group last."""
-        if self.conditional.by_group is not None:
-            return self.terms(columns, states, self.conditional.by_group)
-        return np.vstack([self.terms(columns, states).sum(axis=0), np.zeros(columns.shape[1])])
+    def __getitem__(self, rows: np.ndarray) -> Given:
+        return replace(self, outer=self.outer[rows], shared=self.shared[rows])
 
-    def whole(self, inner: np.ndarray, states: np.ndarray | None = None) -> float:
-        return float(self.terms(inner[:, None], states).sum())
+    def terms(self, columns: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
+        """Return (points, terms, values), which may be NaN."""
+        return self._tables(columns, states, lambda table: table)
+
+    def sums(self, columns: np.ndarray, by: sparse.sparray, states: np.ndarray | None = None) -> np.ndarray:
+        """Return the terms summed by the rows of a matrix. An undefined term counts as zero density."""
+        return _defined(self._tables(columns, states, partial(summed, by)))
+
+    def whole(self, inner: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
+        return _defined(self.terms(inner[..., None], states).sum(axis=(1, 2)))
 
     def derivatives(self, inner: np.ndarray, states: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         """The terms, their slopes by colour, and their curvatures by pair of colours.
 
         With dense latents: the terms, the whole gradient, those curvatures, and the dense rows of the whole Hessian.
         """
-        self.count += 1
+        self.counts.append(len(self))
         return self._run(self.conditional.derivatives, states, inner)
 
-    def inner_slope(self, inner: np.ndarray) -> np.ndarray:
-        self.count += 1
-        return self._run(self.conditional.inner_slope, None, inner)
-
-    def outer_slope(self, columns: np.ndarray, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """The gradient, in the outer latents, of the total of `weights` times `sums(columns)`."""
+    def outer_slopes(self, columns: np.ndarray, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return the gradient, in the outer latents, of the total of `weights` times the `terms`."""
         pieces = self._pieces(columns, weights)
-        slope = np.sum([self._run(self.conditional.shared_slope, states, *piece) for piece in pieces], axis=0)
-        return self._once(self.conditional.outer_slope, self.outer, slope)
+        slopes = np.sum([self._run(self.conditional.shared_slope, states, *piece) for piece in pieces], axis=0)
+        return self.slopes_from(slopes)
+
+    def pull_back(self, inner: np.ndarray, *weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the gradients of the total of `weights` times the `derivatives`, in `shared` and in `inner`."""
+        self.counts.append(len(self))
+        return self._run(self.conditional.pull_back, None, inner, *weights)
+
+    def slopes_from(self, shared_slopes: np.ndarray) -> np.ndarray:
+        """Return a gradient in the outer latents, from that in `shared`."""
+        return self._often(self.conditional.outer_slope, self.outer, shared_slopes)
 
     def holds(self, centre: np.ndarray, rng: np.random.Generator) -> bool:
         """Whether, near and far, the terms are defined and change with no latents but those of their pattern."""
         split = self.conditional.split
-        counts, known = split.terms.density.state_counts, split.size - split.num_dense
+        counts, known = split.terms.state_counts, split.num_sparse
         for trial, scale in enumerate(_TRIALS):
-            here, there = centre * (trial // 4 % 2) + scale * rng.standard_normal((2, split.size))
-            before, after = ((rng.random(len(counts)) * counts).astype(int) * 1.0 for _ in range(2))
-            moved = (rng.random(split.size) < 0.5) & (np.arange(split.size) < known)
-            turned = rng.random(len(counts)) < 0.5
-            after, there = np.where(turned, after, before), np.where(moved, there, here)
-            first = self._run(self.conditional.terms, before, here[:, None])
-            second = self._run(self.conditional.terms, after, there[:, None])
-            self.count += 2
+            here, there = centre * (trial // 4 % 2) + scale * rng.standard_normal((2, len(self), split.size))
+            before, after = (rng.random((2, len(self), len(counts))) * counts).astype(int) * 1.0
+            moved = (rng.random(here.shape) < 0.5) & (np.arange(split.size) < known)
+            turned = rng.random(before.shape) < 0.5
+            first = self.terms(here[..., None], before)[..., 0]
+            second = self.terms(np.where(moved, there, here)[..., None], np.where(turned, after, before))[..., 0]
             if scale <= 1 and not (first < np.inf).all():
                 return False
-            if split.pattern is not None:
-                untouched = split.pattern @ np.r_[moved[:known], turned] == 0
-                if differs(first, second, _NEGLIGIBLE)[untouched].any():
-                    return False
+            untouched = summed(split.pattern, np.hstack([moved[:, :known], turned])) == 0
+            if differs(first, second, split.terms, _NEGLIGIBLE)[untouched].any():
+                return False
         return True
 
+    def _tables(
+        self, columns: np.ndarray, states: np.ndarray | None, reduce: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        tables = [reduce(self._run(self.conditional.terms, states, *piece)) for piece in self._pieces(columns)]
+        return (tables[0] if len(tables) == 1 else np.dstack(tables))[..., : columns.shape[-1]]
+
     def _pieces(self, columns: np.ndarray, *weights: np.ndarray) -> list[tuple[np.ndarray, ...]]:
-        count = columns.shape[1]
+        count = columns.shape[-1]
         width = self.conditional.width(count)
-        self.count += count
-        arrays = [columns, *weights]
+        self.counts.append(count * len(self))
         if padding := -count % width:
-            arrays = [
-                np.pad(array, ((0, 0), (0, padding)), "edge" if array is columns else "constant") for array in arrays
-            ]
-        return [tuple(array[:, at : at + width] for array in arrays) for at in range(0, count, width)]
+            pads = (0, 0), (0, 0), (0, padding)
+            columns, weights = np.pad(columns, pads, "edge"), tuple(np.pad(own, pads) for own in weights)
+        return [tuple(own[..., at : at + width] for own in (columns, *weights)) for at in range(0, count, width)]
 
     def _run(self, function: Callable[..., Any], states: np.ndarray | None, *arrays: np.ndarray) -> Any:
-        states = np.zeros(self.conditional.num_states) if states is None else states
-        return self._once(function, self._shared, states, *arrays)
+        states = np.broadcast_to(0.0 if states is None else states, (len(self), self.conditional.num_states))
+        return self._often(function, self.shared, states, *arrays)
 
-    def _once(self, function: Callable[..., Any], *point: np.ndarray) -> Any:
-        return self.conditional.program(function, *point).once(point, self.centring)
+    def _often(self, function: Callable[..., Any], *points: np.ndarray) -> Any:
+        return self.conditional.program(function, *(own[0] for own in points)).often(points, self.centring)
+
+
+def _defined(values: np.ndarray) -> np.ndarray:
+    return np.where(values < np.inf, values, -np.inf)

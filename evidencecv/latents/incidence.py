@@ -11,12 +11,14 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from evidencecv.latents.terms import Terms
 
 FEWEST_PROBED = 4  # elements of a continuous site; a smaller one is always left to the search
-_MOST_IN_A_TERM = 8  # elements of one site; with more, it counts as dense
-_ROUNDING = 1e-13
+MOST_IN_A_BLOCK = 20  # latents that are summed together, apart from the others of their level
+_MOST_IN_A_TERM = 8  # elements of one site. With more it counts as dense, unless it falls into such blocks
+_ROUNDING, _WALK_ROUNDING = 1e-13, 1e-10  # a walk's steps cancel along its whole length
 _SCALES = (0.01, 0.3, 1.2)  # under a vague prior, terms saturate at all but the first
 
 Pattern: TypeAlias = sparse.csr_array  # (terms, latents), with ones
@@ -24,7 +26,7 @@ Pattern: TypeAlias = sparse.csr_array  # (terms, latents), with ones
 
 def find_patterns(terms: Terms) -> dict[str, Pattern | None]:
     """For each site that is not small: its pattern, or None if it is dense."""
-    compiled, counts = terms.compiled, terms.density.state_counts
+    compiled, counts = terms.compiled, terms.state_counts
     dim, rng = compiled.dim, np.random.default_rng(0)
 
     def vector(point: np.ndarray, centring: np.ndarray) -> object:
@@ -43,17 +45,18 @@ def find_patterns(terms: Terms) -> dict[str, Pattern | None]:
     def changed(moved: np.ndarray) -> np.ndarray:
         points = here.copy()
         points[:, moved] = there[:, moved]
-        return np.asarray(differs(program.run(points, plain, size=1), before).any(axis=0))
+        return np.asarray(differs(program.run(points, plain, size=1), before, terms).any(axis=0))
 
     members = {name: np.arange(own.start, own.stop) for name, own in terms.blocks.items()}
     members = {name: own for name, own in members.items() if len(own) >= FEWEST_PROBED}
-    members |= {site.name: dim + site.offset + np.arange(site.size) for site in compiled.survey.discrete}
+    members |= {site.name: dim + site.offset + np.arange(site.size) for site in terms.discrete}
     return {name: _bisect(changed, own) for name, own in members.items()}
 
 
-def differs(these: np.ndarray, those: np.ndarray, rounding: float = _ROUNDING) -> np.ndarray:
+def differs(these: np.ndarray, those: np.ndarray, terms: Terms, rounding: float = _ROUNDING) -> np.ndarray:
     """Terms that cancel, as in a prior's ratio to its own chart, leave rounding errors that are no dependence."""
-    return ~np.isclose(these, those, rtol=0, atol=rounding, equal_nan=True)
+    in_walks = _WALK_ROUNDING * bool(terms.walks)
+    return ~np.isclose(these, those, rtol=in_walks, atol=max(rounding, in_walks), equal_nan=True)
 
 
 def _bisect(changed: Callable[[np.ndarray], np.ndarray], members: np.ndarray) -> Pattern | None:
@@ -71,9 +74,13 @@ def _bisect(changed: Callable[[np.ndarray], np.ndarray], members: np.ndarray) ->
                 found.append((rows[kept], 2 * blocks[kept] + side))
         rows, blocks = map(np.concatenate, zip(*found, strict=True))
         most = np.bincount(rows, minlength=1).max()
-        if most > _MOST_IN_A_TERM or most == count >= FEWEST_PROBED:
+        if most > MOST_IN_A_BLOCK or most == count >= FEWEST_PROBED:
             return None
-    return _pattern(rows, blocks, (len(hit), count))
+    pattern = _pattern(rows, blocks, (len(hit), count))
+    if np.diff(pattern.indptr).max() <= _MOST_IN_A_TERM:
+        return pattern
+    largest = np.bincount(connected_components(pattern.T @ pattern, directed=False)[1]).max()
+    return pattern if largest <= min(MOST_IN_A_BLOCK, count / 2) else None
 
 
 def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Pattern:

@@ -9,45 +9,65 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.latents.chain import Chain
+from evidencecv.latents.chain import Chain, steps_of
 from evidencecv.latents.conditional import Conditional, Given
-from evidencecv.latents.field import Field, Gaussian
-from evidencecv.latents.incidence import find_patterns
-from evidencecv.latents.nodes import Estimate
+from evidencecv.latents.incidence import Pattern, find_patterns
+from evidencecv.latents.limits import Obstacle
+from evidencecv.latents.nested import Nested
+from evidencecv.latents.nodes import Estimates, Generators
+from evidencecv.latents.plan import Plan
 from evidencecv.latents.ridge import Ridge
-from evidencecv.latents.splits import into_fields, into_units
-from evidencecv.latents.terms import terms_of
-from evidencecv.latents.units import Units
+from evidencecv.latents.splits import into_fields, into_units, obstacle_of
+from evidencecv.latents.terms import SummedTerms, Terms, terms_of, walks_of
 from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.normal import log_standard_normal
 
-Method = Units | Field
-
-_STEP, _RIDGE_STEP = 1e-6, 1e-4  # of forward differences, in prior standard deviations
-
-
-def methods_of(compiled: CompiledModel) -> list[Method]:
-    """Every way to integrate out the model's latents that its structure allows. The same in any process."""
-    if "methods" in compiled.derived:
-        return compiled.derived["methods"]
-    with TRACING:
-        if "methods" not in compiled.derived:
-            terms = terms_of(compiled)
-            patterns = find_patterns(terms)
-            units = into_units(terms, patterns)
-            conditionals = [Conditional(split, split.colours) for split in into_fields(terms, patterns)]
-            fields = [kind(conditional) for conditional in conditionals for kind in (Field, Chain)]
-            compiled.derived["methods"] = ([Units(units)] if units else []) + [each for each in fields if each.feasible]
-        return compiled.derived["methods"]
+_STEP, _GRID_STEP = 1e-6, 1e-4  # of forward differences, in prior standard deviations
+MOST_DIFFERENCES = 6  # outer latents. With so few, the true gradient of a Laplace value does not repay its compiling
+_MOST_COLOURS = 24
+_MOST_SEPARATE_STATES = 16  # of a unit, which each get a climb and a grid
+_MOST_POINTS, _BATCH_NUMBERS = 32, 2**18  # in a batch, and in its largest array, which should stay in the cache
 
 
-def method_of(compiled: CompiledModel, which: int | str) -> Method:
+def methods_of(compiled: CompiledModel) -> list[Nested]:
+    """Return every way to integrate out the model's latents that its structure allows. The same in any process.
+
+    Raises `Obstacle` if there is none.
+    """
+    if "methods" not in compiled.derived:
+        with TRACING:
+            if "methods" not in compiled.derived:
+                compiled.derived["methods"] = _methods(compiled)
+    if isinstance(found := compiled.derived["methods"], str):
+        raise Obstacle(found)
+    return found
+
+
+def _methods(compiled: CompiledModel) -> list[Nested] | str:
+    terms = terms_of(compiled)
+    patterns = find_patterns(terms)
+    if walks := {name: axis for name, axis in walks_of(terms).items() if patterns[name] is None}:
+        simpler = find_patterns(walking := Terms(compiled, walks))
+        if all(simpler[name] is not None for name in walks):
+            terms, patterns = walking, simpler
+    methods = _methods_on(terms, patterns)
+    if compiled.density.factorised and all(len(own.states) > _MOST_SEPARATE_STATES for own in methods):
+        summed = SummedTerms(compiled)
+        methods = _methods_on(summed, find_patterns(summed)) or methods
+    return methods or obstacle_of(terms, patterns)
+
+
+def _methods_on(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Nested]:
+    splits = {own.sites: own for own in (into_units(terms, patterns), *into_fields(terms, patterns)) if own}
+    conditionals = [own for own in map(Conditional, splits.values()) if own.num_colours <= _MOST_COLOURS]
+    return [*map(Nested, conditionals), *(Chain(own) for own in conditionals if steps_of(own.split) is not None)]
+
+
+def method_of(compiled: CompiledModel, which: int | str) -> Nested:
     if isinstance(which, int):
         return methods_of(compiled)[which]
     if ("ridge", which) not in compiled.derived:
@@ -56,22 +76,11 @@ def method_of(compiled: CompiledModel, which: int | str) -> Method:
     return compiled.derived["ridge", which]
 
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """All that an inner integral depends on, besides the model."""
-
-    method: int | str  # among `methods_of`, or the site that a ridge is crossed by
-    start: np.ndarray  # of the inner latents' climbs
-    level: int = 0  # of the rule's fineness
-    modes: int = 1  # that each unit is searched for
-
-    @cached_property
-    def digest(self) -> bytes:
-        return hashlib.sha256(repr((self.method, self.level, self.modes)).encode() + self.start.tobytes()).digest()
-
-
 class Marginal:
-    """Stands in for a compiled model, and counts the evaluations of the whole one. A `frozen` one is smooth."""
+    """Stands in for a compiled model, and counts the evaluations of the whole one.
+
+    A `frozen` one is smooth: it is a grid with fixed shifts, or else Laplace's approximation.
+    """
 
     def __init__(self, compiled: CompiledModel, plan: Plan, frozen: bool = False) -> None:
         self.method, self.plan, self.frozen, self.count = method_of(compiled, plan.method), plan, frozen, 0
@@ -80,43 +89,75 @@ class Marginal:
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, size: int = 1) -> np.ndarray:
         """As `CompiledModel.run`."""
         table = np.zeros((len(points), 1 + points.shape[1]))
-        for row, point in zip(table, points, strict=True):
-            row[0], slope = self._at(point, centring, gradient)
-            if gradient and row[0] > -np.inf:
-                row[1 : 1 + self.dim] = slope + point[: self.dim]
+        if not gradient:
+            table[:, 0] = self._values(points, centring)
+        elif self.method.differentiable(self.plan.rules):
+            found = self.estimates(points, centring, gradient=True)
+            table[:, 0], table[:, 1 : 1 + self.dim] = found.log_values, found.slopes
+        elif self.dim > MOST_DIFFERENCES and not self.method.is_one_grid(self.plan.rules):
+            table[:, 0], _, table[:, 1:] = self.laplace(points, centring, gradient=True)
+        else:
+            table[:, : 1 + self.dim] = self._differences(points, centring)
         table[:, 0] -= log_standard_normal(points[:, : self.dim])
+        table[:, 1 : 1 + self.dim] = np.where(table[:, :1] > -np.inf, table[:, 1:] + points, 0.0)[:, : self.dim]
         return table if gradient else table[:, 0]
 
     @contextmanager
-    def given(self, point: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
+    def given(self, points: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
         """The search goes where terms overflow."""
-        given = Given(self.method.conditional, point[: self.dim], centring[:, : self.dim])
+        given = Given.at(self.method.conditional, points[:, : self.dim], centring[:, : self.dim])
         with np.errstate(all="ignore"):
             yield given
-        self.count += given.count
+        self.count += sum(given.counts)
 
-    def estimate(self, point: np.ndarray, centring: np.ndarray, gradient: bool = False) -> Estimate:
-        seed, plan = hashlib.sha256(b"" if self.frozen else point.tobytes()).digest(), self.plan
-        rng = np.random.default_rng(np.frombuffer(seed, np.uint32))
-        with self.given(point, centring) as given:
-            return self.method.integrate(given, plan.start, plan.level, plan.modes, rng, gradient)
+    def estimates(self, points: np.ndarray, centring: np.ndarray, gradient: bool = False) -> Estimates:
+        plan, split, batches = self.plan, self.method.split, []
+        for rows in self._batches(len(points), self.method.nodes(plan.rules, plan.modes) * split.size):
+            with self.given(points[rows], centring) as given:
+                starts, generators = plan.starts(points[rows], centring), self._generators(points[rows])
+                batches.append(self.method.integrate(given, starts, plan, generators, gradient))
+        return Estimates.joined(batches)
 
-    def _at(self, point: np.ndarray, centring: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
-        if gradient and isinstance(self.method, Ridge):
-            steps = _RIDGE_STEP * np.eye(self.dim, len(point))
-            value, *ahead = (self.estimate(each, centring).log_value for each in (point, *(point + steps)))
-            return value, np.array([(each - value) / _RIDGE_STEP if each > -np.inf else 0.0 for each in ahead])
-        if not (self.frozen and isinstance(self.method, Field)):
-            estimate = self.estimate(point, centring, gradient)
-            return estimate.log_value, estimate.slope
-        if (here := self._laplace(self.method, point, centring)) is None or not gradient:
-            return here.log_mass if here else -np.inf, None
-        shifted = point + _STEP * np.eye(self.dim, len(point))
-        beside = (self._laplace(self.method, each, centring, here) for each in shifted)
-        return here.log_mass, np.array([(each.log_mass - here.log_mass) / _STEP if each else 0.0 for each in beside])
+    def _generators(self, points: np.ndarray) -> Generators:
+        seeds = (hashlib.sha256(b"" if self.frozen else point.tobytes()).digest() for point in points)
+        return [np.random.default_rng(np.frombuffer(seed, np.uint32)) for seed in seeds]
 
-    def _laplace(
-        self, field: Field, point: np.ndarray, centring: np.ndarray, beside: Gaussian | None = None
-    ) -> Gaussian | None:
-        with self.given(point, centring) as given:
-            return field.laplace(given, self.plan.start, beside)
+    def _batches(self, count: int, numbers_each: int = 1) -> list[slice]:
+        size = int(np.clip(_BATCH_NUMBERS // max(numbers_each, self.method.guide.largest), 1, _MOST_POINTS))
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _values(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
+        if self.frozen and not self.method.is_one_grid(self.plan.rules):
+            return self.laplace(points, centring)[0]
+        return self.estimates(points, centring).log_values
+
+    def laplace(
+        self, points: np.ndarray, centring: np.ndarray, beside: np.ndarray | None = None, gradient: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the values, the modes, and any gradients. From a mode `beside` its own, a climb takes two steps."""
+        guide, values, slopes = self.method.guide, np.empty(len(points)), np.zeros(points.shape)
+        modes = np.empty((len(points), self.method.split.size))
+        for rows in self._batches(len(points)):
+            with self.given(points[rows], centring) as given:
+                if beside is None:
+                    found = self.method.mode(given, self.plan.starts(points[rows], centring))
+                else:
+                    found = guide.climb(given, beside[rows], close=0.0, most_steps=2)
+                values[rows], modes[rows] = guide.log_masses(found).sum(axis=1) + found.heights[:, -1], found.centre
+                if gradient:
+                    slopes[rows] = guide.laplace_slopes(given, found)
+        return np.where(values < np.inf, values, -np.inf), modes, slopes
+
+    def _differences(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
+        """Return the frozen values, each followed by its gradient."""
+        on_a_grid = self.method.is_one_grid(self.plan.rules)
+        step = _GRID_STEP if on_a_grid else _STEP
+        shifted = np.vstack(points[:, None] + step * np.eye(1 + self.dim, points.shape[1], -1))
+        if on_a_grid:
+            values = (around := self.estimates(shifted, centring).log_values)[:: 1 + self.dim]
+        else:
+            values, modes, _ = self.laplace(points, centring)
+            around = self.laplace(shifted, centring, np.repeat(modes, 1 + self.dim, axis=0))[0]
+        around = around.reshape(len(points), -1)
+        with np.errstate(invalid="ignore"):
+            return np.column_stack([values, (around[:, 1:] - around[:, :1]) / step])

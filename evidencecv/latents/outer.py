@@ -69,8 +69,8 @@ class Outer(Target):
         def inspect(point: Any, centring: Any) -> dict[str, Any]:
             return split.terms.inspect(*split.by_site(point[0], point[1], centring), *point[2:])
 
-        if (key := ("inspection", split.sites)) not in derived:
-            num_states = len(split.terms.density.state_counts)
+        if (key := ("inspection", split)) not in derived:
+            num_states = len(split.terms.state_counts)
             point = tuple(np.zeros(shape) for shape in (len(split.outer), split.size, num_states, ()))
             with explained():
                 derived[key] = Traced(inspect, point, np.zeros((2, len(split.outer))))

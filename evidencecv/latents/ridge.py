@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-import jax
 import numpy as np
 from scipy import sparse
 
+from evidencecv.latents.conditional import Conditional
+from evidencecv.latents.nested import Nested
+from evidencecv.latents.nodes import Rules
 from evidencecv.latents.splits import Split
 from evidencecv.latents.terms import Terms
-from evidencecv.latents.units import Units
-from evidencecv.settings import jax_scope
 
 
-class Ridge(Units):
-    """A single unit. The mean slope over its nodes is a small difference of huge numbers, and is of no use."""
-
-    name, differentiable = "ridge", False
+class Ridge(Nested):
+    """A single unit, on a grid."""
 
     def __init__(self, terms: Terms, site: str) -> None:
-        zeros = [np.zeros(terms.size(name)) for name in terms.blocks]
-        with jax_scope():
-            vector = jax.eval_shape(terms.vector, zeros, [np.stack([each, each]) for each in zeros], np.zeros(0))
-        super().__init__(Split(terms, {site: sparse.csr_array(np.ones((vector.size, terms.size(site))))}, (site,)))
+        pattern = sparse.csr_array(np.ones((terms.count, terms.size(site))))
+        super().__init__(Conditional(Split(terms, {site: pattern}, (site,))))
+
+    def name(self, rules: Rules) -> str:
+        return "ridge"
+
+    def differentiable(self, rules: Rules) -> bool:
+        """The mean slope over its nodes is a small difference of huge numbers, and is of no use."""
+        return False
+
+    def first_rules(self, modes: int = 1) -> list[Rules]:
+        return super().first_rules(modes)[:1]

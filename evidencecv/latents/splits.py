@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -41,50 +42,61 @@ class Split:
     def size(self) -> int:
         return sum(map(self.terms.size, self.sites))
 
+    @cached_property
+    def blocks(self) -> dict[str, np.ndarray]:
+        """The inner latents of each site."""
+        ends = np.cumsum([0, *map(self.terms.size, self.sites)])
+        return {name: np.arange(*span) for name, span in zip(self.sites, pairwise(ends), strict=True)}
+
+    def is_scored(self, name: str) -> bool:
+        """Return whether a site's coordinates have a standard normal prior."""
+        return name not in self.terms.by_value and name not in self.terms.walks
+
     @property
     def num_dense(self) -> int:
         return sum(self.terms.size(name) for name in self.sites if self.patterns[name] is None)
 
     @property
+    def num_sparse(self) -> int:
+        return self.size - self.num_dense
+
+    @property
     def discrete(self) -> list[str]:
-        return [site.name for site in self.terms.compiled.survey.discrete]
+        return [site.name for site in self.terms.discrete]
 
     @cached_property
-    def pattern(self) -> Pattern | None:
+    def pattern(self) -> Pattern:
         """Of the sparse continuous latents, and then of the discrete ones."""
         known = [own for name in (*self.sites, *self.discrete) if (own := self.patterns[name]) is not None]
-        return sparse.hstack(known, format="csr") if known else None
+        return sparse.hstack(known, format="csr") if known else sparse.csr_array((self.terms.count, 0))
+
+    @cached_property
+    def links(self) -> sparse.csr_array:
+        """Which of those latents share a term."""
+        return (self.pattern.T @ self.pattern).tocsr()
 
     @cached_property
     def groups(self) -> np.ndarray:
         """A label for each inner latent, continuous and then discrete. Given the outer ones, groups are independent."""
-        if self.num_dense or self.pattern is None:
+        if self.num_dense:
             return np.zeros(self.size, int)
-        return connected_components(self.pattern.T @ self.pattern, directed=False)[1]
+        return connected_components(self.links, directed=False)[1]
 
-    @cached_property
-    def owners(self) -> np.ndarray:
-        """The group of each term. Those that depend on no inner latent form one more."""
-        assert self.pattern is not None
-        owners = np.full(self.pattern.shape[0], self.groups.max() + 1)
-        rows, columns = self.pattern.nonzero()
-        owners[rows] = self.groups[columns]
-        return owners
+    @property
+    def num_groups(self) -> int:
+        return int(self.groups.max()) + 1
 
     @cached_property
     def colours(self) -> np.ndarray:
         """Of the sparse continuous latents."""
-        return np.zeros(0, int) if self.pattern is None else colouring(self.pattern[:, : self.size - self.num_dense])
+        return colouring(self.pattern[:, : self.num_sparse])
 
-    @property
-    def widest(self) -> int:
-        """The most continuous latents in one group."""
-        return int(np.bincount(self.groups[: self.size], minlength=1).max())
-
-    @property
+    @cached_property
     def has_small_groups(self) -> bool:
-        log_states = np.bincount(self.groups[self.size :], np.log(self.terms.density.state_counts), 1)
-        return not self.num_dense and self.widest <= MOST_IN_A_UNIT and log_states.max() < np.log(_MOST_STATES + 0.5)
+        """Whether they are *units*, which a grid can sum in each of their states."""
+        widest = np.bincount(self.groups[: self.size], minlength=1).max()
+        log_states = np.bincount(self.groups[self.size :], np.log(self.terms.state_counts), 1)
+        return not self.num_dense and widest <= MOST_IN_A_UNIT and log_states.max() < np.log(_MOST_STATES + 0.5)
 
     @property
     def leaves_few(self) -> bool:
@@ -106,7 +118,7 @@ class Split:
 
 def into_units(terms: Terms, patterns: dict[str, Pattern | None]) -> Split | None:
     """From the largest site down, take each one that keeps the groups small."""
-    if any(patterns[site.name] is None for site in terms.compiled.survey.discrete):
+    if any(patterns[site.name] is None for site in terms.discrete):
         return None
     split = Split.of(terms, patterns, [])
     for name in sorted(terms.blocks, key=lambda name: -terms.size(name)):
@@ -117,9 +129,26 @@ def into_units(terms: Terms, patterns: dict[str, Pattern | None]) -> Split | Non
 
 def into_fields(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Split]:
     """The large sites, with the smaller unbounded vectors and without them."""
-    if terms.compiled.survey.discrete:
+    if terms.discrete:
         return []
     large = [name for name in patterns if terms.size(name) >= SURELY_EFFECTS or name in terms.by_value]
     small = [site.name for site in terms.sites if site.name in patterns.keys() - large and not any(site.bounded)]
     splits = [Split.of(terms, patterns, sites) for sites in ([large + small, large] if small else [large])]
     return [split for split in splits if split.leaves_few]
+
+
+def obstacle_of(terms: Terms, patterns: dict[str, Pattern | None]) -> str:
+    """Return why no split serves, as a clause."""
+    if terms.discrete:
+        names = ", ".join(repr(site.name) for site in terms.discrete)
+        return (
+            f"with the discrete {names}, the latents do not fall into independent units of at most {MOST_IN_A_UNIT} "
+            f"continuous ones and {_MOST_STATES} joint states"
+        )
+    split = Split.of(terms, patterns, [name for name in patterns if terms.size(name) >= SURELY_EFFECTS])
+    if split.num_dense > _MOST_DENSE:
+        names = ", ".join(repr(name) for name in split.sites if patterns[name] is None)
+        return f"single terms depend on many latents of {names}, and such dense sites may hold only {_MOST_DENSE}"
+    if not split.leaves_few:
+        return f"{len(split.outer):,} latents of smaller sites would be left, beside the {split.size:,} taken out"
+    return "single terms depend on too many of the latents"

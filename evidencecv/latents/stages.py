@@ -20,7 +20,7 @@ class Stages:
     def __init__(self, closed: Any, count: int) -> None:
         jaxpr, self._consts = closed.jaxpr, closed.consts
         first, rest = jaxpr.invars[:count], jaxpr.invars[count:]
-        on_first, on_rest = _dependents(jaxpr, first), _dependents(jaxpr, rest)
+        on_first, on_rest = dependents(jaxpr, first), dependents(jaxpr, rest)
 
         def is_late(equation: Any) -> bool:
             output = equation.outvars[0]
@@ -54,7 +54,8 @@ def _variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def _dependents(jaxpr: Any, inputs: Any) -> set[Any]:
+def dependents(jaxpr: Any, inputs: Any) -> set[Any]:
+    """Return the variables that are computed from any of `inputs`, and those too."""
     found = set(inputs)
     for equation in jaxpr.eqns:
         if not found.isdisjoint(_variables(equation.invars)):

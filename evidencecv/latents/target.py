@@ -17,11 +17,14 @@ from evidencecv.density.effort import LEAST_EFFORT_COST
 from evidencecv.density.evaluator import Evaluator, Runner
 from evidencecv.density.target import Target, Undefined
 from evidencecv.execution.threads import serial_blas, threaded_map
-from evidencecv.latents.marginal import Marginal, Method, Plan, method_of
+from evidencecv.latents.marginal import Marginal, method_of
+from evidencecv.latents.nested import Nested
+from evidencecv.latents.nodes import Estimates
 from evidencecv.latents.outer import Outer
+from evidencecv.latents.plan import Plan
 from evidencecv.latents.splits import Split
 
-_MOST_IN_A_TASK, _TASK_COST = 16, 2**27
+_MOST_IN_A_TASK, _TASK_COST = 32, 2**27
 _FEWEST_TASKS = 4  # that a batch is cut into, for the cores to share
 
 
@@ -114,7 +117,7 @@ class OuterTarget(Outer):
     def under(cls, whole: Target, plan: Plan, each: float) -> OuterTarget:
         """`each` is the work of an inner integral, in evaluations of the whole model."""
         method, cost = method_of(whole.compiled, plan.method), int(whole.cost * each)
-        budget = OuterBudget.within(whole.budget, method.most_evals(plan.level, plan.modes))
+        budget = OuterBudget.within(whole.budget, method.most_evals(plan.rules, plan.modes))
         runner = _OuterRunner(
             whole.evaluator.runner, plan, budget, int(np.clip(_TASK_COST // cost, 1, _MOST_IN_A_TASK))
         )
@@ -126,7 +129,7 @@ class OuterTarget(Outer):
         return cast(_OuterRunner, self.evaluator.runner)
 
     @cached_property
-    def method(self) -> Method:
+    def method(self) -> Nested:
         return method_of(self.compiled, self.runner.plan.method)
 
     @property
@@ -135,11 +138,12 @@ class OuterTarget(Outer):
 
     @property
     def integrated_out(self) -> dict[str, str]:
-        return dict.fromkeys([*self.method.split.sites, *self.method.split.discrete], self.method.name)
+        discrete = (site.name for site in self.compiled.survey.discrete)
+        return dict.fromkeys([*self.split.sites, *discrete], self.method.name(self.runner.plan.rules))
 
     @property
     def differentiable(self) -> bool:
-        return self.method.differentiable
+        return self.method.differentiable(self.runner.plan.rules)
 
     @property
     def hierarchical(self) -> bool:
@@ -183,9 +187,9 @@ class OuterTarget(Outer):
         """The whole model's density at fixed inner latents, for an inner integral has noise of its own."""
         marginal, start, values = Marginal(self.compiled, self.runner.plan), self.runner.plan.start, []
         for point in points:
-            with marginal.given(point, self.centring) as given:
-                terms = given.terms(start[:, None])
-                values.append(terms[terms != -inf].sum())
+            with marginal.given(point[None], self.centring) as given:
+                terms = given.terms(start[None, :, None])
+                values.append(terms[np.isfinite(terms)].sum())
         self.budget.spend_whole(marginal.count)
         return np.array(values)
 
@@ -197,15 +201,12 @@ class OuterTarget(Outer):
         )
         if any(self._inspection().needs(key, names)[1:3]):
             distinct, rows = np.unique(points, axis=0, return_inverse=True)
+            pieces = np.split(distinct, range(self.runner.size, len(distinct), self.runner.size))
             with serial_blas():  # as in the run, or the last bits could differ
-                drawn = list(threaded_map(lambda point: marginal.estimate(point, self.centring), distinct))
-            inner, states = (
-                np.array(each)[rows.ravel()] for each in zip(*((e.inner, e.states) for e in drawn), strict=True)
-            )
+                drawn = Estimates.joined(list(threaded_map(lambda own: marginal.estimates(own, self.centring), pieces)))
+            inner, states = drawn.inner[rows.ravel()], drawn.states[rows.ravel()]
         found = self._inspect(key, names, points, inner, states, levels)
         if key == "audit":  # the terms that the inner integrals add up, in place of an elimination's
-            found["clamped"] = np.zeros(len(points))
-            for row, point in enumerate(points):
-                with marginal.given(point, self.centring) as given:
-                    found["clamped"][row] = given.whole(inner[row], states[row])
+            with marginal.given(points, self.centring) as given:
+                found["clamped"] = given.whole(inner, states)
         return found

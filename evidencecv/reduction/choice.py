@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from math import inf, log
@@ -16,16 +16,18 @@ from evidencecv.density.compiled import MAX_JOINT_DIM
 from evidencecv.density.target import Target, Undefined
 from evidencecv.errors import ModelError
 from evidencecv.latents.incidence import FEWEST_PROBED
-from evidencecv.latents.marginal import Plan, methods_of
+from evidencecv.latents.limits import Obstacle
+from evidencecv.latents.marginal import method_of, methods_of
 from evidencecv.latents.nodes import origin
-from evidencecv.latents.splits import MOST_IN_A_UNIT
-from evidencecv.latents.terms import MANY, MOST_OUTER
-from evidencecv.latents.units import Units
+from evidencecv.latents.plan import Plan
+from evidencecv.latents.splits import MOST_IN_A_UNIT, SURELY_EFFECTS, Split
+from evidencecv.latents.terms import MANY, MOST_OUTER, terms_of, walks_of
 from evidencecv.reduction.exact import Solving, irreducible, solve_exactly
-from evidencecv.reduction.plans import CHECK_EVALS, MOST_NOISE, Reduction
+from evidencecv.reduction.plans import CHECK_EVALS, COSTLIER, MOST_NOISE, Reduction
 from evidencecv.search.driver import solve
 from evidencecv.search.findings import UNMAPPED, USUAL_TOL, Findings, Goal
 from evidencecv.search.modes import Mode
+from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.weights import resampled
 
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
@@ -33,6 +35,7 @@ _ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, t
 _USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
+_MOST_NAMED = 4  # sites, in an explanation
 _THIN = 30.0  # the least length over width at which a mode counts as a ridge
 _MOST_ON_A_RIDGE = 24
 _WORTH_LEAVING = 200_000  # evaluations of a joint search
@@ -50,6 +53,7 @@ class Reducer:
         self.whole, self.goal, self.tol = whole, goal, goal.tol
         self.rng = Findings(whole, goal).rng("reduction")
         self._tried: set[int | str] = set()
+        self._obstacle = COSTLIER
 
     def __call__(self, joint: Findings) -> Solving:
         if not joint.candidates:
@@ -57,7 +61,7 @@ class Reducer:
             if not outer and self.comes_first():
                 outer = yield from self._solve(partial(self.cheapest, None))
             if not outer and self.whole.dim > MAX_JOINT_DIM:
-                raise self.too_large(self.whole)
+                raise self.too_large()
             return outer
         joint = replace(joint, tol=self.tol)
         if not joint.checked:
@@ -68,18 +72,29 @@ class Reducer:
             return None
         return (yield from self._solve(partial(self.across_a_ridge, plain.modes, joint.cost), joint.cost))
 
-    @staticmethod
-    def too_large(whole: Target) -> ModelError:
-        return whole.compiled.too_large(
-            "they cannot be integrated out, as units, a chain or a field, within the limits"
-        )
+    def too_large(self) -> ModelError:
+        return self.whole.compiled.too_large(f"they cannot be integrated out ({self.obstacle})")
+
+    def explanation(self) -> str:
+        """Return why a model's many latents were left to the joint search, or nothing if it has few."""
+        if self.whole.dim < _LARGE or not self.whole.searchable:
+            return ""
+        sites = sorted(self.whole.compiled.survey.continuous, key=lambda site: -site.size)
+        names = [site.name for site in sites if site.size >= SURELY_EFFECTS] or [sites[0].name]
+        return f"{', '.join(names[:_MOST_NAMED])} not integrated out: {self.obstacle}"
+
+    @property
+    def obstacle(self) -> str:
+        return _plain_obstacle(self.whole) or self._obstacle
 
     def _solve(self, choose: Callable[[], Reduction | None], to_beat: float = inf) -> Solving:
         """Return the findings on the outer latents, if the chosen reduction still holds at their posterior."""
         reduction = None
-        with suppress(LimitReached):  # the joint search needs less to begin with
+        try:
             self.whole.evaluator.begin("latents")
             reduction = choose()
+        except LimitReached as reached:  # the joint search needs less to begin with
+            self._obstacle = f"{reached.limit.name} left no room for that"
         while reduction:
             for found in solve(Findings(reduction.target, self.goal), irreducible):
                 if found.rugged and _RUGGED_SEARCH * reduction.work > to_beat:
@@ -107,7 +122,7 @@ class Reducer:
         if joint_cost:  # chains pay for the logarithm of what a map would
             annealing *= max(1, log(joint_cost * self.tol**2) / _USUAL_VARIANCE)
         to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
-        with self._if_twice_differentiable():
+        with self._noting_obstacles():
             return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
         return None
 
@@ -127,58 +142,60 @@ class Reducer:
         pinned = _pinned(mode)
         sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
         sites = [site for site in sites if pinned[names == site.name].max(initial=0) > _THIN]
-        with self._if_twice_differentiable():
-            for site in sorted(sites, key=lambda site: -pinned[names == site.name].max())[:2]:
-                reduction = Reduction(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name]))
+        for site in sorted(sites, key=lambda site: -pinned[names == site.name].max())[:2]:
+            with self._noting_obstacles():
+                rules = method_of(compiled, site.name).first_rules()[0]
+                reduction = Reduction(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name], rules))
                 if reduction.method.split.terms.by_value:
                     return None
                 points = np.array([each.gaussian.mean for each in modes[:_PAIRS]])[:, names != site.name]
-                if all(reduction.reaches(each.gaussian.mean) for each in modes) and (
-                    tried := reduction.tried(points, reduction.target.centring, self.rng, self.tol, to_beat)
-                ):
-                    return tried
+                if all(reduction.reaches(each.gaussian.mean) for each in modes):
+                    return reduction.tried(points, reduction.target.centring, self.rng, self.tol, to_beat)
         return None
 
     def audited(self, reduction: Reduction, points: np.ndarray, centring: np.ndarray) -> Reduction | None:
         """Repeat the checks at draws of the posterior. If they change the reduction, the search is repeated."""
-        checked = reduction.checked(points, centring, self.rng)
-        if checked is reduction and reduction.noise(points, centring) < MOST_NOISE:
-            return reduction
-        finer = checked and replace(
-            checked, plan=replace(checked.plan, level=reduction.plan.level + (checked is reduction))
-        )
-        return (finer and finer.refined(points, centring, self.tol)) or self.cheapest(None)
+        with self._noting_obstacles():
+            checked = reduction.checked(points, centring, self.rng)
+            if checked is reduction and reduction.noise(points, centring) < MOST_NOISE:
+                return reduction
+            if (finer := checked.refined(points, centring, self.tol)).work > reduction.work:
+                return finer
+        return self.cheapest(None)
 
     @contextmanager
-    def _if_twice_differentiable(self) -> Iterator[None]:
-        """Give up on a model with no usable second derivatives. Asking is slow, so it waits for an error."""
+    def _noting_obstacles(self) -> Iterator[None]:
+        """Asking whether a model has usable second derivatives is slow, so that waits for an error."""
         try:
             yield
-        except (ModelError, np.linalg.LinAlgError):  # if the model is at fault, the joint search will say so
-            pass
+        except (Obstacle, ModelError, np.linalg.LinAlgError) as error:  # the joint search reports a model's own faults
+            self._obstacle = str(error).rstrip(".")
         except (TypeError, ValueError, NotImplementedError):
             if self.whole.compiled.program.has_second_derivatives:
                 raise
+            self._obstacle = "JAX has no forward-mode second derivatives of the model"
 
     def _cheapest(self, to_beat: float, most_dense: float) -> Reduction | None:
-        best, methods = None, enumerate(methods_of(self.whole.compiled))
-        plans = [Plan(index, origin(each.split.size)) for index, each in methods if index not in self._tried]
-        hopes = [Reduction(self.whole, plan).costed(0.0, self.tol) for plan in plans]
-        hopes = [hope for hope in hopes if hope.method.split.num_dense <= most_dense or hope.cost < _WORTH_LEAVING]
-        places: dict[tuple[str, ...], tuple[np.ndarray, np.ndarray] | None] = {}
-        for hope in sorted(
-            hopes, key=lambda hope: hope.cost / (_WORTH_TRYING if isinstance(hope.method, Units) else 1)
-        ):
-            sites, bar = hope.method.split.sites, best.cost if best else to_beat
-            if hope.cost >= bar / (_WORTH_TRYING if best and sites not in places else 1):
+        best, hopes = None, [self._hope(index) for index in range(len(methods_of(self.whole.compiled)))]
+        places: dict[Split, tuple[Plan, np.ndarray]] = {}
+        for hope in sorted(hopes, key=lambda hope: hope.cost):
+            split, bar = hope.method.split, best.cost if best else to_beat
+            dense = split.num_dense > max(most_dense, split.num_sparse) and hope.cost >= _WORTH_LEAVING
+            needed = bar / (_WORTH_TRYING if best and split not in places else 1)
+            if dense or hope.cost >= needed or hope.plan.method in self._tried:
                 continue
             self._tried.add(hope.plan.method)
-            if sites not in places:
-                places[sites] = hope.locate(self.rng)
-            if place := places[sites]:
-                warm, plain = replace(hope, plan=replace(hope.plan, start=place[0])), hope.target.centring
-                best = warm.tried(place[1], plain, self.rng, self.tol, bar) or best
+            with self._noting_obstacles():
+                plan, points = places[split] = places.get(split) or hope.locate(self.rng)
+                warm = hope.with_plan(start=plan.start, drift=plan.drift)
+                best = warm.tried(points, hope.target.centring, self.rng, self.tol, bar)
         return best
+
+    def _hope(self, index: int) -> Reduction:
+        """A method with the first rules that cost least, if they have no noise."""
+        method = method_of(self.whole.compiled, index)
+        plans = (Plan(index, origin(method.split.size), rules) for rules in method.first_rules())
+        return min((Reduction(self.whole, plan).costed(0.0, self.tol) for plan in plans), key=lambda hope: hope.cost)
 
 
 def _pinned(mode: Mode) -> np.ndarray:
@@ -188,16 +205,23 @@ def _pinned(mode: Mode) -> np.ndarray:
 
 
 def _may_have_structure(target: Target) -> bool:
-    """From the sizes of the sites alone. A callback has no derivatives, and a `while_loop` is not safe to batch."""
+    return target.searchable and not _plain_obstacle(target)
+
+
+def _plain_obstacle(target: Target) -> str:
+    """Return what rules out every method, from the sizes of the sites alone; or else nothing."""
     sizes = np.array([site.size for site in target.compiled.survey.continuous])
-    few_small = sizes[sizes < FEWEST_PROBED].sum() <= MOST_OUTER
-    return bool(target.searchable and not target.compiled.program.opaque and (sizes >= MANY).any() and few_small)
+    if target.compiled.program.opaque:  # the one has no derivatives, and the other is not safe to batch
+        return "the model has a Python callback or a while_loop"
+    if not (sizes >= MANY).any() or sizes[sizes < FEWEST_PROBED].sum() > MOST_OUTER:
+        return "they are spread over many small sites, and not sampled as a few arrays"
+    return ""
 
 
 def _looks_dense(target: Target) -> bool:
     """Whether the largest site has a prior of its own, and the likelihood joins each tried pair of its latents.
 
-    That is a regression on many columns. It takes no program beyond the one that a joint search needs.
+    That is a regression on many columns, unless it is a walk. It compiles only what a joint search needs.
     """
     site = max(target.compiled.survey.continuous, key=lambda site: site.size)
     if site.dependent or site.steps > 1 or target.budget.room < CHECK_EVALS:
@@ -212,4 +236,6 @@ def _looks_dense(target: Target) -> bool:
         square[[2, 3], other] += 0.5
     values = replace(target, undefined=Undefined()).log_ratio(points.reshape(-1, target.dim)).reshape(_PAIRS, 4)
     with np.errstate(invalid="ignore"):
-        return bool((np.abs(values @ [1, -1, -1, 1]) > 1e-12 * np.abs(values).max(axis=1)).all())
+        joined = (np.abs(values @ [1, -1, -1, 1]) > 1e-12 * np.abs(values).max(axis=1)).all()
+    with TRACING:
+        return bool(joined) and site.name not in walks_of(terms_of(target.compiled))

@@ -1,6 +1,7 @@
 """One way to integrate the many latents out: its checks, its noise and its predicted cost.
 
 It is tried where the posterior of its outer latents lies, for there its noise and its work are what count.
+A check that it fails raises `Obstacle`.
 """
 
 from __future__ import annotations
@@ -8,31 +9,38 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from math import exp, expm1, inf
+from math import exp, inf
+from typing import Any
 
 import numpy as np
 
 from evidencecv.density.target import Target
 from evidencecv.latents.conditional import Given
-from evidencecv.latents.marginal import Marginal, Method, Plan, method_of
+from evidencecv.latents.limits import Obstacle
+from evidencecv.latents.marginal import MOST_DIFFERENCES, Marginal, method_of
+from evidencecv.latents.nested import Nested
+from evidencecv.latents.nodes import Rules, log_totals
+from evidencecv.latents.plan import Drift, Plan
 from evidencecv.latents.target import OuterTarget
-from evidencecv.latents.units import Units
 from evidencecv.search.candidates import cubature_gain
 from evidencecv.search.climb import climb
 from evidencecv.search.modes import approximate
 from evidencecv.transport.flow import tail_cv2
 
 CHECK_EVALS = 4000  # at most, for the checks at one point
+COSTLIER = "that was predicted to cost more than a search of all the latents together"
 MOST_NOISE = 0.5  # a variance of ln(estimate), beyond which a few repeats say nothing of it
-_CAUTION = 10.0  # they understate the variance of skewed noise, which also spoils the controls
-_OUTER_EVALS, _DIM_SCALE = 2000, 12  # a search of the outer latents takes so many, and e times more for each 12...
-_MAPPABLE = 30  # ...and beyond about so many it has to anneal
-_OVERHEAD, _DRAW_OVERHEAD = 2e6, 2e4  # numbers computed in the time that Python takes: for an integral, and a draw
-_DIFFERENCES = 50  # inner integrals for each pair of outer latents, in climbs that have no gradients
-_NEWTON_STEPS, _CLIMBS_FOR_MODES = 4, 9
+_CAUTION = 6.0  # they understate the variance of skewed noise, which also spoils the controls
+_OUTER_EVALS, _EVALS_EACH = 2000, 700  # a search of the outer latents takes at least so many; and so many for each
+_MAPPABLE = 25  # outer latents. Beyond about so many, it has to anneal
+_OVERHEAD, _DRAW_OVERHEAD = 1e6, 2e4  # numbers computed in the time that Python takes: for an integral, and a draw
+_GRADIENTS = 50  # of a Laplace value, which the climbs take for each outer latent
+_NEWTON_STEPS = 2
+_MOST_IN_A_DRIFT = 2**18  # numbers, which go to a worker with each task
 _POINTS = 4  # of the outer latents, at which a reduction is tried
 _WIDER = 1.5  # their distance from the mode, in standard deviations
-_REPEATS = 3  # inner integrals at each, to measure their noise
+_REPEATS = 6  # inner integrals at each, to measure their noise
+_HOPELESS = 10.0  # a noise that the finest rules will not mend, if a finer one has failed to halve it
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,107 +52,157 @@ class Reduction:
     cost: float = inf
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Nested:
         return method_of(self.whole.compiled, self.plan.method)
 
     @property
     def target(self) -> OuterTarget:
         return OuterTarget.under(self.whole, self.plan, self.work)
 
-    def locate(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray] | None:
-        """The inner latents' mode at a mode of the outer ones, and some points around that."""
-        target, method = self.target.smoothed(), self.method
-        method.conditional.compile_aside(method.nodes(0, 1), method.differentiable)
+    def with_plan(self, **changes: Any) -> Reduction:
+        return Reduction(self.whole, replace(self.plan, **changes))
+
+    def locate(self, rng: np.random.Generator) -> tuple[Plan, np.ndarray]:
+        """Return a plan whose climbs start near the inner mode, and some points around a mode of the outer latents."""
+        target = self.target.smoothed()
+        self.method.conditional.compile_aside(self.method.nodes(self.plan.rules, 1), target.differentiable)
         points, heights = climb(target, 0.3 * rng.standard_normal((2, target.dim)))
         if heights.max() == -inf:
-            return None
+            raise Obstacle("the likelihood is zero or undefined at the centre of their prior")
         point = points[heights.argmax()]
-        with self._given(point, target.centring) as given:
-            start = method.centre(given, self.plan.start)
-        warm = replace(self, plan=replace(self.plan, start=start)).target.smoothed()
+        warm = self.with_plan(start=self._modes_at(point[None])[0])
+        gaussian = approximate(warm.target.smoothed(), point, heights.max()).gaussian
+        if target.varies and target.dim * self.method.split.size <= _MOST_IN_A_DRIFT:
+            ahead, behind = (warm._modes_at(point + sign * gaussian.axes.T) for sign in (1, -1))
+            warm = warm.with_plan(drift=Drift(point, np.linalg.inv(gaussian.axes).T, (ahead - behind) / 2))
         noise = _WIDER * rng.standard_normal((_POINTS // 2, target.dim))
-        return start, approximate(warm, point, heights.max()).gaussian.push(np.vstack([noise, -noise]))[0]
+        return warm.plan, gaussian.push(np.vstack([noise, -noise]))[0]
+
+    def _modes_at(self, points: np.ndarray) -> np.ndarray:
+        with self._marginal(len(points)) as marginal:
+            return marginal.laplace(points, self.target.centring)[1]
 
     def reaches(self, point: np.ndarray) -> bool:
         """Whether the inner climb, from the outer latents of a point of the whole model, gets as high as that point."""
-        outer, start = self.method.split.outer, self.plan.start
-        with self._given(point[outer], self.target.centring) as given:
-            return given.whole(self.method.centre(given, start)) > given.whole(np.delete(point, outer)) - 1
+        outer = self.method.split.outer
+        with self._given(point[None, outer], self.target.centring) as given:
+            reached = given.whole(self.method.mode(given, self.plan.start).centre)
+            return bool(reached > given.whole(np.delete(point, outer)[None]) - 1)
 
     def tried(
         self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator, tol: float, to_beat: float
-    ) -> Reduction | None:
+    ) -> Reduction:
         """Checked and refined. The modes of units set their rule. Those of a field only rule it out, so they wait."""
-        if isinstance(self.method, Units):
-            reduction = self.checked(points, centring, rng)
-            return reduction and reduction.refined(points, centring, tol, to_beat)
-        reduction = self.refined(points, centring, tol, to_beat)
-        return reduction and reduction.checked(points, centring, rng)
+        if self.method.split.has_small_groups:
+            return self.checked(points, centring, rng).refined(points, centring, tol, to_beat)
+        return self.refined(points, centring, tol, to_beat).checked(points, centring, rng)
 
-    def checked(self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator) -> Reduction | None:
-        """With all the modes that the inner latents have at `points`. None if the method does not suit them."""
-        most = self.plan.modes
-        for point in points:
-            with self._given(point, centring) as given:
-                holds = given.holds(self.plan.start, rng)
-                most = max(most, self.method.count_modes(given, self.plan.start))
-            if not holds or (most > 1 and not isinstance(self.method, Units)):
-                return None
-        return self if most == self.plan.modes else replace(self, plan=replace(self.plan, modes=most))
+    def checked(self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator) -> Reduction:
+        """With all the modes that the inner latents have at `points`."""
+        with self._given(points, centring) as given:
+            holds = given.holds(self.plan.start, rng)
+            most = max(self.plan.modes, self.method.count_modes(given, self.plan.start) if holds else 1)
+        if not holds:
+            raise Obstacle("in parts of their space, terms are undefined or depend on other latents than elsewhere")
+        if not self.method.first_rules(most):
+            raise Obstacle("they have several modes, and do not fall into small independent units")
+        return self if most == self.plan.modes else self.with_plan(modes=most)
 
-    def refined(self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float = inf) -> Reduction | None:
-        """At this level of fineness or a finer one, whichever is cheapest for a whole run."""
-        best = replace(self, cost=to_beat)
-        for level in range(self.plan.level, self.method.levels):
-            finer = replace(self, plan=replace(self.plan, level=level))
-            if finer.costed(0.0, tol).cost >= best.cost:
-                break
-            best = min(best, finer.costed(finer.noise(points, centring), tol), key=lambda reduction: reduction.cost)
-        return best if best.cost < to_beat else None
+    def refined(self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float = inf) -> Reduction:
+        """With the rules that are cheapest for a whole run. They are made finer, each time where that gains most."""
+        best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
+        plain = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
+        noises: dict[Rules, float] = {}
+        for first in firsts:
+            choices, before = [first], inf
+            while hopes := [plain.with_plan(rules=rules) for rules in choices if rules not in noises]:
+                if not (hopes := [hope for hope in hopes if hope.costed(0.0, tol).cost < best.cost]):
+                    break
+                noises |= {hope.plan.rules: hope.noise(points, centring) for hope in hopes}
+                costed = (hope.costed(noises[hope.plan.rules], tol) for hope in hopes)
+                best = min(best, *costed, key=lambda reduction: reduction.cost)
+                costs = {hope.plan.rules: hope._cost(noises[hope.plan.rules], tol) for hope in hopes}
+                rules = min(costs, key=costs.__getitem__)
+                if costs[rules] > before and (best.cost < to_beat or noises[rules] > _HOPELESS):
+                    break
+                choices, before = list(self.method.finer(rules)), costs[rules]
+        if best.cost >= to_beat:
+            too_noisy = noises and min(noises.values()) >= MOST_NOISE
+            raise Obstacle("they are too far from Gaussian, given the other latents" if too_noisy else COSTLIER)
+        return best
+
+    def _with_skew(self, points: np.ndarray, centring: np.ndarray) -> Reduction:
+        with self._given(points, centring) as given:
+            mode = self.method.mode(given, self.plan.starts(points, centring))
+            return self.with_plan(skew=self.method.guide.skew(given, mode, np.random.default_rng(0)))
 
     def noise(self, points: np.ndarray, centring: np.ndarray) -> float:
         """The variance of ln(estimate). Points that differ in their last bits have independent noise."""
-        least, rng, target = 0.0, np.random.default_rng(0), self.target.with_centring(centring)
-        for point in points:
-            with self._given(point, centring) as given:
-                least += self.method.least_noise(given, self.plan.start, self.plan.level, rng) / len(points)
-            if not least < MOST_NOISE:
-                return inf
-        values = target.log_ratio((points[:, None] + 1e-13 * np.arange(_REPEATS)[:, None]).reshape(-1, target.dim))
-        values = values.reshape(len(points), _REPEATS)
-        values = values[(values > -inf).any(axis=1)]
-        return max(least, values.var(axis=1, ddof=1).mean()) if len(values) and np.isfinite(values).all() else inf
+        with self._marginal(len(points) * _REPEATS) as marginal:
+            found = marginal.estimates(np.vstack(points[:, None] + 1e-13 * np.c_[:_REPEATS]), centring)
+        values = found.log_values.reshape(len(points), _REPEATS)
+        alive = (values > -inf).any(axis=1)
+        if not (alive.any() and np.isfinite(values[alive]).all()):
+            return inf
+        log_weights = found.log_weights.reshape(*values.shape, *found.log_weights.shape[1:])[alive]
+        by_group = log_totals(log_weights)
+        beyond_the_groups = (values[alive] - by_group.sum(axis=-1)).var(axis=1, ddof=1)
+        variances = by_group.var(axis=1, ddof=1)
+        if self.method.draws_at_the_top(self.plan.rules):
+            variances = np.fmax(variances, _if_lognormal(log_weights))
+        return float((variances.sum(axis=1) + beyond_the_groups).mean())
 
     def costed(self, noise: float, tol: float) -> Reduction:
         """Infinitely, if the noise is too large to judge, or if `max_evals` leaves no room for the plan."""
-        method, budget, dim = self.method, self.whole.budget, len(self.method.split.outer)
-        needed = (_OUTER_EVALS + budget.reserved) * (method.nodes(self.plan.level, self.plan.modes) + _NEWTON_STEPS)
-        if not (noise < MOST_NOISE and needed < budget.max_evals - budget.used):
-            return replace(self, cost=inf)
-        searching = _OUTER_EVALS * exp(dim / _DIM_SCALE + (dim / _MAPPABLE) ** 2)
-        searching += 0 if method.differentiable else _DIFFERENCES * dim**2
-        work = self.work + _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
+        budget, nodes = self.whole.budget, self.method.nodes(self.plan.rules, self.plan.modes)
+        affordable = (_OUTER_EVALS + budget.reserved) * (nodes + _NEWTON_STEPS + 1) < budget.max_evals - budget.used
+        return replace(self, cost=self._cost(noise, tol) if noise < MOST_NOISE and affordable else inf)
+
+    def _cost(self, noise: float, tol: float) -> float:
+        dim, overhead = len(self.method.split.outer), _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
+        searching = _EVALS_EACH * (1 + dim) * exp((dim / _MAPPABLE) ** 2)
+        differences = (
+            0 if self.method.differentiable(self.plan.rules) else _GRADIENTS * dim * min(dim, MOST_DIFFERENCES)
+        )
         at_best = tail_cv2(dim) / cubature_gain(dim, tail_cv2(dim)) if dim else 0.0  # the outer map's own scatter
-        draws = budget.reserved or (at_best + _CAUTION * expm1(noise)) / tol**2
-        return replace(self, cost=work * (searching + draws))
+        draws = self.whole.budget.reserved or at_best / tol**2
+        draws += _CAUTION * noise * (1 + min(noise, 1)) / tol**2
+        return (self.work + overhead) * (searching + draws) + (self._work(0) + overhead) * differences
 
     @property
     def work(self) -> float:
         """Of one inner integral, in evaluations of the whole model."""
-        method, plan, colours = self.method, self.plan, self.method.conditional.num_colours
+        return self._work(self.method.nodes(self.plan.rules, self.plan.modes))
+
+    def _work(self, nodes: int) -> float:
+        method, colours = self.method, self.method.conditional.num_colours
         cost, dense = self.whole.cost, method.split.num_dense
         rows = 2 * dense * cost / (cost + _DRAW_OVERHEAD + dense**2 / 4)  # a joint map would pay for that matrix too
-        step = 2 + colours * (colours + 3) / 4 + rows
-        climbs = 1 if plan.modes == 1 else _CLIMBS_FOR_MODES
-        evaluations = climbs * _NEWTON_STEPS * step + method.nodes(plan.level, plan.modes)
+        step = 1 + colours * (colours + 3) / 2 + rows
+        evaluations = method.climbs(self.plan.modes) * _NEWTON_STEPS * step + nodes
         if not self.whole.compiled.program.factorises:
             return evaluations
         # A kernel's factor, which is most of such a model, is taken once for all the inner nodes.
         return 1 + evaluations * min(1.0, method.conditional.single.cost / self.whole.cost)
 
     @contextmanager
-    def _given(self, point: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
-        self.whole.budget.require(CHECK_EVALS)
-        with Marginal(self.whole.compiled, self.plan).given(point, centring) as given:
+    def _marginal(self, count: int) -> Iterator[Marginal]:
+        """For up to `count` inner integrals, which are charged to the run."""
+        self.whole.budget.require(max(CHECK_EVALS, count * self.method.most_evals(self.plan.rules, self.plan.modes)))
+        yield (marginal := Marginal(self.whole.compiled, self.plan))
+        self.whole.budget.spend(marginal.count)
+
+    @contextmanager
+    def _given(self, points: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
+        with self._marginal(len(points)) as marginal, marginal.given(points, centring) as given:
             yield given
-        self.whole.budget.spend(given.count)
+
+
+def _if_lognormal(log_weights: np.ndarray) -> np.ndarray:
+    """The variance for each group, from (points, repeats, groups, draws). Repeats hide it when rare weights rule."""
+    ahead, behind = np.split(log_weights, 2, axis=-1)
+    with np.errstate(all="ignore"):
+        odd, even = (((ahead + sign * behind) / 2).var(axis=(1, 3)) for sign in (-1, 1))
+        return np.logaddexp(np.logaddexp(odd, -odd) - np.log(2) + even, np.log(ahead.shape[-1] - 1)) - np.log(
+            ahead.shape[-1]
+        )

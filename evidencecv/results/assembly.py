@@ -152,6 +152,7 @@ def _diagnostics(run: Run) -> Diagnostics:
         control_shares={tuple(labels[j] for j in key): share for key, share in integral.shares().items()},
         evals_per_draw=proposal.evals_per_draw,
         integrated_out=target.integrated_out,
+        not_integrated_out=found.not_reduced,
         num_starts=found.starts,
         num_modes=len(found.modes),
         smallest_basin=1 - (1 - _CONFIDENCE) ** (1 / found.random_starts) if found.random_starts else np.nan,

@@ -38,6 +38,7 @@ class Diagnostics:
     smallest_basin: float = float("nan")
     # The sites that were integrated out for each draw of the others, as "units", a "field" or a "chain".
     integrated_out: dict[str, str] = field(default_factory=dict)
+    not_integrated_out: str = ""  # for a model of many latents that were all searched together: the sites, and why
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an older pickle the defaults of the fields that it lacks."""

@@ -67,6 +67,7 @@ def _rows(result: Record) -> list[tuple[str, str]]:
         *(("warning", warning) for warning in result.warnings),
         *([("information", _information(result))] if result._sound and isfinite(result.information) else []),
         *([("latents", _integrated(found))] if found.integrated_out else []),
+        *([("latents", found.not_integrated_out)] if found.not_integrated_out else []),
         ("proposal", f"{found.route}, {'for the rest' if found.integrated_out else _dimensions(found)}"),
         *([("search", _search(found))] if found.num_starts else []),
         ("draws", f"{found.num_draws:,}, worth {found.effective_sample_size:,.0f} from the posterior; {tail}"),

@@ -75,11 +75,14 @@ class Proposal:
 
 def fit_proposal(target: Target, goal: Goal) -> Proposal | Restart:
     """Return the best proposal that the search finds within the limits, unless the model has to be amended first."""
-    start = Findings(target, goal)
-    if isinstance(ended := follow(search(start, Reducer(target, goal)), start), Restart):
+    start, reducer = Findings(target, goal), Reducer(target, goal)
+    if isinstance(ended := follow(search(start, reducer), start), Restart):
         return ended
     found, limit = ended
+    if not found.candidates and target.dim > MAX_JOINT_DIM:
+        raise reducer.too_large()
     found = replace(_with_a_last_resort(found) if limit else found, tol=goal.tol)
+    found = replace(found, not_reduced=reducer.explanation() if found.problem.dim == target.dim else "")
     unchecked = limit if found.problem.searchable and not found.checked else None
     return Proposal.best_of(found, unchecked)
 
@@ -136,8 +139,6 @@ def _with_a_last_resort(found: Findings) -> Findings:
     """Return findings with some candidate. If they know modes and have no map, the Gaussians there are tried."""
     target = cast(Target, found.problem)
     if not found.candidates:
-        if target.dim > MAX_JOINT_DIM:
-            raise Reducer.too_large(target)
         if not target.budget.seconds_each:  # it has not been timed yet
             found = replace(found, problem=target.prepared())
         found = with_prior_draws(found, int(np.clip(target.budget.left // 2, 1, _SMALLEST_PILOT)))

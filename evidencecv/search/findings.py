@@ -63,6 +63,7 @@ class Findings:
     in_doubt: bool = False  # climbs keep ending at new modes, and nothing independent has weighed the unknown ones
     unsettled: bool = False  # a refit to the final draws found much that the search had missed
     checked: bool = False  # the candidates have been held against every reference sample that was called for
+    not_reduced: str = ""  # why no smaller problem was solved in place of a large one, for the user to read
 
     def rng(self, step: str) -> np.random.Generator:
         """Return random numbers for a step, which are new whenever the findings have grown."""

@@ -5,11 +5,11 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
+from evidencecv.latents.bordered import Layout
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
-from evidencecv.latents.bordered import Layout
 from evidencecv.latents.chain import _sum_over_paths
 from evidencecv.latents.incidence import _bisect, colouring
 from evidencecv.latents.nodes import shifted_nodes

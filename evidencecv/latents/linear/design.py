@@ -14,7 +14,8 @@ from jax import Array
 from jax.extend.core import Literal
 
 from evidencecv.density.programs import Program
-from evidencecv.latents.linear.forms import Factors, Form, NotLinear, within_memory
+from evidencecv.latents.limits import Obstacle, within_memory
+from evidencecv.latents.linear.forms import Factors, Form
 from evidencecv.latents.linear.proof import MOVES, PRODUCTS, Proof
 from evidencecv.tracing.flattening import computed
 from evidencecv.tracing.jaxprs import applied
@@ -126,7 +127,7 @@ class _Reader:
         name, operands = equation.primitive.name, self.proof.operands(equation)
         if name in MOVES:
             if any(np.isnan(own).any() for own in moved):
-                raise NotLinear("an index is out of range")
+                raise Obstacle("an index is out of range")
             joined = Form.joined([self.form(atom) for atom in operands])
             return [joined.take(own.astype(int)) for own in moved]
         shape = equation.outvars[0].aval.shape

@@ -13,17 +13,10 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-MOST_NUMBERS = 2**25  # in one matrix
+from evidencecv.latents.indexing import row_pairs
+from evidencecv.latents.limits import within_memory
+
 _LATENT_BITS = 24  # of a monomial's key. The others hold its factor
-
-
-class NotLinear(Exception):
-    """The exact integral does not apply, or would be too large."""
-
-
-def within_memory(count: float) -> None:
-    if count > MOST_NUMBERS:
-        raise NotLinear("its design is too large")
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,16 +131,6 @@ class Factors:
         self._parts = np.vstack([self._parts, np.column_stack(np.divmod(pairs, known))])
         products[both] = known + which
         return products
-
-
-def row_pairs(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the `indptr` of two matrices: the pairs of stored entries that share a row, and the `indptr` of those."""
-    widths = np.diff(other).astype(int)
-    counts = np.diff(one) * widths
-    within_memory(counts.sum())
-    ends, rows = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(len(counts)), counts)
-    left, right = np.divmod(np.arange(ends[-1]) - ends[rows], widths[rows])
-    return one[rows] + left, other[rows] + right, ends
 
 
 def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

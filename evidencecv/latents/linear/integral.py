@@ -18,8 +18,9 @@ from jax import Array
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.programs import Program
 from evidencecv.execution.threads import serial_blas
+from evidencecv.latents.limits import Obstacle
 from evidencecv.latents.linear.design import read_design
-from evidencecv.latents.linear.forms import Form, NotLinear
+from evidencecv.latents.linear.forms import Form
 from evidencecv.latents.linear.proof import Proof
 from evidencecv.latents.linear.quadratic import Quadratic
 from evidencecv.latents.linear.residuals import trace_residuals
@@ -42,7 +43,7 @@ def linear_of(compiled: CompiledModel) -> Linear | None:
             if "linear" not in compiled.derived:
                 try:
                     compiled.derived["linear"] = Linear(compiled) if _may_be_linear(compiled) else None
-                except NotLinear:
+                except Obstacle:
                     compiled.derived["linear"] = None
     return compiled.derived["linear"]
 
@@ -64,16 +65,14 @@ class Linear:
         self.split = split = Split(terms, {}, tuple(name for name in sites if terms.size(name)))
         left = [site for site in terms.sites if site.name not in sites]
         if split.size < FEWEST_LINEAR or len(split.outer) > MOST_OUTER or not terms.by_value <= set(sites):
-            raise NotLinear("too few of its latents are linear")
+            raise Obstacle("too few of its latents are linear")
         if any(site.size >= (MANY if site.dependent else SURELY_EFFECTS) for site in left):
-            raise NotLinear("a hierarchy would be left, which the other methods integrate out too")
+            raise Obstacle("a hierarchy would be left, which the other methods integrate out too")
 
-        blocks = np.split(np.arange(split.size), np.cumsum([terms.size(name) for name in split.sites])[:-1])
-        self.blocks = dict(zip(split.sites, blocks, strict=True))
-        self._design = read_design(closed, proof, {name: 1 + own for name, own in self.blocks.items()})
-        scores = [own for name, own in self.blocks.items() if name not in terms.by_value]
+        self._design = read_design(closed, proof, {name: 1 + own for name, own in split.blocks.items()})
+        scores = [own for name, own in split.blocks.items() if name not in terms.by_value]
         rows = Form.joined([self._design.residuals, *(Form.of_each(own.shape, 0, 1 + own) for own in scores)])
-        self.quadratic = Quadratic(rows, self._design.remainder, blocks)
+        self.quadratic = Quadratic(rows, self._design.remainder, list(split.blocks.values()))
         self._num_scores = sum(map(len, scores))
         self.plain_centring = np.zeros((2, max(len(split.outer), 1)))
         self._factors = Program(self._factors_at, self.plain_centring[0], self.plain_centring)

@@ -11,9 +11,11 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from evidencecv.latents.linear.elimination import Elimination, summing
-from evidencecv.latents.linear.forms import MOST_NUMBERS, Form, NotLinear, distinct
-from evidencecv.latents.linear.ordering import Ordering
+from evidencecv.latents.elimination import Elimination
+from evidencecv.latents.indexing import summing
+from evidencecv.latents.limits import MOST_NUMBERS, Obstacle
+from evidencecv.latents.linear.forms import Form, distinct
+from evidencecv.latents.ordering import Ordering
 
 _FEW_PRODUCTS, _PRODUCTS_EACH = 2**20, 32  # cross-products that are allowed in any case; and for each entry of a design
 _FEW_PAIRS, _PAIRS_EACH = 2**15, 16  # likewise, distinct products of two factors
@@ -28,7 +30,7 @@ class Quadratic:
 
     def __init__(self, rows: Form, remainder: Form, blocks: Sequence[np.ndarray]) -> None:
         if not (np.isfinite(rows.matrix.data).all() and np.isfinite(remainder.matrix.data).all()):
-            raise NotLinear("its data are not finite")
+            raise Obstacle("its data are not finite")
         size = 1 + sum(map(len, blocks))
         latents, products = (rows.latents - 1) % size, _cross_products(rows.matrix)  # the constant goes last
         one, other = latents[products.row], latents[products.col]
@@ -44,7 +46,7 @@ class Quadratic:
         first, second = own[products.row], own[products.col]
         pairs, columns = distinct(np.minimum(first, second) * count + np.maximum(first, second))
         if len(pairs) > _FEW_PAIRS + _PAIRS_EACH * rows.matrix.nnz:
-            raise NotLinear("its design is a dense function of the outer latents, as that of a kernel is")
+            raise Obstacle("its design is a dense function of the outer latents, as that of a kernel is")
         self._pairs = np.array(np.divmod(pairs, count))
         self._by_factor = [summing(side, count) for side in self._pairs]
 
@@ -105,5 +107,5 @@ def _cross_products(matrix: sparse.csr_array) -> sparse.coo_array:
     total = sparse.csr_array((matrix.shape[1],) * 2)
     for start, end in pairwise([0, *np.flatnonzero(np.diff(np.cumsum(each) // most)) + 1, len(each)]):
         if each[start] > 2 * most or (total := total + (piece := matrix[start:end]).T @ piece).nnz > 2 * most:
-            raise NotLinear("its design has too many cross-products")
+            raise Obstacle("its design has too many cross-products")
     return sparse.triu(total, format="coo")

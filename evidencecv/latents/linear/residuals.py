@@ -12,7 +12,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from evidencecv.density.programs import traced
-from evidencecv.latents.linear.forms import NotLinear
+from evidencecv.latents.limits import Obstacle
 from evidencecv.latents.terms import Arrays, BySite, Terms, goes_by_value
 from evidencecv.priors.charts import Cursor
 from evidencecv.priors.lines import is_family
@@ -33,7 +33,7 @@ def trace_residuals(terms: Terms) -> Any:
         trace = placement.run(terms.density.model)
         gaussian = [trace[name] for name in placement.gaussian]
         if any(peeled(site["fn"])[1] is not None or site["scale"] is not None for site in gaussian):
-            raise NotLinear("a scan is masked or scaled from outside")
+            raise Obstacle("a scan is masked or scaled from outside")
         remainder = sum(jnp.sum(term_of(site)) for site in trace.values() if site["type"] == "sample")
         return [jnp.asarray(remainder, float), *map(notes_of, gaussian)]
 
@@ -51,7 +51,7 @@ class _Residuals(BySite):
 
     def _enter(self, msg: Message, prefix: str) -> None:
         if "history" not in msg["kwargs"]:
-            raise NotLinear("the model has a cond")
+            raise Obstacle("the model has a cond")
         super()._enter(msg, prefix)
 
     def observe(self, msg: Message) -> None:

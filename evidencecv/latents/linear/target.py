@@ -91,7 +91,7 @@ class LinearTarget(Outer):
     @cached_property
     def integrated_out(self) -> dict[str, str]:
         """Only the sites of many latents are named: "units" if two or more parameters leave them independent."""
-        blocks = self.linear.blocks
+        blocks = self.split.blocks
         many = np.concatenate([np.zeros(0, int), *(own for own in blocks.values() if len(own) >= SURELY_EFFECTS)])
         if self.linear.quadratic.pattern[many][:, many].nnz == len(many) and self.compiled.dim - len(many) > 1:
             return {name: "units" for name, own in blocks.items() if len(own) >= SURELY_EFFECTS}

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from evidencecv.latents.linear.forms import row_pairs
-from evidencecv.latents.linear.ordering import Ordering, owners
+from evidencecv.latents.indexing import owners, row_pairs, summing
+from evidencecv.latents.ordering import Ordering
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +25,8 @@ class _Level:
     owner: np.ndarray  # of each entry below the diagonal, among the level's latents
     partner: np.ndarray  # the later rank of each
     by_owner: sparse.csr_array
+    near: np.ndarray  # the entries that no dense product stands for
+    by_near_owner: sparse.csr_array
     one: np.ndarray
     other: np.ndarray
     updated: np.ndarray
@@ -45,7 +47,8 @@ class _Level:
         spans = slice(rank, rank + count), slice(place, place + count), slice(place + count, place + count + links.nnz)
         sums = summing(which, len(targets)), summing(one, links.nnz), summing(other, links.nnz, one != other)
         owner = owners(links)
-        return cls(*spans, owner, partner, summing(owner, count), one, other, updated, targets, *sums)
+        by_owner = summing(owner, count), near, summing(owner[near], count)
+        return cls(*spans, owner, partner, *by_owner, one, other, updated, targets, *sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,16 @@ class Cholesky:
     corners: np.ndarray  # (matrices, border, border), lower triangular, with 1 for the constant's own entry
     diagonal: np.ndarray  # of the latents, by rank
     least_squares: np.ndarray
+
+    def put(self, places: np.ndarray, other: Cholesky) -> None:
+        """Overwrite some of the matrices with those of another batch."""
+        self.flat[:, places], self.diagonal[:, places] = other.flat, other.diagonal
+        self.cross[places], self.corners[places] = other.cross, other.corners
+        self.least_squares[places] = other.least_squares
+
+    def __getitem__(self, places: np.ndarray) -> Cholesky:
+        flat, diagonal = self.flat[:, places], self.diagonal[:, places]
+        return Cholesky(flat, self.cross[places], self.corners[places], diagonal, self.least_squares[places])
 
 
 class Elimination:
@@ -73,9 +86,11 @@ class Elimination:
             self._cells[level.ranks.start + level.owner[far], level.partner[far] - self.first] = level.below.start + far
         self.largest = max([ordering.size, self._cells.size, *(len(level.one) for level in self._levels)])
 
-    def factor(self, flat: np.ndarray) -> Cholesky:
-        """`flat` is overwritten."""
+    def factor(self, flat: np.ndarray, floors: np.ndarray | None = None) -> Cholesky:
+        """`flat` is overwritten. With `floors` on the pivots, by rank, a matrix is made positive definite."""
         for level in self._levels:
+            if floors is not None:
+                flat[level.diagonal] = np.maximum(np.abs(flat[level.diagonal]), floors[level.ranks])
             roots, below = np.sqrt(flat[level.diagonal], out=flat[level.diagonal]), flat[level.below]
             below *= (1 / roots).take(level.owner, 0)
             products = below.take(level.one, 0)
@@ -88,7 +103,7 @@ class Elimination:
             corners -= cross.mT @ cross
         least_squares = corners[:, -1, -1].copy()
         corners[:, -1, -1] = np.finfo(float).max  # a perfect fit would leave no last pivot
-        _factorise(corners)
+        _factorise(corners, None if floors is None else floors[self.first :].min(initial=np.inf))
         least_squares -= (corners[:, -1, :-1] ** 2).sum(axis=1)
         corners[:, -1, -1] = 1.0
         diagonal = np.vstack([*(flat[level.diagonal] for level in self._levels), corners.diagonal(0, 1, 2).T[:-1]])
@@ -118,24 +133,49 @@ class Elimination:
 
     def draw(self, cholesky: Cholesky, noise: np.ndarray) -> np.ndarray:
         """Return the v, by rank, to which standard normal `noise` leads. Zeros lead to the mean."""
-        known = np.vstack([noise, np.ones(noise.shape[1])])
-        for corner, column in zip(cholesky.corners, known[self.first :].T, strict=True):
-            column[:] = lapack.dtrtrs(corner.T, column)[0]
+        return self.solve(cholesky, np.vstack([noise, np.ones(noise.shape[1])])[..., None])[..., 0]
+
+    def solve(self, cholesky: Cholesky, known: np.ndarray) -> np.ndarray:
+        """Multiply (ranks, matrices, vectors) by the inverse of L', in place."""
+        border = known[self.first :].swapaxes(0, 1)
+        for corner, own in zip(cholesky.corners, border, strict=True) if self.border > 1 else ():
+            own[:] = lapack.dtrtrs(corner.T, own)[0]
+        if len(self._cells):
+            known[: self.first] -= (cholesky.cross @ border).swapaxes(0, 1)
         for level in reversed(self._levels):
-            known[level.ranks] -= level.by_owner @ (cholesky.flat[level.below] * known.take(level.partner, 0))
-            known[level.ranks] /= cholesky.flat[level.diagonal]
+            known[level.ranks] -= _from_later_ranks(level, cholesky, known)
+            known[level.ranks] /= cholesky.flat[level.diagonal, :, None]
+        return known
+
+    def whiten(self, cholesky: Cholesky, known: np.ndarray) -> np.ndarray:
+        """Multiply (ranks, matrices, vectors) by L', in place."""
+        border = known[self.first :].swapaxes(0, 1)
+        for level in self._levels:
+            known[level.ranks] *= cholesky.flat[level.diagonal, :, None]
+            known[level.ranks] += _from_later_ranks(level, cholesky, known)
+        if len(self._cells):
+            known[: self.first] += (cholesky.cross @ border).swapaxes(0, 1)
+        border[:] = cholesky.corners.mT @ border
         return known
 
 
-def summing(rows: np.ndarray, count: int, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
-    """Return the matrix that adds each entry of a vector to its one of `count` rows."""
-    return sparse.csr_array((weights * np.ones(len(rows)), (rows, np.arange(len(rows)))), (count, len(rows)))
+def _from_later_ranks(level: _Level, cholesky: Cholesky, known: np.ndarray) -> np.ndarray:
+    products = known.take(level.partner[level.near], 0)
+    products *= cholesky.flat[level.below].take(level.near, 0)[..., None]
+    return (level.by_near_owner @ products.reshape(len(products), known[0].size)).reshape(-1, *known.shape[1:])
 
 
-def _factorise(matrices: np.ndarray) -> None:
-    """From their lower triangles, in place."""
+def _factorise(matrices: np.ndarray, floor: float | None) -> None:
+    """From their lower triangles, in place. With a `floor`, a matrix that fails gets the sizes of its eigenvalues."""
     for matrix in matrices:
-        if lapack.dpotrf(matrix.T, overwrite_a=True)[1]:
+        before = matrix if floor is None else matrix.copy()
+        failed = lapack.dpotrf(matrix.T, overwrite_a=True)[1]
+        if failed and floor is not None and np.isfinite(before).all():
+            values, vectors = np.linalg.eigh(before[:-1, :-1])
+            values = np.maximum(np.abs(values), max(floor, 1e-12 * np.abs(values).max(initial=0)))
+            matrix[:-1, :-1], matrix[-1] = (vectors * values) @ vectors.T, before[-1]
+            failed = lapack.dpotrf(matrix.T, overwrite_a=True)[1]
+        if failed:
             matrix[:] = np.nan
 
 

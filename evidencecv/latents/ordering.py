@@ -15,7 +15,8 @@ from math import inf
 import numpy as np
 from scipy import sparse
 
-from evidencecv.latents.linear.forms import MOST_NUMBERS, NotLinear
+from evidencecv.latents.indexing import owners
+from evidencecv.latents.limits import MOST_NUMBERS, Obstacle
 
 MOST_IN_THE_BORDER = 2048
 _FEWEST_IN_A_LEVEL, _LEAST_SHARE = 8, 1 / 32  # latents, and their share of those that are left
@@ -35,25 +36,36 @@ class Ordering:
     links: Sequence[sparse.csr_array]
 
     @classmethod
-    def cheapest(cls, pattern: sparse.csr_array, blocks: Sequence[np.ndarray]) -> Ordering:
-        """Of a symmetric pattern with a full diagonal. The fullest `blocks` may go to the border whole."""
+    def cheapest(
+        cls, pattern: sparse.csr_array, blocks: Sequence[np.ndarray], first: Sequence[np.ndarray] = ()
+    ) -> Ordering:
+        """Of a symmetric pattern with a full diagonal. The fullest `blocks` may go to the border whole.
+
+        Before them, each of the `first` sets of latents is eliminated in turn, to its end.
+        """
         degrees, best = np.diff(pattern.indptr), None
-        blocks = sorted(blocks, key=lambda block: degrees[block].mean())
+        blocks, stages = sorted(blocks, key=lambda block: degrees[block].mean()), np.zeros(len(degrees), int)
+        for stage, latents in enumerate(first):
+            stages[latents] = stage - len(first)
         for kept in [*range(1, len(blocks) + 1), 0]:
-            found = cls._by_levels(pattern, np.sort(np.concatenate([np.zeros(0, int), *blocks[:kept]])), best)
+            left = np.sort(np.concatenate([np.zeros(0, int), *first, *blocks[:kept]]))
+            found = cls._by_levels(pattern, left, stages, best)
             best = found if found and found.work < (best.work if best else inf) else best
         if best is None:
-            raise NotLinear(f"more than {MOST_IN_THE_BORDER:,} of its latents are densely linked")
+            raise Obstacle(f"more than {MOST_IN_THE_BORDER:,} of the latents are densely linked")
         return best
 
     @classmethod
-    def _by_levels(cls, pattern: sparse.csr_array, left: np.ndarray, best: Ordering | None) -> Ordering | None:
+    def _by_levels(
+        cls, pattern: sparse.csr_array, left: np.ndarray, stages: np.ndarray, best: Ordering | None
+    ) -> Ordering | None:
         size, rng = pattern.shape[0], np.random.default_rng(0)
         rows, allowed = pattern[left].astype(bool), min(best.work if best else inf, MOST_NUMBERS)
         done, levels, links = np.zeros(size, bool), [], []
         while len(left):
-            chosen = _apart(rows[:, left], np.diff(rows.indptr) + rng.random(len(left)))
-            if chosen.sum() < max(_FEWEST_IN_A_LEVEL, _LEAST_SHARE * len(left)):
+            stage = stages[left].min()
+            chosen = _apart(rows[:, left], np.diff(rows.indptr) + rng.random(len(left)), stages[left] == stage)
+            if not stage and chosen.sum() < max(_FEWEST_IN_A_LEVEL, _LEAST_SHARE * len(left)):
                 break
             levels.append(left[chosen])
             done[levels[-1]] = True
@@ -129,14 +141,9 @@ class Ordering:
         return places
 
 
-def owners(matrix: sparse.csr_array) -> np.ndarray:
-    """Return the row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-
-
-def _apart(pattern: sparse.csr_array, priority: np.ndarray) -> np.ndarray:
+def _apart(pattern: sparse.csr_array, priority: np.ndarray, eligible: np.ndarray) -> np.ndarray:
     """Return a mask of rows that share no entry. A row is taken if it comes before all its undecided neighbours."""
-    priority = np.argsort(np.argsort(priority)).astype(float)
+    priority = np.where(eligible, np.argsort(np.argsort(priority)), inf)
     chosen = np.zeros(len(priority), bool)
     for _ in range(_ROUNDS):
         chosen |= (priority < inf) & (np.minimum.reduceat(priority[pattern.indices], pattern.indptr[:-1]) == priority)

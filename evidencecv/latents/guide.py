@@ -1,0 +1,241 @@
+"""The Gaussian at the inner latents' mode, by Newton steps, for a batch of outer points.
+
+It only guides the nodes of an integral, so stopping short of the mode costs variance and adds no bias. Each independent
+group has its own length of step, and no point's result depends on the others in its batch.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from evidencecv.latents.conditional import Conditional, Given
+from evidencecv.latents.elimination import Cholesky, Elimination
+from evidencecv.latents.incidence import MOST_IN_A_BLOCK
+from evidencecv.latents.indexing import summed
+from evidencecv.latents.limits import within_memory
+from evidencecv.latents.nodes import origin
+from evidencecv.latents.ordering import Ordering
+from evidencecv.latents.tree import Tree
+
+MOST_STEPS = 30
+# A step's *promise* is its squared length in standard deviations. A climb ends once that is under so much for each
+# latent of a group, and under so much in all. Values that are to be smooth need the last.
+_CENTRED_EACH, _CENTRED, EXACT = 0.05, 10.0, 1e-12
+_QUADRATIC, _STALLED = (
+    0.05,
+    1e-6,
+)  # promises under which a step is safe unseen, and under which rounding may end a climb
+_ROUNDING = 1e-12  # the share of a height by which a good step may seem to fall
+_FIRST_RADIUS, _FLATTEST = 3.0, 0.25  # of a step and of a curvature, in units of the prior's
+_FAR = 30.0  # a promise for each latent
+_PAIRS = 8  # of draws, at which the mean slope is taken
+_HUGE = 1e150
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    """One for each outer point. Arrays have a row for each point, and a column for each latent or each group."""
+
+    centre: np.ndarray
+    heights: np.ndarray  # with a last column for the terms of no inner latent
+    cholesky: Cholesky
+    matrix: np.ndarray  # the precision in its flat form, with a column for each point
+
+    def __getitem__(self, rows: np.ndarray) -> Gaussians:
+        return Gaussians(self.centre[rows], self.heights[rows], self.cholesky[rows], self.matrix[:, rows])
+
+
+@dataclass(frozen=True, eq=False)
+class _Local:
+    at: Gaussians
+    slope: np.ndarray
+    step: np.ndarray
+    promise: np.ndarray
+
+
+class Guide:
+    """Its factor takes the levels of `tree` from the leaves up, so that noise in a block moves nothing above it."""
+
+    def __init__(self, conditional: Conditional, flat: Tree, tree: Tree) -> None:
+        split = conditional.split
+        self._flat, self._top = flat, flat.levels[0]
+        self.ordering = ordering = _ordering(tree)
+        self.elimination, self.ranks = Elimination(ordering), ordering.ranks[:-1]
+        self._scores = np.concatenate([np.full(len(own), split.is_scored(name)) for name, own in split.blocks.items()])
+        self._floors = np.where(self._scores, _FLATTEST, 1e-12)[ordering.order[:-1], None]
+
+        # Where the terms' own derivatives go: in the gradient, and in the flat form of the matrix.
+        rows, latents = split.pattern[:, : split.num_sparse].nonzero()
+        by_colour = np.full((conditional.num_colours, split.terms.count), -1)
+        by_colour[split.colours[latents], rows] = latents
+        one, other = (by_colour[side].ravel() for side in conditional.pairs)
+        firsts, seconds = np.flatnonzero(by_colour >= 0), np.flatnonzero((one >= 0) & (other >= 0))
+        places = ordering.places(self.ranks[one[seconds]], self.ranks[other[seconds]])
+        where = by_colour.ravel()[firsts], firsts
+        self._to_slope = sparse.csc_array((np.ones(len(firsts)), where), (split.size, by_colour.size))
+        self._to_matrix = sparse.csc_array((-np.ones(len(seconds)), (places, seconds)), (ordering.size, len(one)))
+        dense = np.broadcast_arrays(self.ranks[split.num_sparse :, None], self.ranks)
+        self._dense = ordering.places(*map(np.ravel, dense))
+        self._diagonal = ordering.places(self.ranks, self.ranks)
+        self._linear = ordering.places(self.ranks, np.full(split.size, split.size))
+        self._group_of_entry = np.zeros(ordering.size, int)
+        self._group_of_entry[places] = self._top.block[one[seconds]]
+        self._group_of_entry[self._diagonal] = self._group_of_entry[self._linear] = self._top.block
+        self.largest = max(self.elimination.largest, len(one) + by_colour.size + len(self._dense))
+
+    def climb(
+        self,
+        given: Given,
+        start: np.ndarray,
+        states: np.ndarray | None = None,
+        close: float | None = None,
+        most_steps: int = MOST_STEPS,
+        or_the_prior: bool = False,
+    ) -> Gaussians:
+        """Take steps until each group promises under `close`. A group whose density is undefined has no height.
+
+        Under far larger scales than its own, a start is worse than the prior's centre, which `or_the_prior` allows.
+        """
+        groups, sizes = self._top.block, np.maximum(self._top.sizes, 1)
+        enough = np.minimum(_CENTRED_EACH * sizes, _CENTRED) if close is None else close
+        here = self._local(given, np.broadcast_to(start, (len(given), len(groups))).copy(), states)
+        far = (here.promise > _FAR * sizes) | (here.at.heights[:, :-1] == -np.inf)
+        if or_the_prior and far.any():
+            zeros = np.broadcast_to(origin(len(groups)), here.step.shape)
+            lower = far & (here.at.heights < given.sums(zeros[..., None], self._flat.by_owner, states)[..., 0])[:, :-1]
+            here = self._local(given, np.where(lower[:, groups], zeros, start), states) if lower.any() else here
+        centre, heights, step, promise = here.at.centre, here.at.heights[:, :-1], here.step, here.promise
+        length, radius = np.ones(promise.shape), np.full(promise.shape, _FIRST_RADIUS)
+        astray = np.zeros(promise.shape, bool)  # the factor at hand is that of a rejected trial
+        for steps_left in range(most_steps - 1, -1, -1):
+            moving = (promise * np.minimum(length, 1) > enough) & (steps_left > 0)
+            if not len(rows := np.flatnonzero((moving | astray).any(axis=1))):
+                break
+            reach = np.sqrt(self._by_group(step[rows] ** 2 * self._scores) / sizes)
+            factor = np.where(moving[rows], np.fmin(length[rows], radius[rows] / reach), 0.0)
+            new = self._local(given[rows], centre[rows] + factor[:, groups] * step[rows], states)
+            better = new.at.heights[:, :-1] >= heights[rows] - _ROUNDING * (1 + np.abs(heights[rows]))
+            short = self._by_group(new.slope * step[rows]) > promise[rows] / 4  # as on an exponential's slope
+            stalled = (promise[rows] < _STALLED) & (new.promise > promise[rows] / 2)
+            radius[rows] *= 1 + (better & moving[rows] & (factor < length[rows]))
+            lengths = np.where(better, np.where(short, 2 * factor, 1.0) * ~stalled, factor / 4)
+            length[rows], astray[rows] = np.where(moving[rows], lengths, length[rows]), ~better
+            for ours, theirs in ((centre, new.at.centre), (step, new.step)):
+                ours[rows] = np.where(better[:, groups], theirs, ours[rows])
+            for ours, theirs in ((heights, new.at.heights[:, :-1]), (promise, new.promise)):
+                ours[rows] = np.where(better, theirs, ours[rows])
+            here.at.cholesky.put(rows, new.at.cholesky)
+            here.at.matrix[:, rows] = new.at.matrix
+        near = promise <= np.maximum(enough, _QUADRATIC)
+        heights += np.where(near, promise / 2, 0.0)
+        return replace(here.at, centre=centre + near[:, groups] * step)
+
+    def skew(self, given: Given, gaussians: Gaussians, rng: np.random.Generator) -> np.ndarray:
+        """Return the noise that leads from the mode to about the mean, at the median of the points.
+
+        That is a Newton step on the mean slope at draws. Each skewed leaf pulls a little at the blocks above it, so
+        the mode of those may be several deviations from their centre.
+        """
+        noise = rng.standard_normal((*gaussians.centre.shape, _PAIRS))
+        offsets = np.moveaxis(self.offsets(gaussians, np.arange(len(self.ranks)), noise), -1, 0)
+        slopes = [self._local(given, gaussians.centre + own, None).slope for own in (*offsets, *-offsets)]
+        step = self._solved(gaussians.matrix, np.mean(slopes, axis=0))[1]
+        return np.nan_to_num(np.median(self._whitened(gaussians, step[..., None])[..., 0], axis=0))
+
+    def laplace_slopes(self, given: Given, gaussians: Gaussians) -> np.ndarray:
+        """Return the gradient of Laplace's approximation in the outer latents (Kristensen et al. 2016).
+
+        The determinant changes with them directly, and also through the mode, which a second pass accounts for.
+        """
+        split, weights = given.conditional.split, self._covariances(gaussians)
+        weights[self._diagonal] /= 2  # the other entries each stand for two
+        rows = weights[self._dense].T.reshape(len(given), split.num_dense, split.size)
+        rows[..., split.num_sparse :] /= 2 - np.eye(split.num_dense)
+        ones, curvatures = np.ones((len(given), split.terms.count)), [-(self._to_matrix.T @ weights).T, rows]
+
+        def slopes(along: np.ndarray) -> np.ndarray:
+            return along if split.num_dense else (self._to_slope.T @ along.T).T
+
+        direct, inner = given.pull_back(gaussians.centre, ones, slopes(0 * gaussians.centre), *curvatures)
+        along = self._solved(gaussians.matrix, inner)[1]
+        indirect, _ = given.pull_back(gaussians.centre, 0 * ones, slopes(along), *map(np.zeros_like, curvatures))
+        return given.slopes_from(direct + indirect)
+
+    def shifted(self, gaussians: Gaussians, noise: np.ndarray) -> Gaussians:
+        noise = np.broadcast_to(noise, gaussians.centre.shape)[..., None]
+        offsets = self.offsets(gaussians, np.arange(len(self.ranks)), noise)
+        return replace(gaussians, centre=gaussians.centre + offsets[..., 0])
+
+    def log_deviations(self, gaussians: Gaussians) -> np.ndarray:
+        """Return ln of each latent's standard deviation, given those that are eliminated after it."""
+        return -np.log(gaussians.cholesky.diagonal[self.ranks].T)
+
+    def log_masses(self, gaussians: Gaussians) -> np.ndarray:
+        """Return Laplace's approximation for each group."""
+        return gaussians.heights[:, :-1] + self._by_group(self.log_deviations(gaussians) + np.log(2 * np.pi) / 2)
+
+    def deviations(self, gaussians: Gaussians) -> tuple[np.ndarray, np.ndarray]:
+        """Return each latent's standard deviation, and that given all the others."""
+        return self._covariances(gaussians)[self._diagonal].T ** 0.5, np.abs(gaussians.matrix[self._diagonal].T) ** -0.5
+
+    def offsets(self, gaussians: Gaussians, latents: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Return the (points, all latents, nodes) moves that standard normal `noise` in some of the `latents` makes."""
+        ranked = np.zeros((len(self.ranks) + 1, *noise.shape[::2]))
+        ranked[self.ranks[latents]] = noise.swapaxes(0, 1)
+        return self.elimination.solve(gaussians.cholesky, ranked).swapaxes(0, 1)[:, self.ranks]
+
+    def distances(self, gaussians: Gaussians, columns: np.ndarray) -> np.ndarray:
+        """Return the (points, groups, nodes) squared distances of (points, latents, nodes) from the centre."""
+        return self._by_group(self._whitened(gaussians, columns - gaussians.centre[:, :, None]) ** 2)
+
+    def _covariances(self, gaussians: Gaussians) -> np.ndarray:
+        return self.elimination.moments(gaussians.cholesky, central=np.ones(len(gaussians.centre), bool))
+
+    def _whitened(self, gaussians: Gaussians, offsets: np.ndarray) -> np.ndarray:
+        ranked = np.zeros((len(self.ranks) + 1, *offsets.shape[::2]))
+        ranked[self.ranks] = offsets.swapaxes(0, 1)
+        return self.elimination.whiten(gaussians.cholesky, ranked)[self.ranks].swapaxes(0, 1)
+
+    def _by_group(self, arrays: np.ndarray) -> np.ndarray:
+        return summed(self._top.by_block, arrays)
+
+    def _local(self, given: Given, centre: np.ndarray, states: np.ndarray | None) -> _Local:
+        """A group whose derivatives are undefined gets a standard normal, and no slope."""
+        terms, firsts, seconds, *dense = (own.reshape(len(given), -1) for own in given.derivatives(centre, states))
+        heights, matrix = summed(self._flat.by_owner, terms), self._to_matrix @ seconds.T
+        matrix[self._linear] = -(firsts.T if dense else self._to_slope @ firsts.T)
+        if dense:
+            matrix[self._dense] = -dense[0].T
+        broken = ~(np.abs(heights[:, :-1]) < _HUGE)
+        entries, points = np.nonzero(~(np.abs(matrix) < _HUGE))
+        broken[points, self._group_of_entry[entries]] = True
+        if broken.any():
+            heights[:, :-1][broken], matrix[broken.T[self._group_of_entry]] = -np.inf, 0.0
+            matrix[self._diagonal] += broken.T[self._top.block]
+        cholesky, step = self._solved(matrix, slope := -matrix[self._linear].T)
+        return _Local(Gaussians(centre, heights, cholesky, matrix), slope, step, self._by_group(step * slope))
+
+    def _solved(self, matrix: np.ndarray, slope: np.ndarray) -> tuple[Cholesky, np.ndarray]:
+        """Return the factor, and the Newton step for a slope."""
+        matrix = matrix.copy()
+        matrix[self._linear] = -slope.T
+        cholesky = self.elimination.factor(matrix, self._floors)
+        step = self.elimination.draw(cholesky, np.zeros_like(cholesky.diagonal))[self.ranks].T
+        return cholesky, np.where(np.abs(step) < _HUGE, step, 0.0)
+
+
+def _ordering(tree: Tree) -> Ordering:
+    split = tree.split
+    known, size = split.num_sparse, split.size
+    within_memory(4 * split.num_dense * size)
+    links = split.links[:known][:, :known] + sparse.eye_array(known)
+    pattern = sparse.hstack([links, np.ones((known, size + 1 - known))], format="csr")
+    pattern.resize(size + 1, size + 1)
+    first, top = [level.latents for level in tree.levels[::-1]], tree.levels[0]
+    if top.width <= MOST_IN_A_BLOCK and not split.num_dense:
+        return Ordering.cheapest(pattern, [], first)
+    sites = [own for own in split.blocks.values() if own[0] < known and own[0] in top.latents]
+    return Ordering.cheapest(pattern, sites, first[:-1])

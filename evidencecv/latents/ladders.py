@@ -1,0 +1,45 @@
+"""The rules that a level of a tree may have, from the coarsest to the finest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from math import prod
+
+from evidencecv.latents.nodes import Rule, Rules
+from evidencecv.latents.tree import Tree
+
+# Along an axis, by the axes. On a smooth block, two more nodes leave a hundredth of the variance.
+_GRIDS = {1: (8, 16, 32, 64, 256), 2: (6, 8, 16, 32, 64), 3: (4, 8, 12, 16), 4: (4, 8)}
+_DRAWS = (2, 8, 16, 32, 64, 128, 256)
+_WORTH_A_GRID = {1: 4, 2: 32}  # nodes. From so many, or else past the most draws, a grid does better
+_MOST_NODES = 4096
+
+
+def coarsest(tree: Tree, grid: bool) -> Rules:
+    """Return the first rules, which are a `grid` if that is needed."""
+    ladders = (_ladder(tree, depth, grid) for depth in range(len(tree.levels)))
+    return tuple(ladder[0] for ladder in ladders)
+
+
+def finer(tree: Tree, rules: Rules) -> Iterator[Rules]:
+    """Yield the rules that are one step finer at one level. A grid is followed only by grids."""
+    for depth, rule in enumerate(rules):
+        ladder = _ladder(tree, depth, rule.grid)
+        for following in ladder[ladder.index(rule) + 1 :][:1]:
+            if count_nodes(tree, wider := (*rules[:depth], following, *rules[depth + 1 :])) <= _MOST_NODES:
+                yield wider
+
+
+def count_nodes(tree: Tree, rules: Rules) -> int:
+    """Return the evaluations of the whole model that place every combination of the levels' nodes."""
+    return prod(rule.nodes(level.width) for rule, level in zip(rules, tree.levels, strict=True))
+
+
+def _ladder(tree: Tree, depth: int, grid: bool) -> list[Rule]:
+    """Each node of an upper level costs a whole rule below it, so those start lower."""
+    width, upper = tree.levels[depth].width, depth < len(tree.levels) - 1
+    grids = [Rule(along, True) for along in (4, 6) * (upper and width == 1) + _GRIDS.get(width, ())]
+    if grid:
+        return grids
+    draws = [Rule(count) for count in (1,) * upper + _DRAWS if count < _WORTH_A_GRID.get(width, _MOST_NODES)]
+    return draws + [rule for rule in grids if rule.nodes(width) > draws[-1].along]

@@ -1,0 +1,187 @@
+"""An inner integral as nested sums over a tree, with nodes that a Gaussian guides.
+
+One evaluation of the model places a node in every block at once. Each block is summed by itself for each node of those
+above it, since one weight over all the blocks would have the variance of their sum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from evidencecv.latents import ladders
+from evidencecv.latents.conditional import Conditional, Given
+from evidencecv.latents.guide import EXACT, MOST_STEPS, Gaussians, Guide
+from evidencecv.latents.indexing import places_among_equals, summed
+from evidencecv.latents.modes import has_other_modes, modes_of_units, starts_of
+from evidencecv.latents.nodes import Estimates, Generators, Rules, corrected, log_totals, pick, place, shares_of
+from evidencecv.latents.plan import Plan
+from evidencecv.latents.tree import Tree
+
+_WEIGHTLESS = 1e-12
+
+
+class Nested:
+    """One rule sums each independent group as a whole, and several rules sum the levels of the `deep` tree.
+
+    If the groups are small units, each is summed in each of its discrete states, and at each of its modes.
+    """
+
+    def __init__(self, conditional: Conditional) -> None:
+        self.split, self.conditional = (split := conditional.split), conditional
+        self.flat, self.deep = Tree.flat(split), Tree.deepest(split)
+        self._top, self._unit_of_state = self.flat.levels[0], split.groups[split.size :]
+        counts, slots = split.terms.state_counts, places_among_equals(self._unit_of_state)
+        most = [int(counts[slots == slot].max()) for slot in range(slots.max(initial=-1) + 1)]
+        own_counts = np.ones((split.num_groups, len(most)), int)
+        own_counts[self._unit_of_state, slots] = counts
+        joint = np.array(list(np.ndindex(*most)), int)
+        self.states = np.minimum(joint[:, slots], counts - 1).astype(float)  # (joint states, discrete latents)
+        self._possible = np.asarray((joint[:, None] < own_counts).all(axis=2))  # (joint states, groups)
+
+    @cached_property
+    def guide(self) -> Guide:
+        """Raises `Obstacle` if its factor would be too large."""
+        return Guide(self.conditional, self.flat, self.deep)
+
+    def name(self, rules: Rules) -> str:
+        """Return the word for `Diagnostics.integrated_out`."""
+        scalars = self._top.width == 1 and len(self.split.outer) > 1
+        return "units" if scalars or self.is_one_grid(rules) else "field"
+
+    def is_one_grid(self, rules: Rules) -> bool:
+        return len(rules) == 1 and rules[0].grid
+
+    def draws_at_the_top(self, rules: Rules) -> bool:
+        """Return whether the estimates' `log_weights` are those of several mirrored pairs."""
+        return not rules[0].grid and rules[0].along > 2
+
+    def differentiable(self, rules: Rules) -> bool:
+        """Return whether the estimates are so close that the mean slope at their nodes is their own."""
+        return self.is_one_grid(rules)
+
+    def first_rules(self, modes: int = 1) -> list[Rules]:
+        """Return the coarsest rules of each kind."""
+        grids = [ladders.coarsest(self.flat, grid=True)] if self.split.has_small_groups else []
+        if modes > 1 or self.split.discrete:
+            return grids
+        return list(dict.fromkeys([*grids, *(ladders.coarsest(tree, grid=False) for tree in (self.deep, self.flat))]))
+
+    def finer(self, rules: Rules) -> Iterator[Rules]:
+        return ladders.finer(self._tree(rules), rules)
+
+    def nodes(self, rules: Rules, modes: int) -> int:
+        return len(self.states) * modes * ladders.count_nodes(self._tree(rules), rules)
+
+    def climbs(self, modes: int) -> int:
+        return len(self.states) * (1 if modes == 1 else 1 + len(starts_of(self._top)))
+
+    def most_evals(self, rules: Rules, modes: int) -> int:
+        return self.climbs(modes) * (MOST_STEPS + 5) + 2 * self.nodes(rules, modes) + 3
+
+    def mode(self, given: Given, start: np.ndarray, close: float | None = EXACT, state: int = 0) -> Gaussians:
+        return self.guide.climb(given, start, self.states[state], close, or_the_prior=True)
+
+    def count_modes(self, given: Given, start: np.ndarray) -> int:
+        """Return the most that any unit has. For other groups, 2 stands for any number but 1."""
+        if not self.split.has_small_groups:
+            return 1 + has_other_modes(self.guide, self.flat, given, self.mode(given, start).centre)
+        found = (self._modes(given, start, state, len(starts_of(self._top))) for state in range(len(self.states)))
+        return max(sum(bool((mode.heights[:, :-1] > -np.inf).any()) for mode in modes) for modes in found)
+
+    def integrate(
+        self, given: Given, start: np.ndarray, plan: Plan, generators: Generators, gradient: bool = False
+    ) -> Estimates:
+        found = [self._modes(given, start, state, plan.modes) for state in range(len(self.states))]
+        if plan.skew is not None and not self.is_one_grid(plan.rules):
+            found = [[self.guide.shifted(mode, plan.skew) for mode in modes] for modes in found]
+        return self.around(given, found, plan.rules, generators, gradient)
+
+    def around(
+        self, given: Given, found: list[list[Gaussians]], rules: Rules, generators: Generators, gradient: bool = False
+    ) -> Estimates:
+        """`found` holds the modes in each state."""
+        tree = self._tree(rules)
+        columns, sums, log_weights, state = self._nodes(given, found, rules, generators)
+        tables = _tables(tree, sums, log_weights)
+        inner, claimed, chosen = _drawn(tree, columns, sums, tables, generators)
+        states = self.states[state[chosen[:, self._unit_of_state]], np.arange(len(self._unit_of_state))]
+        top = tables[0][:, :, 0]
+        log_values = corrected(log_totals(top).sum(axis=1), claimed, given.whole(inner, states))
+        slopes = self._slopes(given, columns, shares_of(top), state, inner) if gradient else None
+        return Estimates(log_values, inner, states, top, slopes)
+
+    def _tree(self, rules: Rules) -> Tree:
+        return self.flat if len(rules) == 1 else self.deep
+
+    def _modes(self, given: Given, start: np.ndarray, state: int, most: int) -> list[Gaussians]:
+        first = self.mode(given, start, None, state)
+        return [first] if most == 1 else modes_of_units(self.guide, self._top, given, first, self.states[state], most)
+
+    def _nodes(
+        self, given: Given, found: list[list[Gaussians]], rules: Rules, generators: Generators
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
+        """Return the nodes as columns, each block's terms there, each level's log-weights, and each column's state."""
+        tree, pieces = self._tree(rules), []
+        for state, modes in enumerate(found):
+            for mode in modes:
+                columns, log_weights = self._columns(mode, rules, generators)
+                log_weights[0][:, ~self._possible[state]] = -np.inf
+                if len(modes) > 1:  # each mode's rule takes the share of the integrand that its Gaussian claims
+                    claims = [own.heights[:, :-1, None] - self.guide.distances(own, columns) / 2 for own in modes]
+                    log_weights[0] += claims[modes.index(mode)] - np.logaddexp.reduce(claims)
+                sums = given.sums(columns, tree.by_owner, self.states[state])
+                pieces.append([columns, sums, np.full(columns.shape[-1], state), *log_weights])
+        joined = pieces[0] if len(pieces) == 1 else [np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True)]
+        return joined[0], joined[1], joined[3:], joined[2]
+
+    def _columns(self, mode: Gaussians, rules: Rules, generators: Generators) -> tuple[np.ndarray, list[np.ndarray]]:
+        """A block's nodes follow those above it, as its mean under the Gaussian does. The lowest level runs fastest."""
+        columns, log_weights, log_deviations = mode.centre[..., None], [], self.guide.log_deviations(mode)
+        for rule, level in zip(rules, self._tree(rules).levels, strict=True):
+            noise, own = place(rule, level, generators)
+            offsets = self.guide.offsets(mode, level.latents, noise)
+            columns = (columns[..., None] + offsets[:, :, None]).reshape(*mode.centre.shape, -1)
+            log_weights.append(own + summed(level.by_block, log_deviations[:, level.latents])[..., None])
+        return columns, log_weights
+
+    def _slopes(
+        self, given: Given, columns: np.ndarray, shares: np.ndarray, state: np.ndarray, inner: np.ndarray
+    ) -> np.ndarray:
+        """The slope of the log integral is the mean slope of the log integrand. Far nodes may have none."""
+        columns = np.where(shares[:, self._top.block] > _WEIGHTLESS, columns, inner[..., None])
+        rest = np.full_like(shares[:, :1], 1 / len(state))
+        weights = np.hstack([np.where(shares > _WEIGHTLESS, shares, 0.0), rest])[:, self.flat.owners]
+        parts = ((state == index, own) for index, own in enumerate(self.states))
+        return np.sum([given.outer_slopes(columns[..., at], weights[..., at], own) for at, own in parts], axis=0)
+
+
+def _tables(tree: Tree, sums: np.ndarray, log_weights: list[np.ndarray]) -> list[np.ndarray]:
+    """Return for each level the (points, blocks, nodes above, own nodes) log-weights, with all below it summed."""
+    tables, stride = list[np.ndarray](), 1
+    for depth in range(len(tree.levels) - 1, -1, -1):
+        own = sums[:, tree.starts[depth] : tree.starts[depth + 1], ::stride]
+        if tables:
+            own = own + summed(tree.by_parent[depth + 1], log_totals(tables[-1]))
+        count = log_weights[depth].shape[-1]
+        tables.append(own.reshape(*own.shape[:2], -1, count) + log_weights[depth][:, :, None])
+        stride *= count
+    return tables[::-1]
+
+
+def _drawn(
+    tree: Tree, columns: np.ndarray, sums: np.ndarray, tables: list[np.ndarray], generators: Generators
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draw a node for each block, from the top down. Return the latents, their terms' total, and the leaves' nodes."""
+    points, stride = np.arange(len(columns))[:, None], columns.shape[-1]
+    inner, claimed, chosen = np.empty(columns.shape[:2]), np.zeros(len(columns)), np.zeros((len(columns), 1), int)
+    for start, level, table in zip(tree.starts, tree.levels, tables, strict=False):
+        blocks, above = np.arange(len(level.parent)), chosen[:, level.parent]
+        levels = np.stack([rng.random(len(blocks)) for rng in generators])
+        chosen = above * table.shape[-1] + pick(shares_of(table[points, blocks, above]), levels)
+        stride //= table.shape[-1]
+        inner[:, level.latents] = columns[points, level.latents, stride * chosen[:, level.block]]
+        claimed += sums[points, start + blocks, stride * chosen].sum(axis=1)
+    return inner, claimed, chosen
