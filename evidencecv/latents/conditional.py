@@ -23,6 +23,8 @@ from evidencecv.latents.stages import Stages
 from evidencecv.settings import jax_scope
 
 _WIDTHS = (64, 8, 1)  # values of the inner latents that one call may take
+_STENCIL_WIDTH = 8  # the only one for a stencil, so that it is compiled once
+_STEP = 1e-5
 _BATCH_NUMBERS = 2**19
 _NEGLIGIBLE = 1e-9  # a change in a term. Far from the centre, rounding errors are larger than the probes met
 _TRIALS = np.tile([0.5, 1.0, 2.0, 3.0], 8)  # how far from the centre the pattern is checked
@@ -64,13 +66,12 @@ class Conditional:
         """Of the terms at one value of the inner latents."""
         return self.program(self.terms, *self._example(1))
 
-    def compile_aside(self, nodes: int, slopes: bool) -> None:
-        """Start on the programs of an integral, on another core."""
+    def compile_aside(self, nodes: int, on_a_grid: bool) -> None:
+        """Start on the programs of an integral and its gradient, on another core."""
         many, outer = self._example(self.width(nodes)), np.zeros(len(self.split.outer))
         wanted: list[tuple[Any, ...]] = [(self.terms, *self._example(1)), (self.terms, *many)]
-        if slopes:
-            weights = np.zeros((self.split.terms.count, many[2].shape[1]))
-            wanted += [(self.shared_slope, *many, weights), (self.outer_slope, outer, many[0])]
+        slope, at = (self.shared_slope, many) if on_a_grid else (self.slopes, self._example(self.width(_STENCIL_WIDTH)))
+        wanted += [(slope, *at, np.zeros((self.split.terms.count, at[2].shape[1]))), (self.outer_slope, outer, at[0])]
         pool = ThreadPoolExecutor(1)
         for job in [(self.derivatives, *many[:2], many[2][:, 0]), *wanted[::-1]]:  # the caller takes the others
             pool.submit(self._compile, *job)
@@ -116,10 +117,13 @@ class Conditional:
         slope, curve = jax.linearize(jax.grad(lambda at: terms(at).sum()), inner)
         return terms(inner), slope, seconds, jax.vmap(curve)(np.eye(dense, len(inner), len(inner) - dense))
 
-    def pull_back(self, point: Any, _: Any) -> tuple[Array, Array]:
-        shared, states, inner, *weights = point
-        outputs, pull = jax.vjp(lambda *at: self.derivatives((at[0], states, at[1]), None), shared, inner)
-        return pull(tuple(own.reshape(output.shape) for own, output in zip(weights, outputs, strict=False)))
+    def slopes(self, point: Any, _: Any) -> tuple[Array, Array]:
+        shared, states, columns, weights = point
+
+        def total(at: Array, shift: Array) -> Array:
+            return jnp.sum(weights * self.terms((at, states, columns + shift[:, None]), None))
+
+        return jax.grad(total, (0, 1))(shared, jnp.zeros(len(columns)))
 
     def shared_slope(self, point: Any, _: Any) -> Array:
         shared, states, columns, weights = point
@@ -170,21 +174,29 @@ class Given:
 
         With dense latents: the terms, the whole gradient, those curvatures, and the dense rows of the whole Hessian.
         """
-        self.counts.append(len(self))
-        return self._run(self.conditional.derivatives, states, inner)
+        found = self._derivatives(inner, states)
+        if self.conditional.split.num_dense or not np.isnan(found[2]).any():
+            return found
+        # A probability that is clamped next to zero has a slope of 0, and a curvature of 0 times infinity.
+        terms, firsts, seconds = found
+        colours, (one, other) = self.conditional.split.colours, self.conditional.pairs
+        ahead = (self._derivatives(inner + _STEP * (colours == own), states)[1] for own in range(firsts.shape[1]))
+        secants = (np.stack(list(ahead), axis=1)[:, one, other] - firsts[:, other]) / _STEP
+        return terms, firsts, np.where(np.isnan(seconds), secants, seconds)
 
-    def outer_slopes(self, columns: np.ndarray, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the gradient, in the outer latents, of the total of `weights` times the `terms`."""
+    def shared_slopes(self, columns: np.ndarray, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return the gradient, in `shared`, of the total of `weights` times the `terms`."""
         pieces = self._pieces(columns, weights)
-        slopes = np.sum([self._run(self.conditional.shared_slope, states, *piece) for piece in pieces], axis=0)
-        return self.slopes_from(slopes)
+        return np.sum([self._run(self.conditional.shared_slope, states, *piece) for piece in pieces], axis=0)
 
-    def pull_back(self, inner: np.ndarray, *weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the gradients of the total of `weights` times the `derivatives`, in `shared` and in `inner`."""
-        self.counts.append(len(self))
-        return self._run(self.conditional.pull_back, None, inner, *weights)
+    def slopes(self, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return that gradient, and the one in a shift of all the columns."""
+        scale = np.abs(weights).max(axis=(1, 2))[:, None]  # large ones would overflow at a clamped probability
+        pieces = self._pieces(columns, weights / scale[..., None], width=self.conditional.width(_STENCIL_WIDTH))
+        shared, inner = zip(*(self._run(self.conditional.slopes, None, *piece) for piece in pieces), strict=True)
+        return scale * np.sum(shared, axis=0), scale * np.sum(inner, axis=0)
 
-    def slopes_from(self, shared_slopes: np.ndarray) -> np.ndarray:
+    def to_outer(self, shared_slopes: np.ndarray) -> np.ndarray:
         """Return a gradient in the outer latents, from that in `shared`."""
         return self._often(self.conditional.outer_slope, self.outer, shared_slopes)
 
@@ -206,15 +218,19 @@ class Given:
                 return False
         return True
 
+    def _derivatives(self, inner: np.ndarray, states: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        self.counts.append(len(self))
+        return self._run(self.conditional.derivatives, states, inner)
+
     def _tables(
         self, columns: np.ndarray, states: np.ndarray | None, reduce: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         tables = [reduce(self._run(self.conditional.terms, states, *piece)) for piece in self._pieces(columns)]
         return (tables[0] if len(tables) == 1 else np.dstack(tables))[..., : columns.shape[-1]]
 
-    def _pieces(self, columns: np.ndarray, *weights: np.ndarray) -> list[tuple[np.ndarray, ...]]:
+    def _pieces(self, columns: np.ndarray, *weights: np.ndarray, width: int = 0) -> list[tuple[np.ndarray, ...]]:
         count = columns.shape[-1]
-        width = self.conditional.width(count)
+        width = width or self.conditional.width(count)
         self.counts.append(count * len(self))
         if padding := -count % width:
             pads = (0, 0), (0, 0), (0, padding)

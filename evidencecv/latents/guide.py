@@ -23,7 +23,7 @@ from evidencecv.latents.tree import Tree
 MOST_STEPS = 30
 # A step's *promise* is its squared length in standard deviations. A climb ends once that is under so much for each
 # latent of a group, and under so much in all. Values that are to be smooth need the last.
-_CENTRED_EACH, _CENTRED, EXACT = 0.05, 10.0, 1e-12
+_CENTRED_EACH, _CENTRED, EXACT = 0.05, 10.0, 1e-10
 _QUADRATIC, _STALLED = (
     0.05,
     1e-6,
@@ -69,7 +69,7 @@ class Guide:
 
         # Where the terms' own derivatives go: in the gradient, and in the flat form of the matrix.
         rows, latents = split.pattern[:, : split.num_sparse].nonzero()
-        by_colour = np.full((conditional.num_colours, split.terms.count), -1)
+        self.latent_of_colour = by_colour = np.full((conditional.num_colours, split.terms.count), -1)
         by_colour[split.colours[latents], rows] = latents
         one, other = (by_colour[side].ravel() for side in conditional.pairs)
         firsts, seconds = np.flatnonzero(by_colour >= 0), np.flatnonzero((one >= 0) & (other >= 0))
@@ -142,27 +142,18 @@ class Guide:
         noise = rng.standard_normal((*gaussians.centre.shape, _PAIRS))
         offsets = np.moveaxis(self.offsets(gaussians, np.arange(len(self.ranks)), noise), -1, 0)
         slopes = [self._local(given, gaussians.centre + own, None).slope for own in (*offsets, *-offsets)]
-        step = self._solved(gaussians.matrix, np.mean(slopes, axis=0))[1]
+        step = self.newton_step(gaussians, np.mean(slopes, axis=0))
         return np.nan_to_num(np.median(self._whitened(gaussians, step[..., None])[..., 0], axis=0))
 
-    def laplace_slopes(self, given: Given, gaussians: Gaussians) -> np.ndarray:
-        """Return the gradient of Laplace's approximation in the outer latents (Kristensen et al. 2016).
+    def newton_step(self, gaussians: Gaussians, slope: np.ndarray) -> np.ndarray:
+        return self._solved(gaussians.matrix, slope)[1]
 
-        The determinant changes with them directly, and also through the mode, which a second pass accounts for.
-        """
-        split, weights = given.conditional.split, self._covariances(gaussians)
-        weights[self._diagonal] /= 2  # the other entries each stand for two
-        rows = weights[self._dense].T.reshape(len(given), split.num_dense, split.size)
-        rows[..., split.num_sparse :] /= 2 - np.eye(split.num_dense)
-        ones, curvatures = np.ones((len(given), split.terms.count)), [-(self._to_matrix.T @ weights).T, rows]
-
-        def slopes(along: np.ndarray) -> np.ndarray:
-            return along if split.num_dense else (self._to_slope.T @ along.T).T
-
-        direct, inner = given.pull_back(gaussians.centre, ones, slopes(0 * gaussians.centre), *curvatures)
-        along = self._solved(gaussians.matrix, inner)[1]
-        indirect, _ = given.pull_back(gaussians.centre, 0 * ones, slopes(along), *map(np.zeros_like, curvatures))
-        return given.slopes_from(direct + indirect)
+    def covariances_by_term(self, gaussians: Gaussians) -> np.ndarray:
+        """Return (points, pairs of colours, terms): the covariance of a term's two latents, given the dense ones."""
+        corners, dense = gaussians.cholesky.corners.copy(), -2 - np.arange(len(self._dense) // len(self.ranks))
+        corners[:, dense, dense] = _HUGE
+        moments = self._covariances(replace(gaussians, cholesky=replace(gaussians.cholesky, corners=corners)))
+        return -(self._to_matrix.T @ moments).T.reshape(len(corners), -1, self.latent_of_colour.shape[1])
 
     def shifted(self, gaussians: Gaussians, noise: np.ndarray) -> Gaussians:
         noise = np.broadcast_to(noise, gaussians.centre.shape)[..., None]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import cast
 
 import numpy as np
 
@@ -21,13 +22,13 @@ from evidencecv.latents.nested import Nested
 from evidencecv.latents.nodes import Estimates, Generators
 from evidencecv.latents.plan import Plan
 from evidencecv.latents.ridge import Ridge
+from evidencecv.latents.slopes import laplace_slopes
 from evidencecv.latents.splits import into_fields, into_units, obstacle_of
 from evidencecv.latents.terms import SummedTerms, Terms, terms_of, walks_of
 from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.normal import log_standard_normal
 
-_STEP, _GRID_STEP = 1e-6, 1e-4  # of forward differences, in prior standard deviations
-MOST_DIFFERENCES = 6  # outer latents. With so few, the true gradient of a Laplace value does not repay its compiling
+_STEP = 1e-4  # of forward differences, in prior standard deviations
 _MOST_COLOURS = 24
 _MOST_SEPARATE_STATES = 16  # of a unit, which each get a climb and a grid
 _MOST_POINTS, _BATCH_NUMBERS = 32, 2**18  # in a batch, and in its largest array, which should stay in the cache
@@ -88,19 +89,13 @@ class Marginal:
 
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, size: int = 1) -> np.ndarray:
         """As `CompiledModel.run`."""
-        table = np.zeros((len(points), 1 + points.shape[1]))
-        if not gradient:
-            table[:, 0] = self._values(points, centring)
-        elif self.method.differentiable(self.plan.rules):
-            found = self.estimates(points, centring, gradient=True)
-            table[:, 0], table[:, 1 : 1 + self.dim] = found.log_values, found.slopes
-        elif self.dim > MOST_DIFFERENCES and not self.method.is_one_grid(self.plan.rules):
-            table[:, 0], _, table[:, 1:] = self.laplace(points, centring, gradient=True)
-        else:
-            table[:, : 1 + self.dim] = self._differences(points, centring)
-        table[:, 0] -= log_standard_normal(points[:, : self.dim])
-        table[:, 1 : 1 + self.dim] = np.where(table[:, :1] > -np.inf, table[:, 1:] + points, 0.0)[:, : self.dim]
-        return table if gradient else table[:, 0]
+        values, slopes = self._with_slopes(points, centring) if gradient else (self._values(points, centring), None)
+        ratios = values - log_standard_normal(points[:, : self.dim])
+        if slopes is None:
+            return ratios
+        table = np.zeros(points.shape)
+        table[:, : self.dim] = np.where(values[:, None] > -np.inf, slopes + points[:, : self.dim], 0.0)
+        return np.column_stack([ratios, table])
 
     @contextmanager
     def given(self, points: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
@@ -132,32 +127,29 @@ class Marginal:
         return self.estimates(points, centring).log_values
 
     def laplace(
-        self, points: np.ndarray, centring: np.ndarray, beside: np.ndarray | None = None, gradient: bool = False
+        self, points: np.ndarray, centring: np.ndarray, gradient: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the values, the modes, and any gradients. From a mode `beside` its own, a climb takes two steps."""
-        guide, values, slopes = self.method.guide, np.empty(len(points)), np.zeros(points.shape)
+        """Return Laplace's approximations, the inner modes, and any gradients."""
+        guide, values, slopes = self.method.guide, np.empty(len(points)), np.zeros((len(points), self.dim))
         modes = np.empty((len(points), self.method.split.size))
         for rows in self._batches(len(points)):
             with self.given(points[rows], centring) as given:
-                if beside is None:
-                    found = self.method.mode(given, self.plan.starts(points[rows], centring))
-                else:
-                    found = guide.climb(given, beside[rows], close=0.0, most_steps=2)
+                found = self.method.mode(given, self.plan.starts(points[rows], centring))
                 values[rows], modes[rows] = guide.log_masses(found).sum(axis=1) + found.heights[:, -1], found.centre
-                if gradient:
-                    slopes[rows] = guide.laplace_slopes(given, found)
+                if gradient and self.dim:
+                    slopes[rows] = laplace_slopes(given, guide, found)
         return np.where(values < np.inf, values, -np.inf), modes, slopes
 
-    def _differences(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
-        """Return the frozen values, each followed by its gradient."""
-        on_a_grid = self.method.is_one_grid(self.plan.rules)
-        step = _GRID_STEP if on_a_grid else _STEP
-        shifted = np.vstack(points[:, None] + step * np.eye(1 + self.dim, points.shape[1], -1))
-        if on_a_grid:
-            values = (around := self.estimates(shifted, centring).log_values)[:: 1 + self.dim]
+    def _with_slopes(self, points: np.ndarray, centring: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Differences of frozen values stand in where there is no gradient, or it is NaN, as under a `where`."""
+        if self.method.differentiable(self.plan.rules):
+            found = self.estimates(points, centring, gradient=True)
+            values, slopes = found.log_values, cast(np.ndarray, found.slopes)
+        elif self.method.is_one_grid(self.plan.rules):
+            values, slopes = self._values(points, centring), np.full((len(points), self.dim), np.nan)
         else:
-            values, modes, _ = self.laplace(points, centring)
-            around = self.laplace(shifted, centring, np.repeat(modes, 1 + self.dim, axis=0))[0]
-        around = around.reshape(len(points), -1)
-        with np.errstate(invalid="ignore"):
-            return np.column_stack([values, (around[:, 1:] - around[:, :1]) / step])
+            values, _, slopes = self.laplace(points, centring, gradient=True)
+        if self.frozen and (rows := (values > -np.inf) & np.isnan(slopes).any(axis=1)).any():
+            ahead = self._values(np.vstack(points[rows, None] + _STEP * np.eye(self.dim, points.shape[1])), centring)
+            slopes[rows] = (ahead.reshape(-1, self.dim) - values[rows, None]) / _STEP
+        return values, slopes

@@ -18,9 +18,8 @@ from evidencecv.latents.indexing import places_among_equals, summed
 from evidencecv.latents.modes import has_other_modes, modes_of_units, starts_of
 from evidencecv.latents.nodes import Estimates, Generators, Rules, corrected, log_totals, pick, place, shares_of
 from evidencecv.latents.plan import Plan
+from evidencecv.latents.slopes import mean_slopes
 from evidencecv.latents.tree import Tree
-
-_WEIGHTLESS = 1e-12
 
 
 class Nested:
@@ -104,13 +103,14 @@ class Nested:
     ) -> Estimates:
         """`found` holds the modes in each state."""
         tree = self._tree(rules)
-        columns, sums, log_weights, state = self._nodes(given, found, rules, generators)
+        columns, sums, log_weights = self._nodes(given, found, rules, generators)
         tables = _tables(tree, sums, log_weights)
         inner, claimed, chosen = _drawn(tree, columns, sums, tables, generators)
-        states = self.states[state[chosen[:, self._unit_of_state]], np.arange(len(self._unit_of_state))]
+        state = chosen[:, self._unit_of_state] * len(self.states) // columns.shape[-1]
+        states = self.states[state, np.arange(len(self._unit_of_state))]
         top = tables[0][:, :, 0]
         log_values = corrected(log_totals(top).sum(axis=1), claimed, given.whole(inner, states))
-        slopes = self._slopes(given, columns, shares_of(top), state, inner) if gradient else None
+        slopes = mean_slopes(given, self.flat, columns, shares_of(top), inner, self.states) if gradient else None
         return Estimates(log_values, inner, states, top, slopes)
 
     def _tree(self, rules: Rules) -> Tree:
@@ -122,8 +122,8 @@ class Nested:
 
     def _nodes(
         self, given: Given, found: list[list[Gaussians]], rules: Rules, generators: Generators
-    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
-        """Return the nodes as columns, each block's terms there, each level's log-weights, and each column's state."""
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """Return the nodes as columns, state by state; each block's terms there; and each level's log-weights."""
         tree, pieces = self._tree(rules), []
         for state, modes in enumerate(found):
             for mode in modes:
@@ -133,9 +133,9 @@ class Nested:
                     claims = [own.heights[:, :-1, None] - self.guide.distances(own, columns) / 2 for own in modes]
                     log_weights[0] += claims[modes.index(mode)] - np.logaddexp.reduce(claims)
                 sums = given.sums(columns, tree.by_owner, self.states[state])
-                pieces.append([columns, sums, np.full(columns.shape[-1], state), *log_weights])
+                pieces.append([columns, sums, *log_weights])
         joined = pieces[0] if len(pieces) == 1 else [np.concatenate(own, axis=-1) for own in zip(*pieces, strict=True)]
-        return joined[0], joined[1], joined[3:], joined[2]
+        return joined[0], joined[1], joined[2:]
 
     def _columns(self, mode: Gaussians, rules: Rules, generators: Generators) -> tuple[np.ndarray, list[np.ndarray]]:
         """A block's nodes follow those above it, as its mean under the Gaussian does. The lowest level runs fastest."""
@@ -146,16 +146,6 @@ class Nested:
             columns = (columns[..., None] + offsets[:, :, None]).reshape(*mode.centre.shape, -1)
             log_weights.append(own + summed(level.by_block, log_deviations[:, level.latents])[..., None])
         return columns, log_weights
-
-    def _slopes(
-        self, given: Given, columns: np.ndarray, shares: np.ndarray, state: np.ndarray, inner: np.ndarray
-    ) -> np.ndarray:
-        """The slope of the log integral is the mean slope of the log integrand. Far nodes may have none."""
-        columns = np.where(shares[:, self._top.block] > _WEIGHTLESS, columns, inner[..., None])
-        rest = np.full_like(shares[:, :1], 1 / len(state))
-        weights = np.hstack([np.where(shares > _WEIGHTLESS, shares, 0.0), rest])[:, self.flat.owners]
-        parts = ((state == index, own) for index, own in enumerate(self.states))
-        return np.sum([given.outer_slopes(columns[..., at], weights[..., at], own) for at, own in parts], axis=0)
 
 
 def _tables(tree: Tree, sums: np.ndarray, log_weights: list[np.ndarray]) -> list[np.ndarray]:

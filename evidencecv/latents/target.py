@@ -25,6 +25,7 @@ from evidencecv.latents.plan import Plan
 from evidencecv.latents.splits import Split
 
 _MOST_IN_A_TASK, _TASK_COST = 32, 2**27
+LAPLACE_GRADIENT = 4  # inner integrals, which take about as long
 _FEWEST_TASKS = 4  # that a batch is cut into, for the cores to share
 
 
@@ -146,6 +147,12 @@ class OuterTarget(Outer):
         return self.method.differentiable(self.runner.plan.rules)
 
     @property
+    def evals_per_gradient(self) -> int:
+        if self.method.is_one_grid(self.runner.plan.rules):
+            return super().evals_per_gradient
+        return LAPLACE_GRADIENT
+
+    @property
     def hierarchical(self) -> bool:
         return any(site.dependent and site.name not in self.integrated_out for site in self.compiled.survey.continuous)
 
@@ -164,7 +171,7 @@ class OuterTarget(Outer):
         return replace(self, evaluator=Evaluator(runner, runner.budget), undefined=Undefined())
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where it takes differences, they start from the inner mode at the point itself."""
+        """Unless it is `differentiable`, they are those of its `smoothed` version."""
         self.budget.require(len(points) * self.evals_per_gradient)
         self.budget.spend(len(points) * (self.evals_per_gradient - 1))
         table = (self if self.differentiable else self.smoothed())._run(points, gradient=True)

@@ -17,7 +17,7 @@ import numpy as np
 from evidencecv.density.target import Target
 from evidencecv.latents.conditional import Given
 from evidencecv.latents.limits import Obstacle
-from evidencecv.latents.marginal import MOST_DIFFERENCES, Marginal, method_of
+from evidencecv.latents.marginal import Marginal, method_of
 from evidencecv.latents.nested import Nested
 from evidencecv.latents.nodes import Rules, log_totals
 from evidencecv.latents.plan import Drift, Plan
@@ -32,9 +32,8 @@ COSTLIER = "that was predicted to cost more than a search of all the latents tog
 MOST_NOISE = 0.5  # a variance of ln(estimate), beyond which a few repeats say nothing of it
 _CAUTION = 6.0  # they understate the variance of skewed noise, which also spoils the controls
 _OUTER_EVALS, _EVALS_EACH = 2000, 700  # a search of the outer latents takes at least so many; and so many for each
-_MAPPABLE = 25  # outer latents. Beyond about so many, it has to anneal
+_MAPPABLE = (18, 25)  # outer latents, beyond about which it has to anneal: with noisy values, and with gradients
 _OVERHEAD, _DRAW_OVERHEAD = 1e6, 2e4  # numbers computed in the time that Python takes: for an integral, and a draw
-_GRADIENTS = 50  # of a Laplace value, which the climbs take for each outer latent
 _NEWTON_STEPS = 2
 _MOST_IN_A_DRIFT = 2**18  # numbers, which go to a worker with each task
 _POINTS = 4  # of the outer latents, at which a reduction is tried
@@ -160,26 +159,22 @@ class Reduction:
 
     def _cost(self, noise: float, tol: float) -> float:
         dim, overhead = len(self.method.split.outer), _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
-        searching = _EVALS_EACH * (1 + dim) * exp((dim / _MAPPABLE) ** 2)
-        differences = (
-            0 if self.method.differentiable(self.plan.rules) else _GRADIENTS * dim * min(dim, MOST_DIFFERENCES)
-        )
+        searching = _EVALS_EACH * (1 + dim) * exp((dim / _MAPPABLE[self.method.differentiable(self.plan.rules)]) ** 2)
         at_best = tail_cv2(dim) / cubature_gain(dim, tail_cv2(dim)) if dim else 0.0  # the outer map's own scatter
         draws = self.whole.budget.reserved or at_best / tol**2
         draws += _CAUTION * noise * (1 + min(noise, 1)) / tol**2
-        return (self.work + overhead) * (searching + draws) + (self._work(0) + overhead) * differences
+        return (self.work + overhead) * (searching + draws)
 
     @property
     def work(self) -> float:
         """Of one inner integral, in evaluations of the whole model."""
-        return self._work(self.method.nodes(self.plan.rules, self.plan.modes))
-
-    def _work(self, nodes: int) -> float:
         method, colours = self.method, self.method.conditional.num_colours
         cost, dense = self.whole.cost, method.split.num_dense
         rows = 2 * dense * cost / (cost + _DRAW_OVERHEAD + dense**2 / 4)  # a joint map would pay for that matrix too
         step = 1 + colours * (colours + 3) / 2 + rows
-        evaluations = method.climbs(self.plan.modes) * _NEWTON_STEPS * step + nodes
+        evaluations = method.climbs(self.plan.modes) * _NEWTON_STEPS * step + method.nodes(
+            self.plan.rules, self.plan.modes
+        )
         if not self.whole.compiled.program.factorises:
             return evaluations
         # A kernel's factor, which is most of such a model, is taken once for all the inner nodes.

@@ -77,7 +77,7 @@ class Problem(Protocol):
         """Return the unnormalised log posterior, whose exponential integrates to Z."""
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-ratio and its gradient, by finite differences if it is not `differentiable`."""
+        """Return the log-ratio and its gradient, which if it is not `differentiable` may be approximate."""
 
     def perform(self, jobs: Sequence[Job], evals: int) -> list[np.ndarray]:
         """Return the outputs of jobs that take `evals` evaluations in all."""

@@ -71,8 +71,9 @@ def _fits(found: Findings, gaussian: Affine, most: int) -> Steps:
 
 def _worth_a_fit(found: Findings) -> bool:
     problem = found.problem
-    suits = problem.differentiable and _FEWEST_DIM <= problem.dim <= _MOST_DIM
-    return suits and found.repays(_MOST_STEPS / 2 * _num_draws(problem) + found.pilot_size, _HOPE)
+    suits = problem.evals_per_gradient < problem.dim and _FEWEST_DIM <= problem.dim <= _MOST_DIM
+    evals = _MOST_STEPS / 2 * _num_draws(problem) * problem.evals_per_gradient
+    return suits and found.repays(evals + found.pilot_size, _HOPE)
 
 
 def _num_draws(problem: Problem) -> int:
