@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from math import inf, log
+from math import inf, log1p
 from typing import cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from evidencecv.latents.limits import Obstacle
 from evidencecv.latents.marginal import method_of, methods_of
 from evidencecv.latents.nodes import origin
 from evidencecv.latents.plan import Plan
+from evidencecv.latents.ridge import Ridge
 from evidencecv.latents.splits import MOST_IN_A_UNIT, SURELY_EFFECTS, Split
 from evidencecv.latents.terms import MANY, MOST_OUTER, terms_of, walks_of
 from evidencecv.reduction.exact import Solving, irreducible, solve_exactly
@@ -31,7 +32,7 @@ from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.weights import resampled
 
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
-_ANNEALING = 1000.0  # the evaluations that it takes on a few hundred latents, times tol squared
+_ANNEALING = 3.0  # the evaluations that it takes for each latent, times tol squared
 _USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
@@ -65,7 +66,9 @@ class Reducer:
             return outer
         joint = replace(joint, tol=self.tol)
         if not joint.checked:
-            return (yield from self._solve(partial(self.cheapest, joint.cost))) if joint.cost > _WORTH_LEAVING else None
+            if joint.cost <= _WORTH_LEAVING:
+                return None
+            return (yield from self._solve(partial(self.cheapest, joint.cost), self.to_beat(joint.cost)))
         # A ridge waits until after the checks, since the maps that they fit to a population follow most ridges.
         plain = joint.rival if joint.problem.is_recentred else joint
         if not plain or plain.problem.is_recentred or joint.cv2 < UNMAPPED:
@@ -97,7 +100,9 @@ class Reducer:
             self._obstacle = f"{reached.limit.name} left no room for that"
         while reduction:
             for found in solve(Findings(reduction.target, self.goal), irreducible):
-                if found.rugged and _RUGGED_SEARCH * reduction.work > to_beat:
+                if found.checked and found.cost * reduction.work > _WORTH_TRYING * to_beat:
+                    return None  # the trouble lies in the outer latents
+                if found.rugged and isinstance(reduction.method, Ridge) and _RUGGED_SEARCH * reduction.work > to_beat:
                     return None
                 yield replace(found, checked=False)
             if not (pilot := found.best.pilot).ess:
@@ -114,16 +119,19 @@ class Reducer:
         whole = self.whole
         return whole.dim >= _LARGE and _may_have_structure(whole) and (whole.dim >= _HUGE or not _looks_dense(whole))
 
+    def to_beat(self, joint_cost: float | None) -> float:
+        """Return what the joint search is predicted to cost from here, with its best map or by annealing."""
+        annealing = _ANNEALING * self.whole.dim / min(self.tol, USUAL_TOL) ** 2
+        if joint_cost:  # chains pay for the logarithm of what a map would
+            annealing *= log1p(joint_cost * self.tol**2) / _USUAL_VARIANCE
+        return inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
+
     def cheapest(self, joint_cost: float | None) -> Reduction | None:
         """Among those not yet tried. Until a joint search has shown its cost, a large dense matrix must be cheap."""
         if not _may_have_structure(self.whole):
             return None
-        annealing = _ANNEALING * max(1, self.whole.dim / _LARGE / 4) / min(self.tol, USUAL_TOL) ** 2
-        if joint_cost:  # chains pay for the logarithm of what a map would
-            annealing *= max(1, log(joint_cost * self.tol**2) / _USUAL_VARIANCE)
-        to_beat = inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
         with self._noting_obstacles():
-            return self._cheapest(to_beat, MOST_OUTER if joint_cost is None else inf)
+            return self._cheapest(self.to_beat(joint_cost), MOST_OUTER if joint_cost is None else inf)
         return None
 
     def across_a_ridge(self, modes: Sequence[Mode], to_beat: float) -> Reduction | None:

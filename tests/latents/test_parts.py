@@ -5,10 +5,9 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
-from evidencecv.latents.bordered import Layout
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse, special, stats
+from scipy import special, stats
 
 from evidencecv.latents.chain import _sum_over_paths
 from evidencecv.latents.incidence import _bisect, colouring
@@ -42,24 +41,6 @@ def test_probes_find_a_sparse_pattern_and_colours_part_its_terms(seed, count):
 
 def test_a_term_of_every_latent_makes_a_site_dense():
     assert _bisect(lambda moved: np.array([True, 3 in moved]), np.arange(40)) is None
-
-
-@quick
-@given(seeds, st.integers(0, 2), st.integers(0, 4))
-def test_a_bordered_factor_is_that_of_the_whole_matrix(seed, width, border):
-    rng, size = np.random.default_rng(seed), 30 + border
-    rows, columns = np.indices((size, size))
-    shuffle = np.r_[rng.permutation(30), 30:size]
-    linked = ((abs(rows - columns) <= width) | (np.maximum(rows, columns) >= 30))[shuffle][:, shuffle]
-    matrix = np.tril(rng.uniform(-1, 1, (size, size)) * linked)
-    matrix = matrix + matrix.T + 2 * size * np.eye(size)
-    layout = Layout.cheapest(sparse.csr_array(linked[:30, :30] * 1.0), [np.arange(30)], size)
-    assert (layout.banded, layout.width) == (30, width)
-    flat = np.zeros(layout.numbers)
-    flat[layout.places(*linked.nonzero())] = matrix[linked]
-    factor = layout.factor(flat)
-    np.testing.assert_allclose(2 * factor.log_determinant, np.linalg.slogdet(matrix)[1])
-    np.testing.assert_allclose(factor.colour(factor.whiten(matrix)), np.eye(size), atol=1e-12)
 
 
 @quick

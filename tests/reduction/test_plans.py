@@ -6,7 +6,8 @@ from numpyro import plate, sample
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.target import Target
-from evidencecv.latents.marginal import Plan
+from evidencecv.latents.nodes import Rule
+from evidencecv.latents.plan import Plan
 from evidencecv.reduction.plans import Reduction
 
 UNITS = 30
@@ -19,7 +20,8 @@ def hierarchy(counts):
 
 
 def test_an_inner_integral_with_no_noise_still_pays_for_the_outer_draws():
-    reduction = Reduction(Target.of(CompiledModel(hierarchy, np.arange(UNITS) % 11)), Plan(0, np.zeros(UNITS)))
+    plan = Plan(0, np.zeros(UNITS), (Rule(8, grid=True),))
+    reduction = Reduction(Target.of(CompiledModel(hierarchy, np.arange(UNITS) % 11)), plan)
     loose, tight, tighter = (reduction.costed(0.0, tol).cost for tol in (np.inf, 0.001, 0.0005))
     assert loose < tight < np.inf
     np.testing.assert_allclose(tighter - loose, 4 * (tight - loose))  # half the error takes four times the draws
