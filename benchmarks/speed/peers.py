@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import ExpandedDistribution, Independent
-from numpyro.infer import NUTS
+from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
 
 from ..zoo import Case
@@ -48,6 +48,16 @@ def on_unit_cube(case: Case) -> tuple[Callable[[Any], jax.Array], int]:
         return sum(site["fn"].log_prob(site["value"]).sum() for site in trace.values() if site.get("is_observed"))
 
     return log_likelihood, int(max(ends.values()))
+
+
+def nuts(model: str, size: int) -> Record:
+    """One chain of the usual length, which gives no evidence."""
+    case = problem(model, size)
+    with measured() as record:
+        chain = MCMC(NUTS(case.model), num_warmup=WARMUP, num_samples=1000, progress_bar=False)
+        chain.run(jax.random.key(0), **case.data)
+        jax.block_until_ready(chain.get_samples())
+    return record
 
 
 def nuts_bridge(model: str, seed: int, cap: float, size: int | None = None) -> Record:

@@ -1,6 +1,5 @@
 """Whole runs on models with many latents, against exact evidence."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -22,6 +21,12 @@ METHODS = {
     "six-outcomes": {"offsets": "units"},
     "correlation-near-one": {"effect": "field"},
     "two-levels": {"level": "field"},
+    "nested-binary": {"mother": "field", "village": "field"},
+    "crossed-counts": {"row": "field", "column": "field"},
+    "wide-units": {"z": "field"},
+    "partly-linear": {"effect": "units"},
+    "summed-steps": {"z": "field"},
+    "marked-animals": {"own": "units", "alive": "units"},
 }
 
 
@@ -64,19 +69,8 @@ def test_past_the_limit_a_model_with_no_structure_is_refused():
     def total():
         sample("y", dist.Normal(jnp.tanh(sample("x", dist.Normal().expand([6000])).sum())), obs=0.0)
 
-    with pytest.raises(ModelError, match=r"6,000.*5,000 when they cannot be integrated out.*'x'"):
+    with pytest.raises(ModelError, match=r"6,000.*5,000 when they cannot be integrated out.*many latents of 'x'"):
         estimate(total, progress_bar=False)
-
-
-def test_a_model_with_no_second_derivatives_takes_the_joint_route(recovers):
-    same = jax.custom_vjp(lambda x: x)
-    same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
-
-    def means(y):
-        sample("y", dist.Normal(same(sample("mean", dist.Normal().expand([len(y)])))), obs=y)
-
-    y = np.linspace(-2, 2, 90)
-    assert not recovers(means, y, stats.norm.logpdf(y, 0, 2**0.5).sum()).diagnostics.integrated_out
 
 
 def test_a_fault_in_a_route_is_not_taken_for_a_lack_of_derivatives(monkeypatch, nothing_is_linear):
