@@ -5,6 +5,7 @@ of double integrals. `estimate` is not told so.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -36,16 +37,17 @@ def over_a_mean_and_a_scale(log_likelihood: Callable[[float], np.ndarray]) -> fl
     return float(special.logsumexp(table) + SCALE_WEIGHT + MEAN_WEIGHT)
 
 
+@cache
+def binomial_chances(trials: int, scale: float) -> np.ndarray:
+    """ln of the chance of each count, at each of `MEANS`, under a normal logit."""
+    outcomes, logits = np.arange(trials + 1)[:, None, None], MEANS[:, None] + scale * SCORES
+    logs = np.log(special.comb(trials, outcomes)) + outcomes * logits + trials * special.log_expit(-logits)
+    return np.log(np.exp(logs) @ CHANCES)
+
+
 def binomial_groups(successes: np.ndarray, trials: int) -> float:
-    """The evidence of one study with a normal logit for each group."""
-    counts, outcomes = np.bincount(successes, minlength=trials + 1), np.arange(trials + 1)[:, None, None]
-    log_ways = np.log(special.comb(trials, outcomes))
-
-    def log_likelihood(scale):
-        logits = MEANS[:, None] + scale * SCORES
-        return counts @ np.log(np.exp(log_ways + outcomes * logits + trials * special.log_expit(-logits)) @ CHANCES)
-
-    return over_a_mean_and_a_scale(log_likelihood)
+    counts = np.bincount(successes, minlength=trials + 1)
+    return over_a_mean_and_a_scale(lambda scale: counts @ binomial_chances(trials, scale))
 
 
 def means_and_scales(count: int) -> tuple[jnp.ndarray, jnp.ndarray]:
@@ -72,7 +74,7 @@ def nested_binary(rng, size):
         kinds, kind = np.unique(outcomes, axis=0, return_inverse=True)
         counts = np.zeros((villages, len(kinds)))
         np.add.at(counts, (village, kind.ravel()), 1)
-        grid, table = midpoints(-41, 41, 0.02)[0], []
+        grid, table = midpoints(-41, 41, 0.1)[0], []
         for within in SCALES[1::3]:
             sides = special.log_expit(np.multiply.outer([1, -1], grid[:, None] + within * SCORES[1::3]))
             logs = np.log(np.exp(np.tensordot(kinds, sides, 1)) @ (3 * CHANCES[1::3]))

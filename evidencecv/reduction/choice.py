@@ -23,7 +23,7 @@ from evidencecv.latents.plan import Plan
 from evidencecv.latents.ridge import Ridge
 from evidencecv.latents.splits import MOST_IN_A_UNIT, SURELY_EFFECTS, Split
 from evidencecv.latents.terms import MANY, MOST_OUTER, terms_of, walks_of
-from evidencecv.reduction.exact import Solving, irreducible, solve_exactly
+from evidencecv.reduction.exact import Solving, solve_exactly
 from evidencecv.reduction.plans import CHECK_EVALS, COSTLIER, MOST_NOISE, Reduction
 from evidencecv.search.driver import solve
 from evidencecv.search.findings import UNMAPPED, USUAL_TOL, Findings, Goal
@@ -34,6 +34,7 @@ from evidencecv.transport.weights import resampled
 _LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
 _ANNEALING = 3.0  # the evaluations that it takes for each latent, times tol squared
 _USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
+_WORTH_LEAVING_AGAIN = 3.0  # times the cost of the joint search, which is only a forecast
 _WORTH_TRYING = 2.0  # another split has to compile, so it must promise to be this much cheaper
 _PAIRS = 6
 _MOST_NAMED = 4  # sites, in an explanation
@@ -60,7 +61,7 @@ class Reducer:
         if not joint.candidates:
             outer = yield from solve_exactly(self.whole, self.goal)
             if not outer and self.comes_first():
-                outer = yield from self._solve(partial(self.cheapest, None))
+                outer = yield from self._solve(partial(self.cheapest, None), self.to_beat(None))
             if not outer and self.whole.dim > MAX_JOINT_DIM:
                 raise self.too_large()
             return outer
@@ -90,7 +91,7 @@ class Reducer:
     def obstacle(self) -> str:
         return _plain_obstacle(self.whole) or self._obstacle
 
-    def _solve(self, choose: Callable[[], Reduction | None], to_beat: float = inf) -> Solving:
+    def _solve(self, choose: Callable[[], Reduction | None], to_beat: float) -> Solving:
         """Return the findings on the outer latents, if the chosen reduction still holds at their posterior."""
         reduction = None
         try:
@@ -99,20 +100,34 @@ class Reducer:
         except LimitReached as reached:  # the joint search needs less to begin with
             self._obstacle = f"{reached.limit.name} left no room for that"
         while reduction:
-            for found in solve(Findings(reduction.target, self.goal), irreducible):
-                if found.checked and found.cost * reduction.work > _WORTH_TRYING * to_beat:
+            for found in solve(Findings(reduction.target, self.goal), partial(self._stop_if_noisy, reduction)):
+                if found.checked and found.cost * reduction.work > _WORTH_LEAVING_AGAIN * to_beat:
                     return None  # the trouble lies in the outer latents
                 if found.rugged and isinstance(reduction.method, Ridge) and _RUGGED_SEARCH * reduction.work > to_beat:
                     return None
                 yield replace(found, checked=False)
-            if not (pilot := found.best.pilot).ess:
+            if not found.best.pilot.ess:
                 return None
-            points = pilot.points[resampled(pilot.weights, _AUDITED, self.rng)]
-            if (audited := self.audited(reduction, points, cast(Target, found.problem).centring)) is reduction:
+            if (audited := self.audited(reduction, found, to_beat)) is reduction:
                 yield found
                 return found
             reduction = audited
         return None
+
+    def _stop_if_noisy(self, reduction: Reduction, found: Findings) -> Solving:
+        """A `Reduce` that ends a search before its costly checks, and leaves it unchecked, if they would be wasted.
+
+        The noise was measured around the mode of a smooth value, which may lie far from the posterior.
+        """
+        yield from ()
+        fitted = found.candidates and not found.checked and found.cv2 > MOST_NOISE and found.best.pilot.ess
+        return found if fitted and reduction.noise(*self._draws(found)) >= MOST_NOISE else None
+
+    def _draws(self, found: Findings) -> tuple[np.ndarray, np.ndarray]:
+        """Return a few draws of the outer posterior, and their centring."""
+        pilot = found.best.pilot
+        rows = resampled(pilot.weights, _AUDITED, found.rng("audit"))
+        return pilot.points[rows], cast(Target, found.problem).centring
 
     def comes_first(self) -> bool:
         """Whether to look for structure before any joint map is tried."""
@@ -161,14 +176,13 @@ class Reducer:
                     return reduction.tried(points, reduction.target.centring, self.rng, self.tol, to_beat)
         return None
 
-    def audited(self, reduction: Reduction, points: np.ndarray, centring: np.ndarray) -> Reduction | None:
+    def audited(self, reduction: Reduction, found: Findings, to_beat: float) -> Reduction | None:
         """Repeat the checks at draws of the posterior. If they change the reduction, the search is repeated."""
         with self._noting_obstacles():
-            checked = reduction.checked(points, centring, self.rng)
-            if checked is reduction and reduction.noise(points, centring) < MOST_NOISE:
+            checked = reduction.checked(*(draws := self._draws(found)), self.rng)
+            if checked is reduction and reduction.noise(*draws) < MOST_NOISE:
                 return reduction
-            if (finer := checked.refined(points, centring, self.tol)).work > reduction.work:
-                return finer
+            return checked.refined(*draws, self.tol, to_beat, at_least=reduction.work)
         return self.cheapest(None)
 
     @contextmanager

@@ -107,8 +107,13 @@ class Reduction:
             raise Obstacle("they have several modes, and do not fall into small independent units")
         return self if most == self.plan.modes else self.with_plan(modes=most)
 
-    def refined(self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float = inf) -> Reduction:
-        """With the rules that are cheapest for a whole run. They are made finer, each time where that gains most."""
+    def refined(
+        self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float, at_least: float = 0.0
+    ) -> Reduction:
+        """With the rules that are cheapest for a whole run. They are made finer, each time where that gains most.
+
+        Their work is more than `at_least`, so that repeated searches come to an end.
+        """
         best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
         plain = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
         noises: dict[Rules, float] = {}
@@ -118,8 +123,8 @@ class Reduction:
                 if not (hopes := [hope for hope in hopes if hope.costed(0.0, tol).cost < best.cost]):
                     break
                 noises |= {hope.plan.rules: hope.noise(points, centring) for hope in hopes}
-                costed = (hope.costed(noises[hope.plan.rules], tol) for hope in hopes)
-                best = min(best, *costed, key=lambda reduction: reduction.cost)
+                costed = (hope.costed(noises[hope.plan.rules], tol) for hope in hopes if hope.work > at_least)
+                best = min([best, *costed], key=lambda reduction: reduction.cost)
                 costs = {hope.plan.rules: hope._cost(noises[hope.plan.rules], tol) for hope in hopes}
                 rules = min(costs, key=costs.__getitem__)
                 if costs[rules] > before and (best.cost < to_beat or noises[rules] > _HOPELESS):
