@@ -178,7 +178,8 @@ class Program:
         """A CPU takes several points at once only if the overhead of a call is more than their work."""
         work = _CALL_COST if self._device.platform == "cpu" else _BATCH_COST
         size = _power_of_two(min(work // self.cost, _MOST_OFTEN))
-        self._often = self.compile(False, size, hot=True), size
+        with self._compiling[False]:  # full optimisation takes twice as long, and these ran no faster for it
+            self._often = self._compile(False, size, _QUICKLY), size
         return self._often
 
     def compile_aside(self, gradient: bool, size: int, after: Program | None = None) -> None:

@@ -35,8 +35,8 @@ def steps_of(split: Split) -> np.ndarray | None:
 class Chain(Nested):
     """A rule's `along` is its fineness."""
 
-    def name(self, rules: Rules) -> str:
-        return "chain"
+    def words(self, rules: Rules) -> dict[str, str]:
+        return dict.fromkeys(self.split.sites, "chain")
 
     def is_one_grid(self, rules: Rules) -> bool:
         return False

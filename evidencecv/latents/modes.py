@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from evidencecv.latents.conditional import Given
-from evidencecv.latents.guide import EXACT, Gaussians, Guide
+from evidencecv.latents.guide import Gaussians, Guide
 from evidencecv.latents.tree import Level, Tree
 
 _APART, _NEGLIGIBLE = 3.0, np.log(1e-6)  # for a mode to need nodes of its own: its distance, and its share
@@ -45,9 +45,9 @@ def modes_of_units(
 
 def has_other_modes(guide: Guide, flat: Tree, given: Given, start: np.ndarray) -> bool:
     """Return whether a climb from a random start ends beyond a dip, where no one Gaussian would reach."""
-    first, rng = guide.climb(given, start, close=EXACT), np.random.default_rng(0)
+    first, rng = guide.climb(given, start), np.random.default_rng(0)
     for other in [-first.centre, *_SCALES * rng.standard_normal((len(_SCALES), start.shape[-1]))]:
-        found = guide.climb(given, other, close=EXACT)
+        found = guide.climb(given, other)
         way = given.sums(np.linspace(first.centre, found.centre, 8, axis=-1), flat.by_owner)[:, :-1]
         dips = way.min(axis=-1) < np.minimum(way[..., 0], way[..., -1]) - 1e-3
         if (dips & (found.heights[:, :-1] > -np.inf)).any():

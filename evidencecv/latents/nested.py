@@ -19,6 +19,7 @@ from evidencecv.latents.modes import has_other_modes, modes_of_units, starts_of
 from evidencecv.latents.nodes import Estimates, Generators, Rules, corrected, log_totals, pick, place, shares_of
 from evidencecv.latents.plan import Plan
 from evidencecv.latents.slopes import mean_slopes
+from evidencecv.latents.splits import MOST_IN_A_UNIT, SURELY_EFFECTS
 from evidencecv.latents.tree import Tree
 
 
@@ -45,10 +46,15 @@ class Nested:
         """Raises `Obstacle` if its factor would be too large."""
         return Guide(self.conditional, self.flat, self.deep)
 
-    def name(self, rules: Rules) -> str:
-        """Return the word for `Diagnostics.integrated_out`."""
-        scalars = self._top.width == 1 and len(self.split.outer) > 1
-        return "units" if scalars or self.is_one_grid(rules) else "field"
+    def words(self, rules: Rules) -> dict[str, str]:
+        """Return `Diagnostics.integrated_out`. Where units hang from a few fixed effects, only the units are named."""
+        split, leaves = self.split, self._tree(rules).levels[-1]
+        lowest = [name for name, own in split.blocks.items() if own[0] in leaves.latents]
+        few_above = all(len(own) < SURELY_EFFECTS for name, own in split.blocks.items() if name not in lowest)
+        scalars = leaves.width == 1 and len(split.outer) > 1
+        if few_above and leaves.width <= MOST_IN_A_UNIT and (scalars or rules[-1].grid or len(rules) > 1):
+            return dict.fromkeys(lowest, "units")
+        return dict.fromkeys(split.sites, "field")
 
     def is_one_grid(self, rules: Rules) -> bool:
         return len(rules) == 1 and rules[0].grid

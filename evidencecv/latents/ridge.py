@@ -19,8 +19,8 @@ class Ridge(Nested):
         pattern = sparse.csr_array(np.ones((terms.count, terms.size(site))))
         super().__init__(Conditional(Split(terms, {site: pattern}, (site,))))
 
-    def name(self, rules: Rules) -> str:
-        return "ridge"
+    def words(self, rules: Rules) -> dict[str, str]:
+        return dict.fromkeys(self.split.sites, "ridge")
 
     def differentiable(self, rules: Rules) -> bool:
         """The mean slope over its nodes is a small difference of huge numbers, and is of no use."""

@@ -128,11 +128,11 @@ def into_units(terms: Terms, patterns: dict[str, Pattern | None]) -> Split | Non
 
 
 def into_fields(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Split]:
-    """The large sites, with the smaller unbounded vectors and without them."""
+    """The large sites, with the smaller real vectors and without them. A positive one is likely to hold scales."""
     if terms.discrete:
         return []
     large = [name for name in patterns if terms.size(name) >= SURELY_EFFECTS or name in terms.by_value]
-    small = [site.name for site in terms.sites if site.name in patterns.keys() - large and not any(site.bounded)]
+    small = [site.name for site in terms.sites if site.name in patterns.keys() - large and site.real]
     splits = [Split.of(terms, patterns, sites) for sites in ([large + small, large] if small else [large])]
     return [split for split in splits if split.leaves_few]
 

@@ -139,8 +139,8 @@ class OuterTarget(Outer):
 
     @property
     def integrated_out(self) -> dict[str, str]:
-        discrete = (site.name for site in self.compiled.survey.discrete)
-        return dict.fromkeys([*self.split.sites, *discrete], self.method.name(self.runner.plan.rules))
+        words = self.method.words(self.runner.plan.rules)
+        return words | dict.fromkeys((site.name for site in self.compiled.survey.discrete), next(iter(words.values())))
 
     @property
     def differentiable(self) -> bool:
@@ -154,7 +154,7 @@ class OuterTarget(Outer):
 
     @property
     def hierarchical(self) -> bool:
-        return any(site.dependent and site.name not in self.integrated_out for site in self.compiled.survey.continuous)
+        return any(site.dependent and site.name not in self.split.sites for site in self.compiled.survey.continuous)
 
     def prepared(self) -> Target:
         return self

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from numpyro.distributions import constraints
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.elimination import eliminate
@@ -31,7 +30,7 @@ from evidencecv.priors.recipes import known_recipe
 from evidencecv.settings import jax_scope
 from evidencecv.tracing.jaxprs import all_equations
 from evidencecv.tracing.placement import Placement
-from evidencecv.tracing.sites import Site, scaled, term_of
+from evidencecv.tracing.sites import Site, is_real, scaled, term_of
 from evidencecv.tracing.stable import stabilised
 from evidencecv.tracing.walk import Message
 
@@ -202,12 +201,7 @@ def goes_by_value(site: Site, fn: Any) -> bool:
     base = _base(fn)
     if site.size < MANY or site.masked or site.size != site.steps * prod(fn.shape()):
         return False
-    support = base.support
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    if type(base) is dist.TransformedDistribution or not (
-        support is constraints.real or is_family(base, dist.LogNormal)
-    ):
+    if type(base) is dist.TransformedDistribution or not (is_real(base) or is_family(base, dist.LogNormal)):
         return False  # a transformed prior may report a wider support than it has
     whitened = is_family(base, dist.MultivariateNormal) or known_recipe(base) is not None
     return site.steps >= MANY or (bool(base.event_shape) and not whitened)

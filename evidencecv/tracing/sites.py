@@ -13,6 +13,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from evidencecv.internals import mask_of
+from evidencecv.priors.fallbacks import offered
 from evidencecv.tracing.walk import Message
 
 
@@ -34,6 +35,7 @@ class Site:
     flat: np.ndarray | None = None  # the masked coordinates that such a site gives a density
     seeded: bool = False  # as in `Cursor`
     dependent: bool = False  # its prior depends on other latents
+    real: bool = False  # it may take any real value
     is_field: bool = False  # a long Gaussian vector or a random walk, which is recentred as a whole
     follows_states: bool = False  # on discrete ones
     limits: tuple[float, float] = (-inf, inf)  # beyond which the model's arithmetic is noise, and the value is held
@@ -124,3 +126,11 @@ def scaled(term: Array, site: Message) -> Array:
 
 def sum_last(array: Array, count: int) -> Array:
     return jnp.sum(array, axis=tuple(range(-count, 0))) if count else array
+
+
+def is_real(base: Any) -> bool:
+    """Return whether a distribution's support is all the real numbers."""
+    support = offered(lambda: base.support)
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support is constraints.real

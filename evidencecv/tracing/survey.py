@@ -22,7 +22,7 @@ from evidencecv.tracing.jaxprs import largest_shape, takes_batches
 from evidencecv.tracing.observations import is_gaussian
 from evidencecv.tracing.placement import Placement, asked_by
 from evidencecv.tracing.plates import Plates, plates_of
-from evidencecv.tracing.sites import Site, notes_of, peeled, term_of
+from evidencecv.tracing.sites import Site, is_real, notes_of, peeled, term_of
 from evidencecv.tracing.slips import broadcasting
 from evidencecv.tracing.states import ends, extent, is_discrete
 from evidencecv.tracing.walk import Message
@@ -109,6 +109,7 @@ class _Surveyor(Placement):
             cursor = Cursor(lambda _, count: (jnp.broadcast_to(self.seed, (count,)),) * 3, exact=self.exact)
             self._continuous(msg, fn, site, cursor)
             site.bounded, site.masked = cursor.bounded, site.masked or cursor.any_masked
+            site.real = is_real(base)
             site.is_field, site.seeded = is_field(fn) and not site.nested, cursor.seeded
             value = msg["value"] + 0 * self.seed  # a variable of its own, for the search of dependencies
             return self._settle(msg, value, msg["fn"].term, jnp.sum(0 if mask is None else mask).astype(float))
