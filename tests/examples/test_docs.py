@@ -4,13 +4,16 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+from numpyro import handlers, sample
 
 import evidencecv
 from benchmarks.zoo import mixed
 
 ROOT = Path(__file__).parents[2]
+MIXED_MODELS = ROOT / "docs" / "latents.md"
 
 
 def blocks(page, language="python"):
@@ -39,6 +42,19 @@ def test_a_page_runs_and_its_results_are_reliable(page, run_page):
         each for table in found if hasattr(table, "to_numpy") for each in table.attrs.get("results", {}).values()
     ]
     assert results and all(getattr(result, "reliable", True) for result in results)
+
+
+@pytest.mark.sweep
+@pytest.mark.parametrize("rows", re.findall(r"</code> \| `(.*)` \|", MIXED_MODELS.read_text(encoding="utf-8")))
+def test_each_formula_of_lme4_has_a_model_that_runs(rows):
+    page = {}
+    exec(blocks(MIXED_MODELS)[0].split("def model")[0], page)
+
+    def model(y=None):
+        return sample("y", eval(rows, page), obs=y)
+
+    result = evidencecv.estimate(model, np.asarray(handlers.seed(model, 0)()), tol=0.03, progress_bar=False)
+    assert result.reliable and "subject" in result.diagnostics.integrated_out
 
 
 def test_the_readme_prints_what_it_shows(run_page, capsys):

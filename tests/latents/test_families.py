@@ -23,7 +23,7 @@ METHODS = {
     "two-levels": {"level": "field"},
     "nested-binary": {"mother": "field", "village": "field"},
     "crossed-counts": {"row": "field", "column": "field"},
-    "wide-units": {"z": "field"},
+    "wide-units": {"z": "field", "mean": "field"},
     "partly-linear": {"effect": "units"},
     "summed-steps": {"z": "field"},
     "marked-animals": {"own": "units", "alive": "units"},
