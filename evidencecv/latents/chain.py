@@ -38,7 +38,7 @@ class Chain(Nested):
     def words(self, rules: Rules) -> dict[str, str]:
         return dict.fromkeys(self.split.sites, "chain")
 
-    def is_one_grid(self, rules: Rules) -> bool:
+    def all_grids(self, rules: Rules) -> bool:
         return False
 
     def draws_at_the_top(self, rules: Rules) -> bool:

@@ -122,7 +122,7 @@ class Marginal:
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def _values(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
-        if self.frozen and not self.method.is_one_grid(self.plan.rules):
+        if self.frozen and not self.method.all_grids(self.plan.rules):
             return self.laplace(points, centring)[0]
         return self.estimates(points, centring).log_values
 
@@ -145,7 +145,7 @@ class Marginal:
         if self.method.differentiable(self.plan.rules):
             found = self.estimates(points, centring, gradient=True)
             values, slopes = found.log_values, cast(np.ndarray, found.slopes)
-        elif self.method.is_one_grid(self.plan.rules):
+        elif self.method.all_grids(self.plan.rules):
             values, slopes = self._values(points, centring), np.full((len(points), self.dim), np.nan)
         else:
             values, _, slopes = self.laplace(points, centring, gradient=True)

@@ -56,8 +56,9 @@ class Nested:
             return dict.fromkeys(lowest, "units")
         return dict.fromkeys(split.sites, "field")
 
-    def is_one_grid(self, rules: Rules) -> bool:
-        return len(rules) == 1 and rules[0].grid
+    def all_grids(self, rules: Rules) -> bool:
+        """Return whether the estimates, with their shifts fixed, are a smooth value that is closer than Laplace's."""
+        return all(rule.grid for rule in rules)
 
     def draws_at_the_top(self, rules: Rules) -> bool:
         """Return whether the estimates' `log_weights` are those of several mirrored pairs."""
@@ -65,7 +66,7 @@ class Nested:
 
     def differentiable(self, rules: Rules) -> bool:
         """Return whether the estimates are so close that the mean slope at their nodes is their own."""
-        return self.is_one_grid(rules)
+        return self.all_grids(rules)
 
     def first_rules(self, modes: int = 1) -> list[Rules]:
         """Return the coarsest rules of each kind."""
@@ -100,7 +101,7 @@ class Nested:
         self, given: Given, start: np.ndarray, plan: Plan, generators: Generators, gradient: bool = False
     ) -> Estimates:
         found = [self._modes(given, start, state, plan.modes) for state in range(len(self.states))]
-        if plan.skew is not None and not self.is_one_grid(plan.rules):
+        if plan.skew is not None and (len(plan.rules) > 1 or not plan.rules[0].grid):  # one grid spans the skew
             found = [[self.guide.shifted(mode, plan.skew) for mode in modes] for modes in found]
         return self.around(given, found, plan.rules, generators, gradient)
 
@@ -116,7 +117,7 @@ class Nested:
         states = self.states[state, np.arange(len(self._unit_of_state))]
         top = tables[0][:, :, 0]
         log_values = corrected(log_totals(top).sum(axis=1), claimed, given.whole(inner, states))
-        slopes = mean_slopes(given, self.flat, columns, shares_of(top), inner, self.states) if gradient else None
+        slopes = mean_slopes(given, tree, columns, _shares(tree, tables), inner, self.states) if gradient else None
         return Estimates(log_values, inner, states, top, slopes)
 
     def _tree(self, rules: Rules) -> Tree:
@@ -165,6 +166,16 @@ def _tables(tree: Tree, sums: np.ndarray, log_weights: list[np.ndarray]) -> list
         tables.append(own.reshape(*own.shape[:2], -1, count) + log_weights[depth][:, :, None])
         stride *= count
     return tables[::-1]
+
+
+def _shares(tree: Tree, tables: list[np.ndarray]) -> np.ndarray:
+    """Return (points, all blocks, columns): the posterior weight of each block's node, with those above it."""
+    levels, above = list[np.ndarray](), np.ones((len(tables[0]), 1, 1))
+    for level, table in zip(tree.levels, tables, strict=True):
+        above = (above[:, level.parent, :, None] * shares_of(table)).reshape(*table.shape[:2], -1)
+        levels.append(above)
+    strides = (above.shape[-1] // own.shape[-1] for own in levels)
+    return np.hstack([np.repeat(own / stride, stride, axis=-1) for own, stride in zip(levels, strides, strict=True)])
 
 
 def _drawn(

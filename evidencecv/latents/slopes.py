@@ -16,15 +16,15 @@ _AT_ONCE = 32  # directions
 
 
 def mean_slopes(
-    given: Given, flat: Tree, columns: np.ndarray, shares: np.ndarray, inner: np.ndarray, states: np.ndarray
+    given: Given, tree: Tree, columns: np.ndarray, shares: np.ndarray, inner: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    """The slope of the log integral is the mean slope of the log integrand, by each group's `shares` of the nodes.
+    """The slope of the log integral is the mean slope of the log integrand, by each block's `shares` of the nodes.
 
     `states` has a row for each equal part of the nodes. Far nodes may have no slope, so `inner` stands in for them.
     """
-    columns = np.where(shares[:, flat.levels[0].block] > _WEIGHTLESS, columns, inner[..., None])
+    columns = np.where(shares[:, tree.blocks] > _WEIGHTLESS, columns, inner[..., None])
     rest = np.full_like(shares[:, :1], 1 / shares.shape[-1])
-    weights = np.hstack([np.where(shares > _WEIGHTLESS, shares, 0.0), rest])[:, flat.owners]
+    weights = np.hstack([np.where(shares > _WEIGHTLESS, shares, 0.0), rest])[:, tree.owners]
     parts = zip(*(np.split(own, len(states), axis=-1) for own in (columns, weights)), states, strict=True)
     return given.to_outer(np.sum([given.shared_slopes(*part) for part in parts], axis=0))
 

@@ -148,7 +148,7 @@ class OuterTarget(Outer):
 
     @property
     def evals_per_gradient(self) -> int:
-        if self.method.is_one_grid(self.runner.plan.rules):
+        if self.method.all_grids(self.runner.plan.rules):
             return super().evals_per_gradient
         return LAPLACE_GRADIENT
 

@@ -78,11 +78,18 @@ class Tree:
         return np.cumsum([0, *(len(level.parent) for level in self.levels)])
 
     @cached_property
-    def owners(self) -> np.ndarray:
-        """The lowest block that each term depends on. Terms of no inner latent form one more, after all the others."""
-        split, blocks = self.split, self.split.groups.copy()
+    def blocks(self) -> np.ndarray:
+        """The place of each continuous latent's block in that list."""
+        blocks = np.empty(self.split.size, int)
         for start, level in zip(self.starts, self.levels, strict=False):
             blocks[level.latents] = start + level.block
+        return blocks
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The lowest block that each term depends on. Terms of no inner latent form one more, after all the others."""
+        split = self.split
+        blocks = np.r_[self.blocks, split.groups[split.size :]]
         owners, (rows, columns) = np.full(split.terms.count, 0 if split.num_dense else -1), split.pattern.nonzero()
         np.maximum.at(owners, rows, blocks[columns])
         return owners % (self.starts[-1] + 1)

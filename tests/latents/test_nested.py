@@ -105,6 +105,12 @@ def test_the_gradient_of_the_laplace_value_is_that_of_its_differences(model, cou
     np.testing.assert_allclose(marginal.laplace(POINT, PLAIN, gradient=True)[2][0], (ahead - behind) / 2e-2, atol=2e-3)
 
 
+def test_the_gradient_on_nested_grids_is_that_of_their_differences(compiled):
+    marginal = marginal_of(compiled, 56, (Rule(16, True),) * 2)
+    ahead, behind = (marginal.estimates(POINT + step * np.eye(2), PLAIN).log_values for step in (2e-2, -2e-2))
+    np.testing.assert_allclose(marginal.estimates(POINT, PLAIN, True).slopes[0], (ahead - behind) / 4e-2, atol=0.02)
+
+
 def factored(seed, dense, shift):
     """A matrix of 40 leaves under 10 parents and a `dense` border, by rank, with its elimination and factor."""
     rng, size = np.random.default_rng(seed), 50 + dense
