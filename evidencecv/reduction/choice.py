@@ -24,7 +24,7 @@ from evidencecv.latents.ridge import Ridge
 from evidencecv.latents.splits import MOST_IN_A_UNIT, SURELY_EFFECTS, Split
 from evidencecv.latents.terms import MANY, MOST_OUTER, terms_of, walks_of
 from evidencecv.reduction.exact import Solving, solve_exactly
-from evidencecv.reduction.plans import CHECK_EVALS, COSTLIER, MOST_NOISE, Reduction
+from evidencecv.reduction.plans import CHECK_EVALS, COSTLIER, MOST_NOISE, Place, Reduction
 from evidencecv.search.driver import solve
 from evidencecv.search.findings import UNMAPPED, USUAL_TOL, Findings, Goal
 from evidencecv.search.modes import Mode
@@ -42,6 +42,7 @@ _THIN = 30.0  # the least length over width at which a mode counts as a ridge
 _MOST_ON_A_RIDGE = 24
 _WORTH_LEAVING = 200_000  # evaluations of a joint search
 _RUGGED_SEARCH = 1e6  # evaluations, for populations and the maps that are fitted to them
+_FEWEST_DRAWS = 64  # of the outer latents, that give a rough ln Z
 _AUDITED = 6  # draws of the posterior at which a reduction is checked again
 
 
@@ -56,6 +57,7 @@ class Reducer:
         self.rng = Findings(whole, goal).rng("reduction")
         self._tried: set[int | str] = set()
         self._obstacle = COSTLIER
+        self._located: tuple[Reduction, Mode] | None = None
 
     def __call__(self, joint: Findings) -> Solving:
         if not joint.candidates:
@@ -75,6 +77,15 @@ class Reducer:
         if not plain or plain.problem.is_recentred or joint.cv2 < UNMAPPED:
             return None
         return (yield from self._solve(partial(self.across_a_ridge, plain.modes, joint.cost), joint.cost))
+
+    def first_mode(self) -> Findings | None:
+        """Return the outer mode that was found while choosing, for a search that a limit ends before it has any.
+
+        The result is None if there is no such mode, or if `max_evals` leaves too little to draw around it.
+        """
+        if not self._located or (target := self._located[0].target).budget.left < _FEWEST_DRAWS:
+            return None
+        return Findings(target, self.goal, modes=(self._located[1],))
 
     def too_large(self) -> ModelError:
         return self.whole.compiled.too_large(f"they cannot be integrated out ({self.obstacle})")
@@ -199,7 +210,7 @@ class Reducer:
 
     def _cheapest(self, to_beat: float, most_dense: float) -> Reduction | None:
         best, hopes = None, [self._hope(index) for index in range(len(methods_of(self.whole.compiled)))]
-        places: dict[Split, tuple[Plan, np.ndarray]] = {}
+        places: dict[Split, Place] = {}
         for hope in sorted(hopes, key=lambda hope: hope.cost):
             split, bar = hope.method.split, best.cost if best else to_beat
             dense = split.num_dense > max(most_dense, split.num_sparse) and hope.cost >= _WORTH_LEAVING
@@ -208,9 +219,11 @@ class Reducer:
                 continue
             self._tried.add(hope.plan.method)
             with self._noting_obstacles():
-                plan, points = places[split] = places.get(split) or hope.locate(self.rng)
+                mode, points, plan = places[split] = places.get(split) or hope.locate(self.rng)
                 warm = hope.with_plan(start=plan.start, drift=plan.drift)
+                self._located = self._located or (warm.with_plan(rules=warm.method.first_rules()[0]), mode)
                 best = warm.tried(points, hope.target.centring, self.rng, self.tol, bar)
+                self._located = best, mode
         return best
 
     def _hope(self, index: int) -> Reduction:

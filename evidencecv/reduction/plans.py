@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import exp, inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from evidencecv.latents.plan import Drift, Plan
 from evidencecv.latents.target import OuterTarget
 from evidencecv.search.candidates import cubature_gain
 from evidencecv.search.climb import climb
-from evidencecv.search.modes import approximate
+from evidencecv.search.modes import Mode, approximate
 from evidencecv.transport.flow import tail_cv2
 
 CHECK_EVALS = 4000  # at most, for the checks at one point
@@ -40,6 +40,14 @@ _POINTS = 4  # of the outer latents, at which a reduction is tried
 _WIDER = 1.5  # their distance from the mode, in standard deviations
 _REPEATS = 6  # inner integrals at each, to measure their noise
 _HOPELESS = 10.0  # a noise that the finest rules will not mend, if a finer one has failed to halve it
+
+
+class Place(NamedTuple):
+    """Where reductions are tried."""
+
+    mode: Mode  # of the outer latents
+    points: np.ndarray  # around it
+    plan: Plan  # whose inner climbs start near their own mode there
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +69,8 @@ class Reduction:
     def with_plan(self, **changes: Any) -> Reduction:
         return Reduction(self.whole, replace(self.plan, **changes))
 
-    def locate(self, rng: np.random.Generator) -> tuple[Plan, np.ndarray]:
-        """Return a plan whose climbs start near the inner mode, and some points around a mode of the outer latents."""
+    def locate(self, rng: np.random.Generator) -> Place:
+        """Return a mode of the outer latents, by the smooth value of the inner integral."""
         target = self.target.smoothed()
         self.method.conditional.compile_aside(self.method.nodes(self.plan.rules, 1), target.differentiable)
         points, heights = climb(target, 0.3 * rng.standard_normal((2, target.dim)))
@@ -70,12 +78,12 @@ class Reduction:
             raise Obstacle("the likelihood is zero or undefined at the centre of their prior")
         point = points[heights.argmax()]
         warm = self.with_plan(start=self._modes_at(point[None])[0])
-        gaussian = approximate(warm.target.smoothed(), point, heights.max()).gaussian
+        gaussian = (mode := approximate(warm.target.smoothed(), point, heights.max())).gaussian
         if target.varies and target.dim * self.method.split.size <= _MOST_IN_A_DRIFT:
             ahead, behind = (warm._modes_at(point + sign * gaussian.axes.T) for sign in (1, -1))
             warm = warm.with_plan(drift=Drift(point, np.linalg.inv(gaussian.axes).T, (ahead - behind) / 2))
         noise = _WIDER * rng.standard_normal((_POINTS // 2, target.dim))
-        return warm.plan, gaussian.push(np.vstack([noise, -noise]))[0]
+        return Place(mode, gaussian.push(np.vstack([noise, -noise]))[0], warm.plan)
 
     def _modes_at(self, points: np.ndarray) -> np.ndarray:
         with self._marginal(len(points)) as marginal:

@@ -79,6 +79,8 @@ def fit_proposal(target: Target, goal: Goal) -> Proposal | Restart:
     if isinstance(ended := follow(search(start, reducer), start), Restart):
         return ended
     found, limit = ended
+    if limit and not found.modes:
+        found = reducer.first_mode() or found
     if not found.candidates and target.dim > MAX_JOINT_DIM:
         raise reducer.too_large()
     found = replace(_with_a_last_resort(found) if limit else found, tol=goal.tol)
@@ -144,7 +146,7 @@ def _with_a_last_resort(found: Findings) -> Findings:
         found = with_prior_draws(found, int(np.clip(target.budget.left // 2, 1, _SMALLEST_PILOT)))
         if is_zero(found.prior):
             refuse_bad_data(target.compiled)
-    elif found.modes and not found.checked and all(each.gaussians is None for each in found.candidates):
+    if found.modes and not found.checked and all(each.gaussians is None for each in found.candidates):
         with suppress(LimitReached):
             found = _with_the_modes_gaussians(found, int(np.clip(target.budget.room / 4, _SMALLEST_PILOT, _LAST_PILOT)))
     return found

@@ -8,7 +8,8 @@ from numpyro import factor, sample
 from scipy import stats
 
 from benchmarks.zoo.latents import FAMILIES, normal_field
-from evidencecv import ModelError, estimate, load
+from evidencecv import EvidenceWarning, ModelError, estimate, load
+from evidencecv.density.budget import MAX_TIME, LimitReached
 
 METHODS = {
     "scale-at-zero": {"effect": "units"},
@@ -80,6 +81,18 @@ def test_a_fault_in_a_route_is_not_taken_for_a_lack_of_derivatives(monkeypatch, 
     monkeypatch.setattr("evidencecv.reduction.choice.methods_of", lambda _: int("a fault"))
     with pytest.raises(ValueError, match="a fault"):
         estimate(means, np.linspace(-2, 2, 90), progress_bar=False)
+
+
+def test_a_limit_while_a_method_is_chosen_leaves_an_estimate_at_its_mode(monkeypatch):
+    def out_of_time(*_):
+        monkeypatch.setattr("evidencecv.density.budget._FIT_TIME", 0.0)
+        raise LimitReached(MAX_TIME)
+
+    monkeypatch.setattr("evidencecv.reduction.plans.Reduction.tried", out_of_time)
+    case = FAMILIES["binary-rows"](np.random.default_rng(0), 400)
+    with pytest.warns(EvidenceWarning, match="max_time ended the search"):
+        result = estimate(case.model, case.data, max_time=1e4, num_samples=256, progress_bar=False)
+    assert result.diagnostics.integrated_out and abs(result.log_evidence - case.truth()) < 1
 
 
 def test_a_regression_on_many_columns_is_not_probed_for_structure(recovers, monkeypatch, nothing_is_linear):
