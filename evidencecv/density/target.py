@@ -159,6 +159,10 @@ class Target:
     def evals_per_gradient(self) -> int:
         return 1 if self.differentiable else 1 + self.dim
 
+    @property
+    def roughness(self) -> float:
+        return 0.0
+
     @cached_property
     def bounded(self) -> np.ndarray:
         """Which coordinates have a prior with an edge."""

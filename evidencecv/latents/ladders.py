@@ -38,7 +38,7 @@ def count_nodes(tree: Tree, rules: Rules) -> int:
 def _ladder(tree: Tree, depth: int, grid: bool) -> list[Rule]:
     """Each node of an upper level costs a whole rule below it, so those start lower."""
     width, upper = tree.levels[depth].width, depth < len(tree.levels) - 1
-    grids = [Rule(along, True) for along in (4, 6) * (upper and width == 1) + _GRIDS.get(width, ())]
+    grids = [Rule(along, True) for along in (6,) * (upper and width == 1) + _GRIDS.get(width, ())]
     if grid:
         return grids
     draws = [Rule(count) for count in (1,) * upper + _DRAWS if count < _WORTH_A_GRID.get(width, _MOST_NODES)]

@@ -26,6 +26,7 @@ from evidencecv.latents.splits import Split
 
 _MOST_IN_A_TASK, _TASK_COST = 32, 2**27
 LAPLACE_GRADIENT = 4  # inner integrals, which take about as long
+_ROUGHNESS = 0.01  # nats: about the error of a coarse grid
 _FEWEST_TASKS = 4  # that a batch is cut into, for the cores to share
 
 
@@ -151,6 +152,11 @@ class OuterTarget(Outer):
         if self.method.all_grids(self.runner.plan.rules):
             return super().evals_per_gradient
         return LAPLACE_GRADIENT
+
+    @property
+    def roughness(self) -> float:
+        """The gradient is a mean over the inner nodes, and not the derivative of their sum."""
+        return _ROUGHNESS
 
     @property
     def hierarchical(self) -> bool:

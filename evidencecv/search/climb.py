@@ -88,7 +88,7 @@ def climb(
         radius[moved] *= np.where(factor[better] < length[moved], _GROWTH, 1.0)
         length[active] = np.where(better, np.where(curved, 1.0, 2 * length[active]), length[active] * shrink)
         settled[active] = promise < 2 * _SETTLED
-        going = expected > 1e-5 + 1e-14 * np.abs(heights[active])
+        going = expected > 1e-5 + 1e-14 * np.abs(heights[active]) + problem.roughness * ~better
         if prior_power == 1 and done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
             joined = _joining(problem, points, heights, gradients, top, active[going & settled[active]])
             guides[np.isin(guides, joined)] = top

@@ -64,6 +64,10 @@ class Problem(Protocol):
     def evals_per_gradient(self) -> int: ...
 
     @property
+    def roughness(self) -> float:
+        """The nats by which values may depart from their gradient. A step that promises less may fail for that."""
+
+    @property
     def num_undefined(self) -> int:
         """The points so far at which the likelihood was NaN or infinite."""
 
