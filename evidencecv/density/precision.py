@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from evidencecv.tracing.jaxprs import all_equations, applied, body_of_call
+from evidencecv.interpreter import applied, body_of_call, interpreted
+from evidencecv.tracing.jaxprs import all_equations
 from evidencecv.tracing.widths import wide_type
 
 # Any other operation gets its integers in the type that it was traced with: it may need that for an index or for bits.
@@ -59,17 +60,11 @@ def _retraced(jaxpr: Any, consts: Sequence[Any]) -> Any:
 
 def _evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     """Every float in here is wide. An integer is wide if it is computed from data, which random bits are not."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_wide, consts), *inputs], strict=True))
+    return interpreted(jaxpr, [*map(_wide, consts), *inputs], _equation, _literal)
 
-    def read(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal):
-            return known[atom]
-        return np.asarray(atom.val, _with_wide_floats(atom.aval).dtype) if _is_narrow_float(atom.aval) else atom.val
 
-    for equation in jaxpr.eqns:
-        outputs = _equation(equation, [read(atom) for atom in equation.invars])
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _literal(atom: Any) -> Any:
+    return np.asarray(atom.val, _with_wide_floats(atom.aval).dtype) if _is_narrow_float(atom.aval) else atom.val
 
 
 def _equation(equation: Any, values: list[Any]) -> list[Any]:

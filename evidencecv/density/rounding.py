@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
 
-from evidencecv.tracing.jaxprs import applied, body_of_call
+from evidencecv.interpreter import applied, with_notes
 
 UNIT_ROUNDOFF = 2.0**-53
 _SUMS = {"add", "add_any", "sub"}
@@ -26,28 +26,9 @@ Size = Callable[[], Array]  # gives the sum of the absolute values of the terms 
 
 def with_sizes(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any]) -> list[tuple[Any, Size]]:
     """Evaluate a computation. Each output comes with its `Size`, which costs nothing unless it is called."""
-    return _evaluate(jaxpr, consts, [_whole(value) for value in inputs])
-
-
-def _evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[tuple[Any, Size]]) -> list[tuple[Any, Size]]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_whole, consts), *inputs], strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[tuple[Any, Size]]:
-        return [_whole(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if equation.primitive.name == "jit" and (body := body_of_call(equation)):
-            outputs = _evaluate(*body, operands)
-        else:
-            values = applied(equation, [value for value, _ in operands])
-            outputs = [(value, cache(partial(_size, equation, operands, value))) for value in values]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _whole(value: Any) -> tuple[Any, Size]:
-    return value, lambda: jnp.abs(value)
+    return with_notes(
+        jaxpr, [*consts, *inputs], lambda *step: cache(partial(_size, *step)), lambda value: partial(jnp.abs, value)
+    )
 
 
 def _size(equation: Any, operands: list[tuple[Any, Size]], value: Array) -> Array:

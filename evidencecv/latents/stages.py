@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+
+from evidencecv.interpreter import dependents, leading_to
 
 
 class Stages:
@@ -28,9 +29,9 @@ class Stages:
             cheap = equation.primitive.name == "broadcast_in_dim"
             return output in on_rest or output not in on_first or cheap or not storable
 
-        late, loose = _needed(jaxpr, jaxpr.outvars, is_late)
+        late, loose = leading_to(jaxpr, jaxpr.outvars, is_late)
         self._shared = [atom for atom in loose if atom in on_first and atom not in on_rest]
-        early = _needed(jaxpr, self._shared, lambda equation: True)[0]
+        early = leading_to(jaxpr, self._shared)[0]
         self._early = jaxpr.replace(invars=first, outvars=self._shared, eqns=early)
         self._late = jaxpr.replace(invars=[*self._shared, *rest], eqns=late)
         self._ends = np.cumsum([0, *(atom.aval.size for atom in self._shared)])
@@ -48,28 +49,3 @@ class Stages:
 
 def _is_real(dtype: Any) -> bool:
     return any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.signedinteger, jnp.bool_))
-
-
-def _variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def dependents(jaxpr: Any, inputs: Any) -> set[Any]:
-    """Return the variables that are computed from any of `inputs`, and those too."""
-    found = set(inputs)
-    for equation in jaxpr.eqns:
-        if not found.isdisjoint(_variables(equation.invars)):
-            found.update(equation.outvars)
-    return found
-
-
-def _needed(jaxpr: Any, outputs: Any, allowed: Any) -> tuple[list[Any], list[Any]]:
-    """The `allowed` equations that lead to `outputs`, and the variables that they read and do not make."""
-    wanted, equations = dict.fromkeys(_variables(outputs)), []
-    for equation in reversed(jaxpr.eqns):
-        if any(output in wanted for output in equation.outvars) and allowed(equation):
-            equations.append(equation)
-            for output in equation.outvars:
-                wanted.pop(output, None)
-            wanted |= dict.fromkeys(_variables(equation.invars))
-    return equations[::-1], list(wanted)

@@ -5,13 +5,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from math import prod
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
+
+from evidencecv.interpreter import with_notes
 
 Parts = list[Array]  # each has a value's shape and one more axis; all their entries along it add up to the value
 
@@ -21,41 +21,14 @@ _MOST_PARTS = 32  # a recursion on sums would multiply them without end
 
 def summands(closed: Any, *inputs: Any) -> Array:
     """A vector that adds up to the sum of all the outputs of a traced function."""
-    values, parts = _evaluate(closed.jaxpr, [*closed.consts, *inputs], [[] for _ in (*closed.consts, *inputs)])
-    whole = [own or [value] for value, own in zip(values, parts, strict=True)]
-    return jnp.concatenate([jnp.ravel(part).astype(float) for own in whole for part in own])
+    outputs = with_notes(closed.jaxpr, [*closed.consts, *inputs], _parts, lambda value: [])
+    return jnp.concatenate([jnp.ravel(part).astype(float) for value, own in outputs for part in own or [value]])
 
 
-def _evaluate(jaxpr: Any, inputs: Sequence[Any], input_parts: Sequence[Parts]) -> tuple[list[Any], list[Parts]]:
-    """The outputs, and the parts of those that are sums. The compiler drops whatever goes unused."""
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), zip(inputs, input_parts, strict=True), strict=True))
-
-    def read(atoms: Sequence[Any]) -> tuple[list[Any], list[Parts]]:
-        pairs: list[tuple[Any, Parts]] = [
-            (atom.val, []) if isinstance(atom, Literal) else known[atom] for atom in atoms
-        ]
-        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-
-    for equation in jaxpr.eqns:
-        values, parts = read(equation.invars)
-        if equation.primitive.name in ("jit", "pjit"):
-            inner = equation.params["jaxpr"]
-            outputs, own = _evaluate(inner.jaxpr, [*inner.consts, *values], [*([] for _ in inner.consts), *parts])
-        else:
-            outputs = _apply(equation, values)
-            own = [_parts(equation, values, parts)] if len(outputs) == 1 else [[] for _ in outputs]
-        known.update(zip(equation.outvars, zip(outputs, own, strict=True), strict=True))
-    return read(jaxpr.outvars)
-
-
-def _apply(equation: Any, values: list[Any]) -> list[Any]:
-    with equation.ctx.manager:
-        outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
-    return outputs if equation.primitive.multiple_results else [outputs]
-
-
-def _parts(equation: Any, values: list[Any], parts: list[Parts]) -> Parts:
+def _parts(equation: Any, operands: list[tuple[Any, Parts]], result: Any) -> Parts:
+    """Return the parts of a result that is a sum, or else none. The compiler drops whatever goes unused."""
     name, output = equation.primitive.name, equation.outvars[0].aval
+    values, parts = [value for value, _ in operands], [own for _, own in operands]
     if not jnp.issubdtype(getattr(output, "dtype", int), jnp.floating) or not output.size:
         return []
 

@@ -22,7 +22,7 @@ from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.elimination import eliminate
 from evidencecv.density.pointwise import findings, key_of
 from evidencecv.density.programs import traced
-from evidencecv.latents.stages import dependents
+from evidencecv.interpreter import dependents
 from evidencecv.latents.summands import summands
 from evidencecv.priors.charts import Cursor
 from evidencecv.priors.lines import is_family, log_normal

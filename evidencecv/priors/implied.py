@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
+from evidencecv.interpreter import leading_to, variables_among
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 
 _SCALING = {"mul", "div"}
@@ -86,10 +86,10 @@ def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
     jaxpr = closed.jaxpr
     consts = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
     users, latent = defaultdict(list), {jaxpr.invars[0]}
-    for equation in _needed(jaxpr, jaxpr.outvars[0]):
-        for var in _variables(equation.invars):
+    for equation in leading_to(jaxpr, jaxpr.outvars[:1])[0]:
+        for var in variables_among(equation.invars):
             users[var].append(equation)
-        if latent.intersection(_variables(equation.invars)):
+        if latent.intersection(variables_among(equation.invars)):
             latent.update(equation.outvars)
     found = []
     for block, var in zip(blocks, jaxpr.outvars[1:], strict=True):
@@ -102,7 +102,7 @@ def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
                 break
             if members is not None and (moved is None or not (mixed is None or np.array_equal(mixed, members))):
                 break  # the factor would not stay triangular
-            others = set(_variables(equation.invars)) - {var}
+            others = set(variables_among(equation.invars)) - {var}
             scaled |= (mixed is not None or name in _SCALING) and bool(others & latent)
             var, layout, members = equation.outvars[0], moved, members if mixed is None else mixed
         if scaled and var.aval.dtype == np.float64:
@@ -132,19 +132,6 @@ def _followed(equation: Any, var: Any, layout: np.ndarray | None) -> tuple[np.nd
 
 def _as_function(jaxpr: Any, consts: list[Any], output: Any) -> Callable[[Array, Array], Array]:
     part = jaxpr.replace(
-        eqns=_needed(jaxpr, output), outvars=[output], debug_info=jaxpr.debug_info.with_unknown_names()
+        eqns=leading_to(jaxpr, [output])[0], outvars=[output], debug_info=jaxpr.debug_info.with_unknown_names()
     )
     return lambda scores, centring: jax.core.eval_jaxpr(part, consts, scores, centring)[0]
-
-
-def _variables(atoms: list[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def _needed(jaxpr: Any, output: Any) -> list[Any]:
-    wanted, equations = set(_variables([output])), []
-    for equation in reversed(jaxpr.eqns):
-        if wanted.intersection(equation.outvars):
-            wanted.update(_variables(equation.invars))
-            equations.append(equation)
-    return equations[::-1]

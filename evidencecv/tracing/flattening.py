@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from evidencecv.tracing.jaxprs import body_of_call, call_in_place_of
+from evidencecv.interpreter import body_of_call, interpreted, pruned
+from evidencecv.tracing.jaxprs import call_in_place_of
 
 
 def flattened(closed: Any) -> Any:
@@ -21,37 +22,28 @@ def flattened(closed: Any) -> Any:
     consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     equations: list[Any] = []
 
-    def copy(jaxpr: Any, known: dict[Any, Any]) -> list[Any]:
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [atom if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
+    def copy(jaxpr: Any, inputs: list[Any]) -> list[Any]:
+        return interpreted(jaxpr, inputs, copy_equation, lambda literal: literal)
 
-        for equation in jaxpr.eqns:
-            equation = _all_steps_at_once(equation) if equation.primitive.name == "scan" else equation
-            if equation.primitive.name == "jit" and (call := body_of_call(equation)):
-                body, own = call[0], [core.Var(var.aval) for var in call[0].constvars]
-                consts.update(zip(own, call[1], strict=True))
-                outputs = copy(
-                    body, dict(zip([*body.constvars, *body.invars], own + read(equation.invars), strict=True))
-                )
-            else:
-                outputs = [core.Var(var.aval) for var in equation.outvars]
-                equations.append(equation.replace(invars=read(equation.invars), outvars=outputs))
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return read(jaxpr.outvars)
+    def copy_equation(equation: Any, operands: list[Any]) -> list[Any]:
+        equation = _all_steps_at_once(equation) if equation.primitive.name == "scan" else equation
+        if equation.primitive.name == "jit" and (call := body_of_call(equation)):
+            own = [core.Var(var.aval) for var in call[0].constvars]
+            consts.update(zip(own, call[1], strict=True))
+            return copy(call[0], own + operands)
+        outputs = [core.Var(var.aval) for var in equation.outvars]
+        equations.append(equation.replace(invars=operands, outvars=outputs))
+        return outputs
 
-    jaxpr = _needed(closed.jaxpr)
-    outputs = copy(jaxpr, {var: var for var in (*jaxpr.constvars, *jaxpr.invars)})
-    flat = _needed(jaxpr.replace(constvars=list(consts), outvars=outputs, eqns=equations))
+    jaxpr = pruned(closed.jaxpr)
+    outputs = copy(jaxpr, [*jaxpr.constvars, *jaxpr.invars])
+    flat = pruned(jaxpr.replace(constvars=list(consts), outvars=outputs, eqns=equations))
     return core.ClosedJaxpr(flat, list(consts.values()))
 
 
 def computed(closed: Any, variables: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     """Return the values that some of a jaxpr's variables take."""
-    return jax.core.eval_jaxpr(_needed(closed.jaxpr.replace(outvars=list(variables))), closed.consts, *inputs)
-
-
-def _needed(jaxpr: Any) -> Any:
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    return jax.core.eval_jaxpr(pruned(closed.jaxpr.replace(outvars=list(variables))), closed.consts, *inputs)
 
 
 def _all_steps_at_once(scan: Any) -> Any:

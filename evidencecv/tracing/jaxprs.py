@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from math import prod
 from typing import Any
@@ -15,7 +15,6 @@ from jax.extend import core
 from evidencecv.internals import argument_layout_of, is_function, python_function_of
 
 CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
 
 
@@ -42,20 +41,6 @@ def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
         yield equation, repeats
         for inner in core.jaxprs_in_params(equation.params):
             yield from all_equations(inner, repeats * equation.params.get("length", 1))
-
-
-def applied(equation: Any, values: Sequence[Any], **changes: Any) -> list[Any]:
-    """The outputs of an equation at these values, with `changes` to its parameters."""
-    outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params | changes))
-    return outputs if equation.primitive.multiple_results else [outputs]
-
-
-def body_of_call(equation: Any) -> tuple[Any, Sequence[Any]] | None:
-    """The jaxpr that an equation merely calls, and its constants. None for a loop, a branch or a plain operation."""
-    if equation.primitive.name not in _CALLS:
-        return None
-    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    return (body.jaxpr, body.consts) if isinstance(body, core.ClosedJaxpr) else (body, ())
 
 
 def rewritten(item: Any, rule: Callable[[Any], Any]) -> Any:

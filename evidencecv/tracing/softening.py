@@ -5,7 +5,7 @@ The clearance of `a > b` is a - b. A test that is no comparison has a clearance 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from evidencecv.tracing.jaxprs import applied
+from evidencecv.interpreter import applied, with_notes
 
 Soft = Callable[[], tuple[Array, Array]]  # the logarithms of how true it is, and of how false
 
@@ -30,7 +29,7 @@ def softened(condition: Callable[[], Array], slopes: np.ndarray | None) -> tuple
     Where the condition holds, the stand-in is at least a half for each comparison that it needs.
     """
     closed, softener = jax.make_jaxpr(condition)(), _Softener(slopes)
-    ((holds, soft),) = softener.evaluate(closed, [])
+    ((holds, soft),) = softener.evaluate(closed)
     log_true = softener.soft(holds, soft)[0]
     return holds, log_true, jnp.concatenate(softener.clearances)
 
@@ -40,23 +39,11 @@ class _Softener:
         self.slopes = slopes
         self.clearances: list[Array] = []
 
-    def evaluate(self, closed: Any, inputs: Sequence[tuple[Any, Soft | None]]) -> list[tuple[Any, Soft | None]]:
+    def evaluate(self, closed: Any) -> list[tuple[Any, Soft | None]]:
         """Stand-ins are lazy, so that a comparison which only serves the arithmetic gets none."""
-        known = dict(zip(closed.jaxpr.invars, inputs, strict=True))
-        known |= {var: (const, None) for var, const in zip(closed.jaxpr.constvars, closed.consts, strict=True)}
-
-        def read(atoms: Sequence[Any]) -> list[tuple[Any, Soft | None]]:
-            return [(atom.val, None) if isinstance(atom, Literal) else known[atom] for atom in atoms]
-
-        for equation in closed.jaxpr.eqns:
-            arguments = read(equation.invars)
-            if equation.primitive.name == "jit":
-                outputs = self.evaluate(equation.params["jaxpr"], arguments)
-            else:
-                values = applied(equation, [value for value, _ in arguments])
-                outputs = [(value, cache(partial(self._rule, equation, arguments, value))) for value in values]
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return read(closed.jaxpr.outvars)
+        return with_notes(
+            closed.jaxpr, closed.consts, lambda *step: cache(partial(self._rule, *step)), lambda value: None
+        )
 
     def soft(self, value: Any, soft: Soft | None) -> tuple[Array, Array]:
         return soft() if soft else self._logistic(jnp.where(value, 1.0, -1.0))

@@ -14,11 +14,11 @@ from jax import Array
 from jax.extend.core import Literal
 
 from evidencecv.density.programs import Program
+from evidencecv.interpreter import applied
 from evidencecv.latents.limits import Obstacle, within_memory
 from evidencecv.latents.linear.forms import Factors, Form
 from evidencecv.latents.linear.proof import MOVES, PRODUCTS, Proof
 from evidencecv.tracing.flattening import computed
-from evidencecv.tracing.jaxprs import applied
 
 _FEW = 32  # entries. An array of the outer latents that is made from no larger one is a source as it stands
 

@@ -1,0 +1,107 @@
+"""Walk through a jaxpr: forward, to evaluate it by other rules, and backward, to keep only what some outputs need."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+from jax.extend.core import ClosedJaxpr, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
+
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+
+Item = TypeVar("Item")
+Note = TypeVar("Note")
+
+
+def applied(equation: Any, values: Sequence[Any], **changes: Any) -> list[Any]:
+    """The outputs of an equation at these values, with `changes` to its parameters."""
+    with equation.ctx.manager:
+        outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params | changes))
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def body_of_call(equation: Any) -> tuple[Any, Sequence[Any]] | None:
+    """The jaxpr that an equation merely calls, and its constants. None for a loop, a branch or a plain operation."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return (body.jaxpr, body.consts) if isinstance(body, ClosedJaxpr) else (body, ())
+
+
+def interpreted(
+    jaxpr: Any,
+    inputs: Sequence[Item],
+    rule: Callable[[Any, list[Item]], Sequence[Item]],
+    literal: Callable[[Any], Item],
+) -> list[Item]:
+    """Return what stands for each output, given the `inputs` that stand for the constants and then the arguments.
+
+    `rule` takes an equation and what stands for its operands. `literal` takes a `Literal`.
+    """
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Item]:
+        return [literal(atom) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def with_notes(
+    jaxpr: Any,
+    inputs: Sequence[Any],
+    note: Callable[[Any, list[tuple[Any, Note]], Any], Note],
+    first_note: Callable[[Any], Note],
+) -> list[tuple[Any, Note]]:
+    """Evaluate a jaxpr, and the `jit` calls within it, with a note beside each value. Return the outputs with theirs.
+
+    `note` takes an equation, its operands with their notes, and one output. `first_note` takes an input or a constant.
+    """
+
+    def first(value: Any) -> tuple[Any, Note]:
+        return value, first_note(value)
+
+    def run(body: Any, items: list[tuple[Any, Note]]) -> list[tuple[Any, Note]]:
+        return interpreted(body, items, rule, lambda atom: first(atom.val))
+
+    def rule(equation: Any, operands: list[tuple[Any, Note]]) -> list[tuple[Any, Note]]:
+        if equation.primitive.name == "jit" and (call := body_of_call(equation)):
+            return run(call[0], [*map(first, call[1]), *operands])
+        outputs = applied(equation, [value for value, _ in operands])
+        return [(output, note(equation, operands, output)) for output in outputs]
+
+    return run(jaxpr, list(map(first, inputs)))
+
+
+def variables_among(atoms: Iterable[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def dependents(jaxpr: Any, inputs: Iterable[Any]) -> set[Any]:
+    """Return the variables that are computed from any of `inputs`, and those too."""
+    found = set(inputs)
+    for equation in jaxpr.eqns:
+        if not found.isdisjoint(variables_among(equation.invars)):
+            found.update(equation.outvars)
+    return found
+
+
+def leading_to(
+    jaxpr: Any, outputs: Iterable[Any], allowed: Callable[[Any], bool] = lambda equation: True
+) -> tuple[list[Any], list[Any]]:
+    """Return the `allowed` equations that lead to `outputs`, and the variables that they read and do not make."""
+    wanted, equations = dict.fromkeys(variables_among(outputs)), []
+    for equation in reversed(jaxpr.eqns):
+        if any(output in wanted for output in equation.outvars) and allowed(equation):
+            equations.append(equation)
+            for output in equation.outvars:
+                wanted.pop(output, None)
+            wanted |= dict.fromkeys(variables_among(equation.invars))
+    return equations[::-1], list(wanted)
+
+
+def pruned(jaxpr: Any) -> Any:
+    """Return the jaxpr with the same inputs, and without what its outputs do not need, within loops and calls too."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
