@@ -15,10 +15,13 @@ _WORTH_A_GRID = {1: 4, 2: 32}  # nodes. From so many, or else past the most draw
 _MOST_NODES = 4096
 
 
-def coarsest(tree: Tree, grid: bool) -> Rules:
-    """Return the first rules, which are a `grid` if that is needed."""
-    ladders = (_ladder(tree, depth, grid) for depth in range(len(tree.levels)))
-    return tuple(ladder[0] for ladder in ladders)
+def coarsest(tree: Tree, grids: int) -> list[Rules]:
+    """Return the first rules that have grids at so many of the lowest levels: one set, or none if they are too wide."""
+    ladders = [_ladder(tree, depth, depth >= len(tree.levels) - grids) for depth in range(len(tree.levels))]
+    if not all(ladders):
+        return []
+    rules = tuple(ladder[0] for ladder in ladders)
+    return [rules] if count_nodes(tree, rules) <= _MOST_NODES else []
 
 
 def finer(tree: Tree, rules: Rules) -> Iterator[Rules]:

@@ -69,11 +69,12 @@ class Nested:
         return self.all_grids(rules)
 
     def first_rules(self, modes: int = 1) -> list[Rules]:
-        """Return the coarsest rules of each kind."""
-        grids = [ladders.coarsest(self.flat, grid=True)] if self.split.has_small_groups else []
+        """Return the coarsest rules of each kind. Grids may do well where more draws gain too little to lead there."""
+        grids = ladders.coarsest(self.flat, grids=1) if self.split.has_small_groups else []
         if modes > 1 or self.split.discrete:
             return grids
-        return list(dict.fromkeys([*grids, *(ladders.coarsest(tree, grid=False) for tree in (self.deep, self.flat))]))
+        nested = (own for count in (0, 1, len(self.deep.levels)) for own in ladders.coarsest(self.deep, count))
+        return list(dict.fromkeys([*grids, *nested, *ladders.coarsest(self.flat, grids=0)]))
 
     def finer(self, rules: Rules) -> Iterator[Rules]:
         return ladders.finer(self._tree(rules), rules)

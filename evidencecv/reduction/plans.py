@@ -35,6 +35,7 @@ _OUTER_EVALS, _EVALS_EACH = 2000, 700  # a search of the outer latents takes at 
 _MAPPABLE = (18, 25)  # outer latents, beyond about which it has to anneal: with noisy values, and with gradients
 _OVERHEAD, _DRAW_OVERHEAD = 1e6, 2e4  # numbers computed in the time that Python takes: for an integral, and a draw
 _NEWTON_STEPS = 2
+_SMALL_GRID = 64  # nodes, whose gradient takes about as long as that of Laplace's approximation
 _MOST_IN_A_DRIFT = 2**18  # numbers, which go to a worker with each task
 _POINTS = 4  # of the outer latents, at which a reduction is tried
 _WIDER = 1.5  # their distance from the mode, in standard deviations
@@ -70,7 +71,15 @@ class Reduction:
         return Reduction(self.whole, replace(self.plan, **changes))
 
     def locate(self, rng: np.random.Generator) -> Place:
-        """Return a mode of the outer latents, by the smooth value of the inner integral."""
+        """Return a mode of the outer latents, on small grids if there are any, and else on Laplace's approximation.
+
+        Where leaves have a few binary rows and a large scale, that approximation can peak far from the posterior.
+        """
+        method = self.method
+        grids = (own for own in method.first_rules() if method.all_grids(own) and method.nodes(own, 1) <= _SMALL_GRID)
+        return self.with_plan(rules=next(grids, self.plan.rules))._located(rng)
+
+    def _located(self, rng: np.random.Generator) -> Place:
         target = self.target.smoothed()
         self.method.conditional.compile_aside(self.method.nodes(self.plan.rules, 1), target.differentiable)
         points, heights = climb(target, 0.3 * rng.standard_normal((2, target.dim)))
@@ -123,9 +132,11 @@ class Reduction:
         Their work is more than `at_least`, so that repeated searches come to an end.
         """
         best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
-        plain = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
-        noises: dict[Rules, float] = {}
+        skewed = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
+        measured: dict[bool, dict[Rules, float]] = {False: {}, True: {}}
         for first in firsts:
+            # Grids span a skew, and its correction overshoots where a leaf's density has a cliff.
+            plain, noises = self.with_plan(skew=None) if first[0].grid else skewed, measured[first[0].grid]
             choices, before = [first], inf
             while hopes := [plain.with_plan(rules=rules) for rules in choices if rules not in noises]:
                 if not (hopes := [hope for hope in hopes if hope.costed(0.0, tol).cost < best.cost]):
@@ -139,7 +150,7 @@ class Reduction:
                     break
                 choices, before = list(self.method.finer(rules)), costs[rules]
         if best.cost >= to_beat:
-            too_noisy = noises and min(noises.values()) >= MOST_NOISE
+            too_noisy = min((min(own.values()) for own in measured.values() if own), default=0.0) >= MOST_NOISE
             raise Obstacle("they are too far from Gaussian, given the other latents" if too_noisy else COSTLIER)
         return best
 

@@ -5,7 +5,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from numpyro import factor, sample
-from scipy import stats
+from scipy import ndimage, special, stats
 
 from benchmarks.zoo.latents import FAMILIES, normal_field
 from evidencecv import EvidenceWarning, ModelError, estimate, load
@@ -43,6 +43,30 @@ def test_the_latents_are_integrated_out(name, recovers):
 @pytest.mark.sweep
 def test_the_general_methods_agree_with_the_exact_one(name, recovers, nothing_is_linear):
     test_the_latents_are_integrated_out(name, recovers)
+
+
+@pytest.mark.sweep
+def test_binary_rows_that_nearly_always_agree_within_a_leaf(recovers):
+    """Each leaf's density has a cliff, and Laplace's approximation peaks at far too large a scale."""
+    rng, village, mother = np.random.default_rng(0), np.arange(600) // 8, np.r_[:600, :400, :100]
+    y = rng.random(len(mother)) < special.expit(rng.normal(rng.normal(0, 4, 75)[village], 8)[mother])
+
+    def model(y):
+        upper = sample("village", dist.Normal(0, sample("between", dist.HalfNormal(5))).expand([75]))
+        lower = sample("mother", dist.Normal(upper[village], sample("within", dist.HalfNormal(5))))
+        sample("y", dist.Bernoulli(logits=lower[mother]), obs=y)
+
+    step, table = 0.25, []
+    logits, scales = np.arange(-150, 150, step), np.arange(step, 30, step)
+    counts = np.column_stack([np.bincount(mother, y), np.bincount(mother, ~y)])
+    kinds, kind = np.unique(counts, axis=0, return_inverse=True)
+    chances = np.exp(kinds @ special.log_expit([logits, -logits]))
+    normals, log_prior = step * stats.norm.pdf(logits[:, None], 0, scales), stats.halfnorm.logpdf(scales, 0, 5)
+    for within in scales:
+        mothers = ndimage.gaussian_filter1d(chances, within / step, mode="nearest", truncate=8)[kind.ravel()]
+        table.append(np.log(mothers.reshape(75, 8, -1).prod(axis=1) @ normals).sum(axis=0) + log_prior)
+    result = recovers(model, y, special.logsumexp(table + log_prior[:, None]) + 2 * np.log(step))
+    assert result.diagnostics.integrated_out == {"mother": "field", "village": "field"}
 
 
 def test_a_dependence_in_part_of_the_space_counts(recovers):
