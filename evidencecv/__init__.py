@@ -6,9 +6,11 @@ from evidencecv import internals  # noqa: F401  (it must be the first to import 
 from evidencecv.cubature.bases import Fourier, Legendre
 from evidencecv.cubature.integrate import Integral, integrate
 from evidencecv.decisions import comparison
+from evidencecv.decisions.accumulation import sequential
 from evidencecv.decisions.averaging import average
 from evidencecv.decisions.comparison import bayes_factor, compare
-from evidencecv.decisions.figures import plot_sensitivity
+from evidencecv.decisions.effects import effects
+from evidencecv.decisions.figures import plot_sensitivity, plot_sequential
 from evidencecv.decisions.restriction import restrict
 from evidencecv.decisions.robustness import sensitivity
 from evidencecv.errors import EvidenceWarning, ModelError
@@ -33,12 +35,15 @@ __all__ = [
     "average",
     "bayes_factor",
     "compare",
+    "effects",
     "estimate",
     "from_likelihood",
     "integrate",
     "load",
     "plot_compare",
     "plot_sensitivity",
+    "plot_sequential",
     "restrict",
     "sensitivity",
+    "sequential",
 ]

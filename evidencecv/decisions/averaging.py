@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -27,13 +27,20 @@ _COLUMNS = ("prior_probability", "probability", "log_bayes_factor", "log_bayes_f
 
 
 @tolerates_underflow
-def average(results: Mapping[Any, Evidence], prior: Mapping[Any, float] | Sequence[float] | None = None) -> Average:
+def average(
+    results: Mapping[Any, Evidence],
+    prior: Mapping[Any, float] | Sequence[float] | None = None,
+    *,
+    groups: Mapping[Any, Iterable[Any]] | None = None,
+) -> Average:
     """Average over models, each by its posterior probability: `.inclusion` and `.posterior_samples(n)`.
 
     Args:
         results: Finished results by name, such as `table.attrs["results"]` of a `compare` table. A site's name must
             mean the same in all of them.
         prior: The models' prior probabilities, as for `compare`.
+        groups: Families of models, each as a list of their names, such as `{"any bias": ["one-sided", "two-sided"]}`.
+            Each gets a row of `inclusion`: its models against all the others.
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("`results` must be a dict of results by name, such as a compare table's `attrs['results']`.")
@@ -41,7 +48,7 @@ def average(results: Mapping[Any, Evidence], prior: Mapping[Any, float] | Sequen
         if not isinstance(result, Evidence):
             raise TypeError(f"`results[{name!r}]` is a {type(result).__name__}. Pass a result of estimate or restrict.")
     priors = np.array(list(read_priors(prior, list(results)).values()))
-    mixed = Average(dict(results), priors / priors.sum())
+    mixed = Average(dict(results), priors / priors.sum(), _read_groups({} if groups is None else groups, results))
     if mixed._scores.max() == -np.inf:
         raise ValueError("Every model has zero evidence or zero prior probability, so there is nothing to average.")
     notices = doubts(results)
@@ -54,23 +61,46 @@ def average(results: Mapping[Any, Evidence], prior: Mapping[Any, float] | Sequen
     return mixed
 
 
+def _read_groups(groups: Any, results: Mapping[Hashable, Evidence]) -> dict[Hashable, np.ndarray]:
+    """Return, for each group, which of the models it holds."""
+    example = 'such as {"any bias": ["one-sided", "two-sided"]}'
+    if not isinstance(groups, Mapping):
+        raise TypeError(f"`groups` is a {type(groups).__name__}. Pass lists of model names by group, {example}.")
+    members = {}
+    for group, names in groups.items():
+        if isinstance(names, str) or not np.iterable(names) or not (listed := list(names)):
+            raise ValueError(f"`groups[{group!r}]` is {names!r}. Pass a list of model names, {example}.")
+        if unknown := [name for name in listed if name not in list(results)]:
+            raise ValueError(f"`groups[{group!r}]` names {quoted(unknown)}. The models are {quoted(results)}.")
+        if any(group in _latents(result) for result in results.values()):
+            raise ValueError(f"The latent site {group!r} has a row of `inclusion` already. Rename the group.")
+        members[group] = np.array([name in listed for name in results])
+    return members
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Average:
     """A mixture of models' posteriors. Made by `average`."""
 
     _results: dict[Hashable, Evidence]
     _priors: np.ndarray
+    _groups: dict[Hashable, np.ndarray] | None = None  # a stored pickle may lack it
 
     @cached_property
     @tolerates_underflow
     def inclusion(self) -> DataFrame:
-        """For each latent site, the models that have it against those that lack it."""
+        """For each latent site, the models that have it against those that lack it; and then a row for each group."""
+        import pandas
+
         from evidencecv.decisions.table import Table
 
         latents = [_latents(result) for result in self._results.values()]
-        sites = list(dict.fromkeys(site for own in latents for site in own))
-        rows = [self._included(np.array([site in own for own in latents])) for site in sites]
-        return Table(rows, index=sites, columns=_COLUMNS, dtype=float)
+        members: dict[Hashable, np.ndarray] = {
+            site: np.array([site in each for each in latents]) for own in latents for site in own
+        }
+        members |= self._groups or {}
+        index = pandas.Index(list(members), tupleize_cols=False)
+        return Table(list(map(self._included, members.values())), index=index, columns=_COLUMNS, dtype=float)
 
     @tolerates_underflow
     def posterior_samples(self, n: int, seed: Any = 0, absent: float = 0.0) -> dict[str, np.ndarray]:
@@ -107,7 +137,8 @@ class Average:
 
     def __repr__(self) -> str:
         verdict = caution([result.verdict for result in self._results.values()])
-        return f"The average of {len(self._results)} models{verdict}, by latent site:\n{self.inclusion!r}"
+        rows = "latent site and group" if self._groups else "latent site"
+        return f"The average of {len(self._results)} models{verdict}, by {rows}:\n{self.inclusion!r}"
 
     @cached_property
     def _scores(self) -> np.ndarray:

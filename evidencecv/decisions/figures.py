@@ -1,4 +1,4 @@
-"""The robustness plot. Matplotlib is imported only when it is drawn."""
+"""The plots of sweeps. Matplotlib is imported only when one is drawn."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
+_NEEDED = {"log_evidence", "std_error", "reliable"}
 _LOGARITHMIC = 30  # the ratio of the largest value to the least, from which the axis is
 _LEAST_LABELLED = 0.045  # of the axis's height: a grade's band that has room for its name
 
@@ -26,20 +27,39 @@ def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
     The band is +/- 2 standard errors. The argument with the most values runs along the axis, and each combination of
     the others gets a line. Imprecise rows are squares, and unreliable ones crosses.
     """
+    columns = list(getattr(table, "columns", ()))
+    if not set(columns) >= _NEEDED or columns[0] == "log_evidence" or not len(table):
+        raise ValueError("`table` must be a DataFrame from evidencecv.sensitivity, with the varied arguments first.")
+    return _draw(table, columns[: columns.index("log_evidence")], ax)
+
+
+@tolerates_underflow
+def plot_sequential(table: DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw a table made by `sequential`: the log Bayes factor as the rows come in, or without one, ln Z.
+
+    The band is +/- 2 standard errors. Imprecise rows are squares, and unreliable ones crosses.
+    """
+    if not set(getattr(table, "columns", ())) >= {"rows", *_NEEDED} or not len(table):
+        raise ValueError("`table` must be a DataFrame from evidencecv.sequential.")
+    ax = _draw(table, ["rows"], ax)
+    ax.set_xlabel("rows seen")
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def _draw(table: DataFrame, varied: list[str], ax: Axes | None) -> Axes:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
-    columns = list(getattr(table, "columns", ()))
-    if not {"log_evidence", "std_error", "reliable"} <= set(columns) or columns[0] == "log_evidence" or not len(table):
-        raise ValueError("`table` must be a DataFrame from evidencecv.sensitivity, with the varied arguments first.")
     if ax is None:
         ax = pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
     if not isinstance(ax, Axes):
         raise ValueError("`ax` must be one matplotlib axes, or be left out.")
-    texts = {name: [str(value) for value in table[name]] for name in columns[: columns.index("log_evidence")]}
+    texts = {name: [str(value) for value in table[name]] for name in varied}
     along = max(texts, key=lambda name: len(set(texts[name])))
     places = _along(ax, table[along], texts.pop(along))
-    is_factor = "log_bayes_factor" in columns
+    is_factor = "log_bayes_factor" in table.columns
     shown = ("log_bayes_factor", "log_bayes_factor_error") if is_factor else ("log_evidence", "std_error")
     values, errors = (table[name].to_numpy(float) for name in shown)
     verdicts = row_verdicts(table)

@@ -22,6 +22,7 @@ from evidencecv.results.evidence import Evidence
 from evidencecv.results.region import within_the_region
 from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind
+from evidencecv.tracing.elements import Elements, Index, element_name, parsed_element
 from evidencecv.tracing.held import Held
 from evidencecv.tracing.region import CUT, InRegion, listed
 
@@ -45,7 +46,8 @@ def restrict(
     Args:
         model: A NumPyro model, as for `estimate`.
         data: Its data, as for `estimate`.
-        fix: Values by latent site. Each such site is held at its value, and its prior is dropped.
+        fix: Values by latent site. Each such site is held at its value, and its prior is dropped. A name such as
+            `"b[1]"` holds one element.
         where: A test of one draw's latent and deterministic sites, such as `lambda s: s["a"] > s["b"]`. The prior is
             cut to the region where it holds, and renormalised. The error includes that of the region's prior mass.
         options: Those of `estimate`.
@@ -60,9 +62,9 @@ def restrict(
         raise TypeError(f'`where` is {where!r}. Pass a function of the sites, such as lambda s: s["effect"] > 0.')
     if not callable(model):
         bind(model, data)
-    held = Held(model, _numbers({} if fix is None else fix))
+    held = Held(model, numbers := _numbers({} if fix is None else fix), _elements(numbers))
     if fix:
-        _check_held(held, data)
+        check_held(held, data, "fix")
     try:
         result = (
             conduct(held, data, checked, setting) if where is None else _in_region(held, data, where, checked, setting)
@@ -99,22 +101,48 @@ def _numbers(fix: Any) -> dict[str, np.ndarray]:
     return {name: value.astype(float) for name, value in values.items()}
 
 
-def _check_held(held: Held, data: Any) -> None:
-    """A support may depend on other latents, so it is tried at prior draws."""
+def _elements(numbers: Mapping[str, np.ndarray]) -> Elements:
+    """Return those whose names may stand for elements. If a whole site has such a name, no other site is met by it."""
+    elements: dict[str, dict[Index, float]] = {}
+    for name, value in numbers.items():
+        if parsed := parsed_element(name):
+            site, index = parsed
+            if site in numbers or index in elements.get(site, ()):
+                raise ModelError(f"`fix` holds {name} twice. Leave one out.")
+            elements.setdefault(site, {})[index] = value.item() if value.size == 1 else np.nan
+    return elements
+
+
+def check_held(held: Held, data: Any, argument: str) -> None:
+    """Raise `ModelError` unless the values are of latent sites, and within their supports.
+
+    A support may depend on other latents, so it is tried at prior draws.
+    """
     trial = replace(held, trial=True, met={})
     target = Target.of(CompiledModel(trial, data))
-    for name in held.values:
-        if not trial.met.get(name):
-            kind = "is observed" if name in trial.met else "is no latent site of the model"
-            latents = [each for each, latent in trial.met.items() if latent]
-            raise ModelError(f"`fix` names {name!r}, which {kind}. Hold {listed(latents)}.")
-    rng = np.random.default_rng(0)
-    count = int(np.clip(2**22 // max(target.dim, 1), 4, _TRIALS))
-    found = target.values(2 * rng.standard_normal((count, target.dim)), rng.random(count), list(held.values))
     for name, value in held.values.items():
-        value = value.reshape(found[name].shape[1:]) if value.size == found[name][0].size else value
-        if not (found[name] == value).reshape(count, -1).all(axis=1).any():
-            raise ModelError(f"`fix` holds site '{name}' at {value}, outside its prior's support. Give a value inside.")
+        site = parsed[0] if name not in trial.met and (parsed := parsed_element(name)) else name
+        if not trial.met.get(site):
+            kind = "is observed" if site in trial.met else "is no latent site of the model"
+            latents = [each for each, latent in trial.met.items() if latent]
+            raise ModelError(f"`fix` names {site!r}, which {kind}. Hold {listed(latents)}.")
+        if site != name and value.size != 1:
+            raise ModelError(f"`fix` has shape {value.shape} for the element {name}. Give it one number.")
+    wanted: list[tuple[str, Index, np.ndarray]]
+    wanted = [(name, (), value) for name, value in held.values.items() if name in trial.met]
+    for site in (site for site in held.elements if site in trial.met):
+        wanted += [(site, index, np.array(value)) for index, value in held.elements[site].items()]
+    rng, names = np.random.default_rng(0), list(dict.fromkeys(site for site, _, _ in wanted))
+    count = int(np.clip(2**22 // max(target.dim, 1), 4, _TRIALS))
+    found = target.values(2 * rng.standard_normal((count, target.dim)), rng.random(count), names)
+    for site, index, value in wanted:
+        drawn = found[site][:, *index]
+        value = value.reshape(drawn.shape[1:]) if value.size == drawn[0].size else value
+        if not (drawn == value).reshape(count, -1).all(axis=1).any():
+            raise ModelError(
+                f"`{argument}` holds site '{element_name(site, index)}' at {value}, outside its prior's support. "
+                "Give a value inside."
+            )
 
 
 def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Options, setting: Setting) -> Evidence:

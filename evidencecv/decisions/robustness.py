@@ -10,19 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evidencecv.decisions.doubts import different_data, doubts, warn_of
+from evidencecv.decisions.doubts import doubts, warn_of
 from evidencecv.decisions.sweep import Outcome, Sweep
+from evidencecv.decisions.sweep_table import COLUMNS, mismatches, notices_of, tabulated
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
-from evidencecv.results.display import preface
 from evidencecv.results.evidence import Evidence
 from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind, by_name, refuse_stray_keys, share_of, takes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-_COLUMNS = ("log_evidence", "std_error", "reliable", "log_bayes_factor", "log_bayes_factor_error")
 
 Model = Callable[..., Any]
 
@@ -69,19 +67,17 @@ def sensitivity(
         places = np.array([[rank[at] for rank, at in zip(ranks, row, strict=True)] for row in distinct])
         labels = [", ".join(f"{name}={_short(value)}" for name, value in given.items()) or role for given in values]
         numeric = all(isinstance(value, Real) for given in values for value in given.values())
-        sweeps[role] = Sweep(role, each, arguments, labels, places, numeric, checked, setting, started)
+        cases = [(each, own) for own in arguments]
+        sweeps[role] = Sweep(role, cases, labels, places, numeric, checked, setting, started)
     found = {role: sweep.run() for role, sweep in sweeps.items()}
-    notices = [notice for role, sweep in sweeps.items() for notice in _notices(sweep, found[role])]
+    notices = [notice for role, sweep in sweeps.items() for notice in notices_of(sweep, found[role])]
     ours = [found["model"][at] for at in positions["model"]]
     theirs = [found["against"][at] for at in positions["against"]] if callable(against) else None
     if isinstance(against, Evidence):
         theirs = [Outcome(against.log_evidence, against.std_error, against)] * len(rows)
         notices += [] if against.reliable else doubts({"against": against})[:1]
-    for one, other in zip(ours, theirs or (), strict=False):
-        if one.result and other.result and not (one.reweighted or other.reweighted):
-            notices += different_data({"model": one.result, "against": other.result})
-    warn_of(dict.fromkeys(notices))
-    return _table(grid, rows, ours, theirs)
+    warn_of(dict.fromkeys(notices + mismatches(ours, theirs)))
+    return tabulated({name: [grid[name][row[axis]] for row in rows] for axis, name in enumerate(grid)}, ours, theirs)
 
 
 def _grid(vary: Any, models: dict[str, Model], data: Any) -> dict[str, list[Any]]:
@@ -96,7 +92,7 @@ def _grid(vary: Any, models: dict[str, Model], data: Any) -> dict[str, list[Any]
             raise ModelError(
                 f"`vary` names {name!r}, which is no parameter of the model. Make it one of its arguments."
             )
-        if name in _COLUMNS:
+        if name in COLUMNS:
             raise ValueError(f"`vary` names {name!r}, which is also a column of the table. Rename that argument.")
         if isinstance(values, str) or not np.iterable(values) or not (listed := list(values)):
             raise ValueError(f"`vary[{name!r}]` is {values!r}. Pass a list of values to try, {example}.")
@@ -113,35 +109,3 @@ def _places(values: list[Any]) -> np.ndarray:
 
 def _short(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else " ".join(str(value).split())[:30]
-
-
-def _notices(sweep: Sweep, outcomes: list[Outcome]) -> list[str]:
-    """Each message once, with the values that it is about."""
-    if all(outcome.error for outcome in outcomes):
-        raise outcomes[0].error or AssertionError
-    about: dict[str, list[str]] = {}
-    for label, outcome in zip(sweep.labels, outcomes, strict=True):
-        if outcome.error:
-            about.setdefault(f"It failed, and its row is NaN: {outcome.error}", []).append(label)
-        elif outcome.result and outcome.result.warnings:
-            about.setdefault(preface(outcome.result) + " ".join(outcome.result.warnings), []).append(label)
-    return [f"`{sweep.name}` at {'; '.join(labels)}: {message}" for message, labels in about.items()]
-
-
-def _table(
-    grid: dict[str, list[Any]], rows: list[tuple[int, ...]], ours: list[Outcome], theirs: list[Outcome] | None
-) -> DataFrame:
-    from evidencecv.decisions.table import Table
-
-    def columns(outcomes: list[Outcome]) -> list[np.ndarray]:
-        return [np.array([getattr(outcome, name) for outcome in outcomes]) for name in _COLUMNS[:3]]
-
-    found = values, errors, reliable = columns(ours)
-    if theirs is not None:
-        other = columns(theirs)
-        found = [values, errors, reliable & other[2], values - other[0], np.hypot(errors, other[1])]
-    varied = {name: [grid[name][row[axis]] for row in rows] for axis, name in enumerate(grid)}
-    table = Table(varied | dict(zip(_COLUMNS, found, strict=False)))
-    sound = np.all([[bool(each.result and each.result._sound) for each in own] for own in (ours, theirs or ours)], 0)
-    table.attrs["imprecise"] = np.flatnonzero(sound & ~table["reliable"].to_numpy(bool)).tolist()
-    return table

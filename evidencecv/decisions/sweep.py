@@ -1,4 +1,4 @@
-"""One model's evidence at many values of its arguments: estimated at a few, and reweighted at those between."""
+"""One model's evidence at many values of a setting: estimated at a few, and reweighted at those between."""
 
 from __future__ import annotations
 
@@ -44,8 +44,7 @@ class Sweep:
     """`places` (values, arguments) says which values are neighbours. The runs have independent seeds."""
 
     name: str
-    model: Callable[..., Any]
-    arguments: Sequence[dict[str, Any]]
+    cases: Sequence[tuple[Callable[..., Any], Any]]  # a model and its data, for each value
     labels: Sequence[str]
     places: np.ndarray
     numeric: bool  # only then may a value go without the checks of its own run
@@ -60,7 +59,7 @@ class Sweep:
 
     def run(self) -> list[Outcome]:
         """The ends first. Then, among the values that no neighbours serve, the one that they serve worst."""
-        waiting, estimated = list(range(len(self.arguments))), list[int]()
+        waiting, estimated = list(range(len(self.cases))), list[int]()
         nearest = np.full(len(waiting), np.inf)  # each value's distance from those estimated
         while waiting:
             gaps = (nearest if estimated else -self.places.sum(axis=1))[waiting]
@@ -71,7 +70,7 @@ class Sweep:
             nearest = np.minimum(nearest, np.linalg.norm(self.places - self.places[row], axis=1))
             if len(estimated) > 1:
                 waiting = [row for row in waiting if not self._reweight(row)]
-        return [self._outcomes[row] for row in range(len(self.arguments))]
+        return [self._outcomes[row] for row in range(len(self.cases))]
 
     def _distances(self, row: int, others: list[int]) -> np.ndarray:
         return np.linalg.norm(self.places[others] - self.places[row], axis=1)
@@ -80,15 +79,15 @@ class Sweep:
         options, setting, reuses = (
             self.options,
             self.setting,
-            self.numeric and len(self.arguments) >= _FEWEST_REWEIGHTED,
+            self.numeric and len(self.cases) >= _FEWEST_REWEIGHTED,
         )
         options = replace(options, seed=(*options.seed, *self.name.encode(), row))
         options = replace(options, tol=_DONOR_TOL * options.tol, least_draws=_DONOR_DRAWS) if reuses else options
         if setting.checkpoint is not None:
             setting = replace(setting, checkpoint=own_file(setting.checkpoint, f"{self.name} {row} {self.labels[row]}"))
         try:
-            with labelled(f"{self.labels[row]} ({len(self._outcomes) + 1}/{len(self.arguments)})", self.started):
-                result = conduct(self.model, self.arguments[row], options, setting)
+            with labelled(f"{self.labels[row]} ({len(self._outcomes) + 1}/{len(self.cases)})", self.started):
+                result = conduct(*self.cases[row], options, setting)
         except ModelError as error:
             self._outcomes[row] = Outcome(error=error)
             return
@@ -108,7 +107,7 @@ class Sweep:
         with suppress(ModelError), serial_blas():  # its own run will meet the error again
             if row not in self._joints:
                 exact = self.options.proposal == "prior"
-                self._joints[row] = Joint(CompiledModel(self.model, self.arguments[row], exact))
+                self._joints[row] = Joint(CompiledModel(*self.cases[row], exact))
             value, error = reweighted(self._joints[row], donors)
             self._errors[row] = error
             if error <= self.options.tol:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from evidencecv.density.elimination import eliminate, log_sum, pick, uniforms
 from evidencecv.priors.implied import Offsets, find_offsets, recentre_offsets
 from evidencecv.tracing.data import BoundModel
+from evidencecv.tracing.elements import as_held
 from evidencecv.tracing.placement import Placement
 from evidencecv.tracing.sites import Site, claim_of, notes_of, term_of
 from evidencecv.tracing.survey import Survey
@@ -270,4 +271,4 @@ def findings(trace: dict[str, Message], survey: Survey) -> dict[str, Any]:
                 )
     claims = {name: claim_of(site) for name, site in trace.items() if site["type"] == "sample"}
     likelihood = sum((jnp.sum(term_of(trace[name])) for name in survey.observed), jnp.zeros(()))
-    return {"values": values, "likelihood": likelihood, "audit": {"latents": latents, "claims": claims}}
+    return {"values": as_held(values), "likelihood": likelihood, "audit": {"latents": latents, "claims": claims}}

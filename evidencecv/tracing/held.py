@@ -15,6 +15,7 @@ from jax import Array
 from evidencecv.errors import ModelError
 from evidencecv.internals import running_reparameteriser
 from evidencecv.tracing.data import signature_of
+from evidencecv.tracing.elements import Elements, HeldElements
 from evidencecv.tracing.sites import peeled
 from evidencecv.tracing.states import is_discrete
 from evidencecv.tracing.walk import Message, Walker, running_walker
@@ -35,10 +36,11 @@ class Wrapped:
 class Held(Wrapped):
     """Held sites become deterministic. With `only`, so do the observed ones, and the latents that it does not name.
 
-    On `trial`, a value outside its site's support is moved, which shows in the trace.
+    The sites of `elements` stay latent. On `trial`, a value outside its site's support is moved, as the trace shows.
     """
 
     values: dict[str, np.ndarray]
+    elements: Elements = field(default_factory=dict)
     only: Collection[str] | None = None
     trial: bool = False
     met: dict[str, bool] = field(default_factory=dict)  # each sample site so far, and whether it is latent
@@ -57,18 +59,19 @@ class Held(Wrapped):
             is_kept = self.only is None if replaced is None else replaced not in dropped
             return None if is_kept else msg["value"]
 
-        walker.hold = hold
-        try:
-            return self.model(*args, **kwargs)
-        finally:
-            walker.hold = None
+        with walker.holding(hold), (elements := HeldElements(self.elements, self._checked)):
+            outcome = self.model(*args, **kwargs)
+        elements.record()
+        return outcome
+
+    def _checked(self, fn: Any, value: Array) -> Array:
+        return jnp.where(_possible(fn, value), value, 3 * abs(value) + 1) if self.trial else value
 
     def _value(self, name: str, msg: Message, walker: Walker) -> Any:
         fn, shape = msg["fn"], msg["fn"].shape(msg["kwargs"].get("sample_shape", ()))
         kind = int if is_discrete(peeled(fn)[0]) else float
         if name in self.values:
-            value = _shaped(name, self.values[name], shape, kind, walker)
-            return jnp.where(_possible(fn, value), value, 3 * abs(value) + 1) if self.trial else value
+            return self._checked(fn, _shaped(name, self.values[name], shape, kind, walker))
         if self.only is not None and name not in self.only:
             return jnp.ones(shape, kind)
         return None

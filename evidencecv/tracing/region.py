@@ -18,6 +18,7 @@ from jax import Array
 
 from evidencecv.errors import ModelError
 from evidencecv.tracing.branching import TooManyBranches, on_every_branch
+from evidencecv.tracing.elements import as_held
 from evidencecv.tracing.held import Wrapped
 from evidencecv.tracing.softening import softened
 
@@ -42,7 +43,7 @@ class InRegion(Wrapped):
             for name, site in trace.items()
             if site["type"] in ("sample", "deterministic") and name not in self.observed
         }
-        inside, log_tilt, clearances = softened(lambda: self._holds(sites), self.slopes)
+        inside, log_tilt, clearances = softened(lambda: self._holds(as_held(sites)), self.slopes)
         log_tilt = 0.0 * log_tilt if self.slopes is None else log_tilt
         if self.wanted or self.slopes is not None:
             numpyro.factor(TILT, log_tilt)

@@ -41,7 +41,7 @@ class Walker(Messenger):
         self.steps = 1
         self.given_fn: Any = None  # the distribution of the site being visited, as the model gave it
         self._levels = [_Level(self, "")]
-        self.hold: Callable[[str, Message], Any] | None = None  # gives a value to each site that is to be deterministic
+        self._hold: Callable[[str, Message], Any] | None = None
 
     @property
     def depth(self) -> int:
@@ -51,6 +51,15 @@ class Walker(Messenger):
         with alone(), handlers.trace() as trace, self:
             model()
         return trace
+
+    @contextmanager
+    def holding(self, hold: Callable[[str, Message], Any]) -> Iterator[None]:
+        """Let `hold` see each sample site first. It may edit the site, or return a value to make it deterministic."""
+        self._hold = hold
+        try:
+            yield
+        finally:
+            self._hold = None
 
     def visit(self, msg: Message) -> None:
         raise NotImplementedError
@@ -80,7 +89,7 @@ class Walker(Messenger):
         if msg["type"] == "sample" and not msg["infer"].get("reached"):
             name = self._levels[-1].prefix + msg["name"]
             self.given_fn, msg["fn"] = msg["fn"], prepared(msg["fn"])
-            if self.hold and (value := self.hold(name, msg)) is not None:
+            if self._hold and (value := self._hold(name, msg)) is not None:
                 for key in msg.keys() - {"name", "cond_indep_stack"}:
                     del msg[key]
                 return msg.update(type="deterministic", value=value)

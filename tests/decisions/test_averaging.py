@@ -47,6 +47,25 @@ def test_inclusion_over_all_sixteen_subsets(results, share):
     assert (abs(table["probability"] - probability) < table["log_bayes_factor_error"] + 1e-6).all()
 
 
+def test_groups_of_models_get_rows_after_the_sites(results):
+    members = {"several": SUBSETS.sum(axis=1) > 1, ("c", "d"): SUBSETS[:, 2:].any(axis=1)}
+    mixed = average(results, groups={group: np.array(list(results))[own] for group, own in members.items()})
+    assert list(mixed.inclusion.index[4:]) == list(members) and "several" in repr(mixed)
+    for (_, row), own in zip(mixed.inclusion[4:].iterrows(), members.values(), strict=True):
+        factor = stats.logistic.ppf(softmax(TRUTHS) @ own) - stats.logistic.ppf(own.mean())
+        assert row["prior_probability"] == pytest.approx(own.mean())
+        assert abs(row["log_bayes_factor"] - factor) < 4 * row["log_bayes_factor_error"] + 1e-6
+
+
+@pytest.mark.parametrize(
+    ("groups", "message"),
+    [({"two": "ab"}, "list of model names"), ({"two": ["ab", "ba"]}, "names 'ba'"), ({"a": ["ab"]}, "Rename")],
+)
+def test_bad_groups_are_named(results, groups, message):
+    with pytest.raises(ValueError, match=message):
+        average(results, groups=groups)
+
+
 def test_the_error_of_a_factor_matches_a_simulation(results):
     noise = np.random.default_rng(0).normal(0, 0.02, (300, 16))
     tables = [

@@ -1,0 +1,100 @@
+"""The evidence as the rows come in: `sequential`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from evidencecv.decisions.doubts import quoted, warn_of
+from evidencecv.decisions.sweep import Sweep
+from evidencecv.decisions.sweep_table import mismatches, notices_of, tabulated
+from evidencecv.density.opening import Amendments, open_density
+from evidencecv.errors import ModelError
+from evidencecv.pipeline import read_options
+from evidencecv.settings import traces_user_code
+from evidencecv.tracing.data import bind, refuse_stray_keys, share_of
+from evidencecv.tracing.first_rows import FirstRows
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_COUNTS = 50  # by default
+
+Model = Callable[..., Any]
+
+
+@traces_user_code
+def sequential(
+    model: Model, data: Any = None, rows: Iterable[int] | None = None, against: Model | None = None, **options: Any
+) -> DataFrame:
+    """The evidence of the first rows of the data, for growing counts of them, as a table for `plot_sequential`.
+
+    Args:
+        model: A NumPyro model, as for `estimate`. Its rows run along the first axis of each observed site, or along the
+            steps of a `scan`.
+        data: Its data, as for `estimate`. The model gets all of it, and the later observations are masked.
+        rows: The counts. None means up to 50, evenly spaced and ending at all the rows.
+        against: Another model of the same rows, for Bayes factors against it.
+        options: Those of `estimate`. Its limits hold for each run, and `checkpoint` names a directory.
+
+    Returns:
+        A table with the columns `rows`, `log_evidence`, `std_error` and `reliable`; and with `against`, also
+        `log_bayes_factor` and `log_bayes_factor_error`. A count at which a model fails gets a warning and a row of NaN.
+    """
+    (checked, setting), started = read_options("sequential", options), time.perf_counter()
+    if setting.posterior is not None:
+        raise ValueError("`posterior` belongs to one count of rows, and sequential tries many. Leave it out.")
+    if not (against is None or callable(against)):
+        raise TypeError(f"`against` is a {type(against).__name__}. Pass a model, since each count needs its evidence.")
+    if not callable(model):
+        bind(model, data)
+    models = {"model": model} | ({} if against is None else {"against": against})
+    refuse_stray_keys(models.values(), data)
+    lengths = {role: _lengths(each, share_of(each, data)) for role, each in models.items()}
+    counts = _counts(rows, _total(lengths))
+    found, notices = {}, []
+    for role, each in models.items():
+        cases = [(FirstRows(each, count), share_of(each, data)) for count in counts]
+        labels, places = [f"rows={count}" for count in counts], np.log(counts)[:, None]
+        sweep = Sweep(role, cases, labels, places, True, checked, setting, started)
+        found[role] = sweep.run()
+        notices += notices_of(sweep, found[role])
+        if whole := [name for name, length in lengths[role].items() if not length]:
+            notices.append(f"In `{role}`, {quoted(whole)} cannot be split into rows, and is in full at every count.")
+    warn_of(dict.fromkeys(notices + mismatches(found["model"], found.get("against"))))
+    return tabulated({"rows": counts}, found["model"], found.get("against"))
+
+
+def _lengths(model: Model, data: Any) -> dict[str, int]:
+    """Return the rows of each observed site, or 0 if it is one joint term."""
+    open_density(probe := FirstRows(model, 1), data, False, Amendments())
+    return {name: shape[0] if shape else 0 for name, shape in probe.shapes.items()}
+
+
+def _total(lengths: dict[str, dict[str, int]]) -> int:
+    totals = {role: max(own.values(), default=0) for role, own in lengths.items()}
+    for role in (role for role, total in totals.items() if not total):
+        raise ModelError(
+            f"`{role}` has no rows: it observes {quoted(lengths[role]) or 'nothing'}, in single terms. Give the "
+            "observations a first axis along which they are independent, and leave a factor's terms unsummed."
+        )
+    if len(set(totals.values())) > 1:
+        raise ModelError(
+            f"`model` has {totals['model']:,} rows and `against` has {totals['against']:,}, so their first rows are "
+            "not the same data. Give their observations the same first axis."
+        )
+    return totals["model"]
+
+
+def _counts(rows: Any, total: int) -> list[int]:
+    if rows is None:
+        return sorted({-(-total * step // _MOST_COUNTS) for step in range(1, _MOST_COUNTS + 1)})
+    counts = np.asarray(list(rows) if np.iterable(rows) else [])
+    if not (counts.ndim == 1 and counts.size and counts.dtype.kind in "iuf" and (counts == np.round(counts)).all()):
+        raise ValueError(f"`rows` is {rows!r}. Pass a list of whole numbers, such as [10, 20, 40].")
+    if counts.min() < 1 or counts.max() > total:
+        raise ValueError(f"`rows` runs from {counts.min():g} to {counts.max():g}. Pass counts from 1 to {total:,}.")
+    return sorted(set(counts.astype(int).tolist()))

@@ -1,0 +1,102 @@
+"""Single elements of latent sites, held at values.
+
+The site is still drawn whole, and the model is handed it with those elements replaced. What was drawn in their place
+integrates to one. So the choice of elements is only data, and every choice shares one compiled program.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.primitives import Messenger
+
+from evidencecv.errors import ModelError
+from evidencecv.priors.lines import is_family
+from evidencecv.tracing.sites import peeled
+from evidencecv.tracing.states import is_discrete
+from evidencecv.tracing.walk import Message
+
+Index = tuple[int, ...]
+Elements = Mapping[str, Mapping[Index, float]]  # the held values, by site and index
+
+_AS_HELD = "(as held) "  # before a site's name: the deterministic site that records what the model was handed
+_ELEMENT = re.compile(r"(.+)\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]", re.DOTALL)
+
+
+def element_name(site: str, index: Index) -> str:
+    """Return ArviZ's name of an element, such as "b[1]" or "u[2, 0]"."""
+    return f"{site}[{', '.join(map(str, index))}]" if index else site
+
+
+def parsed_element(name: Any) -> tuple[str, Index] | None:
+    """Return the site and the index that a name such as "b[1]" stands for, or None for any other name."""
+    match = _ELEMENT.fullmatch(name) if isinstance(name, str) else None
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else None
+
+
+def as_held(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values of a trace's sites, with each site as the model was handed it."""
+    return {name.removeprefix(_AS_HELD): value for name, value in values.items()}
+
+
+class HeldElements(Messenger):
+    """`checked` gets a site's distribution and its new value, and returns the value to use."""
+
+    def __init__(self, elements: Elements, checked: Callable[[Any, Array], Array]) -> None:
+        super().__init__()
+        self.elements, self.checked = elements, checked
+        self._priors: dict[str, Any] = {}
+        self._values: dict[str, Array] = {}
+
+    def record(self) -> None:
+        """Add the sites that `as_held` reads. This is for after the model has run, outside its plates and scopes."""
+        for name, value in self._values.items():
+            numpyro.deterministic(_AS_HELD + name, value)
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "sample" and (name := msg["name"]) in self.elements:
+            if msg["infer"].get("reached"):
+                raise ModelError(f"site '{name}' is in a scan or a cond, where it can only be held whole. Use `fix`.")
+            if msg["value"] is None:
+                self._priors[name] = msg["fn"].expand_by(msg["kwargs"].get("sample_shape", ()))
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg["type"] == "sample" and (prior := self._priors.pop(name := msg["name"], None)) is not None:
+            value = _replaced(name, prior, msg["value"], self.elements[name])
+            msg["value"] = self._values[name] = self.checked(prior, value)
+
+
+def _replaced(name: str, prior: Any, value: Array, held: Mapping[Index, float]) -> Array:
+    base, shape = peeled(prior)[0], tuple(prior.shape())
+    # Floats, since those of a scalar site are lifted out of a program, where a truth value would be compiled in.
+    marks, values = np.zeros(shape), np.zeros(shape)
+    for index, number in held.items():
+        if len(index) != len(shape) or any(at >= size for at, size in zip(index, shape, strict=True)):
+            raise ModelError(f"{element_name(name, index)} is no element of site '{name}', whose shape is {shape}.")
+        if is_discrete(base) and number != round(number):
+            raise ModelError(f"{element_name(name, index)} is discrete, and is held at {number}. Use a whole number.")
+        marks[index], values[index] = 1.0, number
+    is_held = jnp.asarray(marks) > 0
+    if is_family(base, dist.MultivariateNormal):
+        value = _conditioned(base.covariance_matrix, value, is_held, values)
+    elif base.event_shape:
+        raise ModelError(
+            f"the {type(base).__name__} prior of site '{name}' ties its elements together, so it does not say how the "
+            "others are distributed once one is held. Hold the whole site, or write the smaller model."
+        )
+    return jnp.where(is_held, jnp.asarray(values).astype(value.dtype), value)
+
+
+def _conditioned(covariance: Array, value: Array, is_held: Array, values: np.ndarray) -> Array:
+    """Move a normal draw along its regression on the held elements, which makes it a draw given them."""
+    both = is_held[..., :, None] & is_held[..., None, :]
+    among_them = jnp.where(both, covariance, jnp.eye(value.shape[-1]))
+    slopes = covariance @ jnp.linalg.inv(among_them)
+    return value + jnp.einsum("...ij,...j->...i", slopes, jnp.where(is_held, values - value, 0.0))

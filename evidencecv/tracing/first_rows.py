@@ -1,0 +1,49 @@
+"""A model that sees only the first rows of its observed sites."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from evidencecv.internals import running_reparameteriser
+from evidencecv.tracing.held import Wrapped
+from evidencecv.tracing.observations import observed_value
+from evidencecv.tracing.walk import Message, Walker, running_walker
+
+
+@dataclass(frozen=True, eq=False)
+class FirstRows(Wrapped):
+    """The later rows are masked, so every `count` shares one compiled program.
+
+    A site's rows run along the first axis of its observations, or in a scan, along the steps.
+    """
+
+    count: int
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of each site's terms, which its rows lead
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        walker = running_walker()
+
+        def mask(name: str, msg: Message) -> None:
+            if msg["value"] is not None and running_reparameteriser()[0] is None:  # else it is part of a prior
+                msg["fn"] = self._masked(name, msg, walker)
+
+        with walker.holding(mask):
+            return self.model(*args, **kwargs)
+
+    def _masked(self, name: str, msg: Message, walker: Walker) -> Any:
+        fn, shape = msg["fn"], observed_value(msg).shape
+        if walker.steps > 1:
+            self.shapes[name] = (walker.steps,)
+            return fn.mask(jnp.asarray(np.arange(walker.steps) < self.count)[walker.step])
+        joined = fn.reinterpreted_batch_ndims if isinstance(fn, dist.Independent) else 0
+        fn = fn.base_dist if joined else fn
+        # The first trace counts, since enumeration puts axes of its own in front.
+        shape = self.shapes.setdefault(name, shape[: len(shape) - fn.event_dim])
+        if shape:
+            fn = fn.mask(jnp.asarray(np.arange(shape[0]) < self.count).reshape(-1, *(1,) * (len(shape) - 1)))
+        return fn.to_event(joined)
