@@ -40,6 +40,9 @@ _MOST_IN_A_DRIFT = 2**18  # numbers, which go to a worker with each task
 _POINTS = 4  # of the outer latents, at which a reduction is tried
 _WIDER = 1.5  # their distance from the mode, in standard deviations
 _REPEATS = 6  # inner integrals at each, to measure their noise
+# The least noise that one draw is taken to have. In the tail of a scale, a group with few rows is far from Gaussian,
+# and gives rare large weights that no repeats near the mode can show. More draws dilute them.
+_UNSEEN = 0.1
 _HOPELESS = 10.0  # a noise that the finest rules will not mend, if a finer one has failed to halve it
 
 
@@ -173,7 +176,8 @@ class Reduction:
         variances = by_group.var(axis=1, ddof=1)
         if self.method.draws_at_the_top(self.plan.rules):
             variances = np.fmax(variances, _if_lognormal(log_weights))
-        return float((variances.sum(axis=1) + beyond_the_groups).mean())
+        top = self.plan.rules[0]
+        return max(float((variances.sum(axis=1) + beyond_the_groups).mean()), 0 if top.grid else _UNSEEN / top.along)
 
     def costed(self, noise: float, tol: float) -> Reduction:
         """Infinitely, if the noise is too large to judge, or if `max_evals` leaves no room for the plan."""
