@@ -17,7 +17,7 @@ demo: $(VENV)/installed
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test: $(VENV)/installed
-	$(PYTEST) $(or $(TESTS),-m "not sweep")
+	$(PYTEST) $(TESTS) -m "not sweep"
 
 sweeps: $(VENV)/installed
 	$(PYTEST) -m sweep
@@ -31,17 +31,18 @@ lint: $(VENV)/installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# These have PyMC, 5 on the lowest and 6 on the newest. The default installation shows that nothing else needs it.
 ON_OTHER_VERSIONS = tests/examples/test_docs.py::test_the_readme_prints_what_it_shows tests/test_routes.py \
-	tests/test_internals.py tests/density/test_precision.py tests/execution/test_journal.py
+	tests/test_internals.py tests/density/test_precision.py tests/execution/test_journal.py tests/conversion
 
 # Each dependency at its lower bound in pyproject.toml.
 LOWEST = import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"])
 test-lowest:
-	$(MAKE) test VENV=.venv-lowest EXTRAS=test PINS="$(subst >=,==,$(shell $(PYTHON) -c '$(LOWEST)'))" \
+	$(MAKE) test VENV=.venv-lowest EXTRAS=test,bambi PINS="$(subst >=,==,$(shell $(PYTHON) -c '$(LOWEST)'))" \
 		TESTS="$(ON_OTHER_VERSIONS)"
 
 # Python 3.12 and later get ArviZ 1.x and a newer JAX.
 NEWEST ?= python3.13
 test-newest:
-	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest EXTRAS=test \
+	$(MAKE) test PYTHON=$(NEWEST) VENV=.venv-newest EXTRAS=test,bambi \
 		TESTS="$(ON_OTHER_VERSIONS) tests/results/test_arviz.py tests/results/test_groups.py tests/priors/test_recentring.py"

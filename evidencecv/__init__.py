@@ -3,6 +3,7 @@
 import sys
 
 from evidencecv import internals  # noqa: F401  (it must be the first to import NumPyro)
+from evidencecv.conversion.entry import from_pymc
 from evidencecv.cubature.bases import Fourier, Legendre
 from evidencecv.cubature.integrate import Integral, integrate
 from evidencecv.decisions import comparison
@@ -38,6 +39,7 @@ __all__ = [
     "effects",
     "estimate",
     "from_likelihood",
+    "from_pymc",
     "integrate",
     "load",
     "plot_compare",

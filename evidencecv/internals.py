@@ -205,3 +205,10 @@ def start_method_of(process_pool: Any) -> str:
 def initializer_of(process_pool: Any) -> dict[str, Any]:
     """The keywords that give another pool the same initializer."""
     return {"initializer": process_pool._initializer, "initargs": process_pool._initargs}
+
+
+def default_transform_of(rv: Any) -> Any:
+    """The transform that PyMC gives a random variable of its own accord, or None."""
+    from pymc.distributions.transforms import _default_transform
+
+    return _default_transform(rv.owner.op, rv)

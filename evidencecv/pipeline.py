@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from evidencecv.conversion.entry import as_numpyro
 from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import CompiledModel, Restart
@@ -57,7 +58,7 @@ def estimate(
     """The evidence ln Z of a NumPyro model, with its standard error and a verdict.
 
     Args:
-        model: A NumPyro model with proper priors. Discrete latents are summed out.
+        model: A NumPyro, PyMC or Bambi model with proper priors. Discrete latents are summed out.
         data: A mapping or DataFrame of keyword arguments, a tuple of positional ones, or the model's one argument.
         seed: An integer or a JAX key. The same seed gives the same result, unless `max_time` binds.
         tol: Draw until the standard error of ln Z is below this.
@@ -82,7 +83,8 @@ def estimate(
     """
     choices = {"method": method, "proposal": proposal, "search": search, "points": points, "controls": controls}
     options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
-    return announced(conduct(model, data, options, Setting(posterior, executor, checkpoint, progress_bar)))
+    setting = Setting(posterior, executor, checkpoint, progress_bar)
+    return announced(conduct(as_numpyro(model), data, options, setting))
 
 
 def over_everything(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:

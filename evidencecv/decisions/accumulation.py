@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evidencecv.conversion.entry import as_numpyro, prior_conflicts
 from evidencecv.decisions.doubts import quoted, warn_of
 from evidencecv.decisions.sweep import Sweep
 from evidencecv.decisions.sweep_table import mismatches, notices_of, tabulated
@@ -47,6 +48,7 @@ def sequential(
     (checked, setting), started = read_options("sequential", options), time.perf_counter()
     if setting.posterior is not None:
         raise ValueError("`posterior` belongs to one count of rows, and sequential tries many. Leave it out.")
+    model, against = as_numpyro(model), as_numpyro(against)
     if not (against is None or callable(against)):
         raise TypeError(f"`against` is a {type(against).__name__}. Pass a model, since each count needs its evidence.")
     if not callable(model):
@@ -55,7 +57,7 @@ def sequential(
     refuse_stray_keys(models.values(), data)
     lengths = {role: _lengths(each, share_of(each, data)) for role, each in models.items()}
     counts = _counts(rows, _total(lengths))
-    found, notices = {}, []
+    found, notices = {}, prior_conflicts(models)
     for role, each in models.items():
         cases = [(FirstRows(each, count), share_of(each, data)) for count in counts]
         labels, places = [f"rows={count}" for count in counts], np.log(counts)[:, None]

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evidencecv.conversion.entry import as_numpyro, prior_conflicts
 from evidencecv.decisions.doubts import doubts, quoted, warn_of
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
 from evidencecv.execution.estimates import estimate_each
@@ -87,7 +88,7 @@ def compare(
     NaN too. `table.attrs["results"]` holds the results by name, and `table.attrs["failures"]` the error messages.
     `table.attrs["imprecise"]` names the rows that are not reliable only because their error is above `tol`.
     """
-    _check_models(models)
+    models = _read_models(models)
     priors = read_priors(prior, list(models))
     outcomes = dict(models) | _estimate_models(models, data, options)
     results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Evidence)}
@@ -104,24 +105,26 @@ def compare(
             f"The Monte Carlo error leaves the ranking of {quoted(undecided)} open. "
             "Estimate them with a smaller `tol`, or read them as tied."
         )
-    warn_of(notices + doubts(results))
+    warn_of(notices + prior_conflicts(models) + doubts(results))
     imprecise = [name for name, result in results.items() if result._imprecise]
     table.attrs.update(results=results, failures=failures, imprecise=imprecise)
     return table
 
 
-def _check_models(models: object) -> None:
+def _read_models(models: object) -> dict[Any, Any]:
     example = "such as {'constant': result_a, 'flood': result_b}"
     if not isinstance(models, Mapping):
         raise TypeError(f"`models` is a {type(models).__name__}. Pass a dict of results or models by name, {example}.")
     if not models:
         raise ValueError(f"`models` is empty. Pass results or models by name, {example}.")
-    for name, model in models.items():
+    read = {name: as_numpyro(model) for name, model in models.items()}
+    for name, model in read.items():
         if not isinstance(model, Evidence) and not callable(model):
             raise TypeError(
                 f"`models[{name!r}]` is a {type(model).__name__}. "
                 "Pass a NumPyro model function, or a result of evidencecv.estimate or load."
             )
+    return read
 
 
 def read_priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:

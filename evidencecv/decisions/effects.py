@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evidencecv.conversion.entry import as_numpyro
 from evidencecv.decisions.doubts import warn_of
 from evidencecv.decisions.restriction import check_held
 from evidencecv.density.opening import Amendments, open_density
@@ -58,7 +59,7 @@ def effects(
         raise ValueError("`posterior` belongs to one model, and effects estimates many. Leave it out.")
     if isinstance(null, bool) or not isinstance(null, Real) or not isfinite(null):
         raise ValueError(f"`null` is {null!r}. Pass one finite number, such as 0.0.")
-    elements = _elements(model, data, sites)
+    elements = _elements(model := as_numpyro(model), data, sites)
 
     def holding(chosen: Iterable[tuple[str, Index]]) -> Held:
         """Every site is named in every run, even with nothing held, so that all runs trace alike."""

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from evidencecv.conversion.entry import as_numpyro
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.faults import fault_counts
 from evidencecv.density.opening import Amendments, open_density
@@ -60,7 +61,7 @@ def restrict(
         raise ValueError('restrict needs a hypothesis, such as fix={"effect": 0.0} or where=lambda s: s["effect"] > 0.')
     if where is not None and not callable(where):
         raise TypeError(f'`where` is {where!r}. Pass a function of the sites, such as lambda s: s["effect"] > 0.')
-    if not callable(model):
+    if not callable(model := as_numpyro(model)):
         bind(model, data)
     held = Held(model, numbers := _numbers({} if fix is None else fix), _elements(numbers))
     if fix:
@@ -136,7 +137,7 @@ def check_held(held: Held, data: Any, argument: str) -> None:
     count = int(np.clip(2**22 // max(target.dim, 1), 4, _TRIALS))
     found = target.values(2 * rng.standard_normal((count, target.dim)), rng.random(count), names)
     for site, index, value in wanted:
-        drawn = found[site][:, *index]
+        drawn = np.array([row[index] for row in found[site]])
         value = value.reshape(drawn.shape[1:]) if value.size == drawn[0].size else value
         if not (drawn == value).reshape(count, -1).all(axis=1).any():
             raise ModelError(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from evidencecv.conversion.entry import as_numpyro
 from evidencecv.decisions.doubts import doubts, warn_of
 from evidencecv.decisions.sweep import Outcome, Sweep
 from evidencecv.decisions.sweep_table import COLUMNS, mismatches, notices_of, tabulated
@@ -49,6 +50,7 @@ def sensitivity(
     checked, setting = read_options("sensitivity", options)
     if setting.posterior is not None:
         raise ValueError("`posterior` belongs to one value of the arguments, and sensitivity tries many. Leave it out.")
+    model, against = as_numpyro(model), as_numpyro(against)
     if not (against is None or isinstance(against, Evidence) or callable(against)):
         raise TypeError(f"`against` is a {type(against).__name__}. Pass a NumPyro model, or a result.")
     models = {"model": model} | ({"against": against} if callable(against) else {})

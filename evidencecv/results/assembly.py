@@ -22,6 +22,7 @@ from evidencecv.sampling.loop import Run
 from evidencecv.sampling.margins import described
 from evidencecv.sampling.verdict import Assessment
 from evidencecv.search.integrand import Weights
+from evidencecv.tracing.held import labels_of
 from evidencecv.tracing.slips import missing_data
 
 CHECK_EVALS = AUDIT_EVALS + NOISE_EVALS  # after the integral, at most
@@ -86,7 +87,9 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
         replicates=integral.num_replicates,
     )
     imprecise = bool(imprecision) and not objections
-    result = replace(result, _latents=tuple(survey.sites), _plates=survey.plates, _imprecise=imprecise)
+    labels = labels_of(run.proposal.target.compiled.recipe[0])
+    result = replace(result, _plates=survey.plates | labels.dims, _coords=labels.coords)
+    result = replace(result, _latents=tuple(survey.sites), _imprecise=imprecise)
     return with_posterior(result, draws, live), audited.rounding
 
 

@@ -12,7 +12,7 @@ from evidencecv.errors import warn
 from evidencecv.results.likelihood import Likelihood
 from evidencecv.results.posterior import Sites, generator
 from evidencecv.results.record import Record
-from evidencecv.tracing.plates import Plates
+from evidencecv.tracing.plates import Coords, Plates
 
 _CHAINS = 4  # the draws have no order, but ArviZ's diagnostics need several chains
 _FEWEST, _MOST = 400, 4000
@@ -47,7 +47,7 @@ def export(result: Record, num_samples: int | None, seed: Any, predictive: bool)
         else:
             groups["log_likelihood"] = likelihood.terms(samples)
         groups["posterior_predictive"] = likelihood.replicated(samples, rng) if predictive else {}
-    layout = _Layout(groups, result._plates or {}, counted)
+    layout = _Layout(groups, result._plates or {}, result._coords or {}, counted)
     attributes = {
         "inference_library": "evidencecv",
         "log_evidence": result.log_evidence,
@@ -65,7 +65,8 @@ def export(result: Record, num_samples: int | None, seed: Any, predictive: bool)
 class _Layout:
     """The names of variables and dimensions, the same in every group. No variable may bear a dimension's."""
 
-    def __init__(self, groups: dict[str, Sites], plates: Plates, counted: Sites) -> None:
+    def __init__(self, groups: dict[str, Sites], plates: Plates, coords: Coords, counted: Sites) -> None:
+        self.coords = coords
         self.counted = {name: mask for name, mask in counted.items() if not mask.all()}
         ranks = {name: own.ndim for sites in groups.values() for name, own in sites.items()}
         taken = {*_SAMPLE_DIMS, *(f"{name}_dim_{axis}" for name, rank in ranks.items() for axis in range(rank))}
@@ -86,7 +87,7 @@ class _Layout:
             if (mask := self.counted.get(name)) is not None and mask.ndim:  # a masked term would count as a datum
                 values, plates = values[:, mask], ()
             dims = [self._dimension(label, axis, size, plates) for axis, size in enumerate(values.shape[1:])]
-            coords = {dim: np.arange(size) for dim, size in zip(dims, values.shape[1:], strict=True)}
+            coords = {dim: self._labels_along(dim, size) for dim, size in zip(dims, values.shape[1:], strict=True)}
             coords |= {} if mask is None or not mask.ndim else {dims[0]: np.flatnonzero(mask)}
             if drawn:
                 chains = 1 if len(values) % _CHAINS else _CHAINS
@@ -94,6 +95,10 @@ class _Layout:
                 coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1])} | coords
             variables[label] = xarray.DataArray(np.require(values if drawn else values[0], None, "W"), coords, dims)
         return xarray.Dataset(variables, attrs={"sample_dims": list(_SAMPLE_DIMS)} if drawn else {})
+
+    def _labels_along(self, dim: str, size: int) -> np.ndarray:
+        given = next((self.coords.get(plate, ()) for (plate, _), name in self.named.items() if name == dim), ())
+        return np.array(given) if len(given) == size else np.arange(size)
 
     def _dimension(self, label: str, axis: int, size: int, plates: tuple[str | None, ...]) -> str:
         if axis >= len(plates) or (plate := plates[axis]) is None:

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.posterior import Posterior
-from evidencecv.tracing.plates import Plates
+from evidencecv.tracing.plates import Coords, Plates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +30,7 @@ class Record:
     # Stored results may lack the fields from here on, and then read the defaults.
     _latents: tuple[str, ...] | None = field(kw_only=True, default=None)
     _plates: Plates | None = field(kw_only=True, default=None)
+    _coords: Coords | None = field(kw_only=True, default=None)
     _likelihood: SupportsFloat = field(kw_only=True, default=nan)  # a live `Likelihood`, or its mean
     _imprecise: bool = field(kw_only=True, default=False)  # its one fault is an error above `tol`
 

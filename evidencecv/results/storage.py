@@ -109,6 +109,7 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "diagnostics": diagnostics,
         "latents": result._latents,
         "plates": result._plates,
+        "coords": result._coords,
         "mean_log_likelihood": _plain(float(result._likelihood)),
     }
     return manifest, arrays
@@ -148,6 +149,7 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         _replicates=int(manifest["replicates"]),
         _latents=None if manifest.get("latents") is None else tuple(manifest["latents"]),
         _plates={name: tuple(names) for name, names in (manifest.get("plates") or {}).items()},
+        _coords=manifest.get("coords"),
         _likelihood=float(manifest.get("mean_log_likelihood", "nan")),
         _imprecise=bool(manifest.get("imprecise")),
     )

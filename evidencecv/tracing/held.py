@@ -16,6 +16,7 @@ from evidencecv.errors import ModelError
 from evidencecv.internals import running_reparameteriser
 from evidencecv.tracing.data import signature_of
 from evidencecv.tracing.elements import Elements, HeldElements
+from evidencecv.tracing.plates import Labelled
 from evidencecv.tracing.sites import peeled
 from evidencecv.tracing.states import is_discrete
 from evidencecv.tracing.walk import Message, Walker, running_walker
@@ -30,6 +31,13 @@ class Wrapped:
     @property
     def __signature__(self) -> Signature | None:
         return signature_of(self.model)
+
+
+def labels_of(model: Any) -> Labelled:
+    """Return the names that a model gives its dimensions, however it is wrapped. Most give none."""
+    while isinstance(model, Wrapped):
+        model = model.model
+    return model if isinstance(model, Labelled) else Labelled({}, {})
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,11 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from evidencecv.tracing.walk import Message
 
 Plates = dict[str, tuple[str | None, ...]]  # by site, for each dimension of its value
+Coords = dict[str, list[Any]]  # the labels along a dimension, by its name
+
+
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """A model that names the dimensions of its sites itself."""
+
+    dims: Plates
+    coords: Coords
 
 
 def plates_of(trace: dict[str, Message]) -> Plates:

@@ -1,0 +1,1 @@
+"""PyMC and Bambi models as NumPyro models. Only `entry` may be imported without PyMC."""

@@ -1,0 +1,83 @@
+"""Hold a converted model against PyMC's own log-density, which PyTensor evaluates in Python and not through JAX."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from math import prod
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pymc
+from jax import Array
+from numpyro.distributions import Delta, biject_to
+
+from evidencecv.conversion.converted import Converted, Variable
+from evidencecv.density.programs import Program
+from evidencecv.errors import ModelError
+from evidencecv.tracing.failures import explained
+from evidencecv.tracing.sites import peeled
+from evidencecv.tracing.states import is_discrete
+from evidencecv.tracing.walk import Message, alone
+
+_PHASES = np.array([0.3, 2.0, 4.4])  # each places all the latents
+_CLOSE = 1e-5  # leaves room for constants that PyTensor keeps in 32 bits
+
+
+def hold_against_pymc(
+    converted: Converted, model: Any, distributions: Mapping[str, Any], values: Mapping[str, Any]
+) -> None:
+    """Raise `ModelError` unless each variable's log-density agrees. The mappings hold its frozen tensors."""
+
+    def at(phase: Array, _: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        with alone(), numpyro.handlers.substitute(substitute_fn=partial(_placed, phase)):
+            placed, densities = converted.sample()
+        return {name: placed[name] for name in latents}, {name: density() for name, density in densities.items()}
+
+    latents = [variable.name for variable in converted.variables if variable.observed is None]
+    with explained():
+        points, ours = Program(at, np.zeros(()), np.zeros(0)).run(_PHASES, np.zeros(0), size=1)
+    terms = [pymc.logp(rv, values[name]).sum() for name, rv in distributions.items()]
+    inputs = [values[name] for name in latents]
+    density = model.compile_fn(terms, inputs=inputs, mode="FAST_COMPILE", point_fn=False, on_unused_input="ignore")
+    with np.errstate(all="ignore"):
+        rows = [density(*(points[each.name][row].astype(each.dtype) for each in inputs)) for row in range(len(_PHASES))]
+    for variable, theirs in zip(converted.variables, np.transpose(rows), strict=True):
+        if not _agree(variable, ours[variable.name], theirs):
+            raise ModelError(
+                f"variable '{variable.name}' has the log-densities {ours[variable.name]} once converted, and {theirs} "
+                "in PyMC. If its data or parameters are outside their range, correct them. Otherwise write the model "
+                "in NumPyro."
+            )
+
+
+def _placed(phase: Array, site: Message) -> Any:
+    """Return a point of a latent site's support, with unlike entries."""
+    if site["type"] != "sample" or site["is_observed"]:
+        return None
+    fn = site["fn"]
+    if isinstance(base := peeled(fn)[0], Delta):
+        return jnp.broadcast_to(base.v, fn.shape())
+    if is_discrete(base):
+        first = fn.support.feasible_like(jnp.zeros(fn.shape(), int)).astype(int)
+        higher = first + (_waves(phase, first.shape) > 0)
+        return first if fn.event_dim else jnp.where(fn.support(higher), higher, first)
+    transform = biject_to(fn.support)
+    return transform(_waves(phase, tuple(transform.inverse_shape(fn.shape()))))
+
+
+def _waves(phase: Array, shape: tuple[int, ...]) -> Array:
+    return 0.5 * jnp.sin(phase + np.arange(prod(shape)).reshape(shape))
+
+
+def _agree(variable: Variable, ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """NumPyro clamps a chance that PyMC rounds to zero, so single points may be finite on one side only."""
+    both = np.isfinite(ours) & np.isfinite(theirs)
+    if not both.any():
+        return not (np.isfinite(ours).any() or np.isfinite(theirs).any())
+    gaps = ours[both] - theirs[both]
+    if variable.is_ordered or variable.family.name == "LKJCholeskyCov":  # PyMC's is not normalised
+        gaps -= gaps[0]
+    return bool((np.abs(gaps) <= _CLOSE * (1 + np.abs(theirs[both]))).all())

@@ -1,0 +1,105 @@
+"""The NumPyro model that a PyMC model becomes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+
+from evidencecv.conversion.families import FAMILIES, Composite, NoConversion, Shape, ordered
+from evidencecv.errors import ModelError
+from evidencecv.tracing.plates import Labelled
+
+Values = Mapping[str, Any]  # of the latent variables so far, by name
+Formula = Callable[[Values], list[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A key of `FAMILIES`. Each parameter is a constant, a `Family`, or None for the next output of `formula`."""
+
+    name: str
+    parameters: list[np.ndarray | Family | None]
+    formula: Formula | None
+
+    def arguments(self, values: Values) -> list[Any]:
+        computed = iter(self.formula(values) if self.formula else ())
+        return [
+            next(computed) if own is None else own.distribution(values) if isinstance(own, Family) else own
+            for own in self.parameters
+        ]
+
+    def distribution(self, values: Values) -> Any:
+        return FAMILIES[self.name](*self.arguments(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    family: Family
+    shape: Shape
+    event_dim: int
+    observed: np.ndarray | None = None
+    is_ordered: bool = False
+
+    def sample(self, values: Values) -> tuple[Any, Callable[[], Any]]:
+        """Make its sites. Return its value, and a function that gives the log-density there."""
+        arguments, batch = self.family.arguments(values), self.shape[: len(self.shape) - self.event_dim]
+        fn = FAMILIES[self.family.name](*arguments)
+        if not isinstance(fn, Composite):
+            fn = ordered(fn.expand(batch), arguments) if self.is_ordered else fn.expand(batch)
+            value = numpyro.sample(self.name, fn, obs=self.observed)
+            return value, lambda: fn.log_prob(value).sum()
+        if self.observed is not None or self.is_ordered:
+            raise NoConversion(f"is a {self.family.name}, which is converted only as a plain prior.")
+        parts = [(own, numpyro.sample(f"{self.name}_{end}__", own)) for end, own in fn.parts(batch).items()]
+        value, log_volume = fn.join(*(part for _, part in parts))
+        numpyro.deterministic(self.name, value)
+        return value, lambda: sum(own.log_prob(part).sum() for own, part in parts) - log_volume
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Converted(Labelled):
+    """`variables` are in an order in which they can be sampled. `derived` gives the other two kinds, in turn."""
+
+    variables: list[Variable]
+    deterministics: list[str]
+    potentials: list[str]
+    derived: Formula
+    from_a_formula: bool = False
+
+    def __call__(self) -> None:
+        outputs = iter(self.derived(self.sample()[0]))
+        for name in self.deterministics:
+            numpyro.deterministic(name, next(outputs))
+        for name in self.potentials:
+            numpyro.factor(name, jnp.asarray(next(outputs), float))
+
+    def __repr__(self) -> str:
+        return f"<NumPyro model of the PyMC variables {', '.join(variable.name for variable in self.variables)}>"
+
+    def sample(self) -> tuple[dict[str, Any], dict[str, Callable[[], Any]]]:
+        """Make the sites of the random variables. Return, by name, what `Variable.sample` does."""
+        values: dict[str, Any] = {}
+        densities = {}
+        for variable in self.variables:
+            try:
+                values[variable.name], densities[variable.name] = variable.sample(values)
+            except NoConversion as reason:
+                raise ModelError(f"variable '{variable.name}' {reason}") from None
+        return values, densities
+
+    def constant_priors(self) -> dict[str, str]:
+        """Return a digest of each prior whose parameters are all constants. It is blind to the variable's size."""
+        digests = {}
+        for variable in (each for each in self.variables if each.observed is None):
+            constants = [own for own in variable.family.parameters if isinstance(own, np.ndarray)]
+            if len(constants) == len(variable.family.parameters):
+                numbers = b"|".join(np.unique(own.astype(np.float32).round(6) + 0).tobytes() for own in constants)
+                digests[variable.name] = variable.family.name + hashlib.sha256(numbers).hexdigest()
+        return digests

@@ -1,0 +1,166 @@
+"""Whole PyMC and Bambi models, against closed forms and quadrature."""
+
+import subprocess
+import sys
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import evidencecv
+from evidencecv import EvidenceWarning, ModelError, compare, effects, from_pymc
+from evidencecv.conversion.families import FAMILIES
+
+pm, bmb = pytest.importorskip("pymc"), pytest.importorskip("bambi")
+pytestmark = pytest.mark.filterwarnings("error::evidencecv.EvidenceWarning")
+RNG, GROUP = np.random.default_rng(0), np.repeat(np.arange(40), 4)
+X = np.tile([-1.5, -0.5, 0.5, 1.5], 40)
+LEVELS = RNG.normal(0, 0.7, 40)[GROUP] + 0.3 * X
+Y = RNG.normal(LEVELS)
+SPREADS = np.arange(0.02, 3, 0.04)
+
+
+def linear_evidence(slope=1.0):
+    same = np.equal.outer(GROUP, GROUP)
+    covariances = (np.eye(160) + slope * np.outer(X, X) + spread**2 * same for spread in SPREADS)
+    each = [stats.multivariate_normal.logpdf(Y, cov=own) for own in covariances]
+    return special.logsumexp(each + stats.halfnorm.logpdf(SPREADS), b=0.04)
+
+
+def mixed():
+    with pm.Model(coords={"town": [f"t{at}" for at in range(40)], "row": 10 + np.arange(160)}) as model:
+        level = pm.Normal("level", 0, pm.HalfNormal("spread"), dims="town")
+        mean = pm.Deterministic("mean", level[GROUP] + pm.Normal("slope") * pm.Data("x", X, dims="row"), dims="row")
+        pm.Normal("y", mean, 1, observed=Y, dims="row")
+    return model
+
+
+def test_a_mixed_model_with_its_labels_stored_and_exported(recovers, tmp_path):
+    result = recovers(mixed(), None, linear_evidence())
+    assert "level" in result.diagnostics.integrated_out
+    data = result.to_arviz(40)
+    assert data.posterior["mean"].dims[2:] == data.log_likelihood["y"].dims[2:] == ("row",)
+    np.testing.assert_array_equal(data.observed_data["y"].sel(row=11), Y[1])
+    result.save(tmp_path / "result")
+    with pytest.warns(EvidenceWarning, match="has no model"):
+        assert evidencecv.load(tmp_path / "result").to_arviz(40).posterior["level"].sel(town="t3").size == 40
+
+
+def test_a_conversion_keeps_its_data_and_can_be_sent_to_a_worker(recovers):
+    converted = from_pymc(model := mixed())
+    pm.set_data({"x": 0 * X}, model)
+    recovers(cloudpickle.loads(cloudpickle.dumps(converted)), None, linear_evidence())
+
+
+def test_a_formula_with_a_bayes_factor_for_its_slope():
+    normal, spread = bmb.Prior("Normal", mu=0, sigma=1), bmb.Prior("HalfNormal", sigma=1)
+    priors = {"x": normal, "1|g": bmb.Prior("Normal", mu=0, sigma=spread), "sigma": 1.0}
+    model = bmb.Model("y ~ 0 + x + (1|g)", pd.DataFrame({"y": Y, "x": X, "g": GROUP}), priors=priors)
+    (factor, error, reliable), truth = effects(model, None, "x").iloc[0], linear_evidence() - linear_evidence(0.0)
+    assert reliable and abs(factor - truth) < 4 * error + 1e-6
+
+
+def ordinal(eta, y):
+    return np.log(
+        special.expit(np.array([-0.5, 1.0, np.inf])[y] - eta) - special.expit(np.array([-np.inf, -0.5, 1])[y] - eta)
+    )
+
+
+FORMULAS = {
+    "bernoulli": (1 * (Y > 0), {}, lambda eta, y: stats.bernoulli.logpmf(y, special.expit(eta))),
+    "poisson": (RNG.poisson(np.exp(LEVELS)), {}, lambda eta, y: stats.poisson.logpmf(y, np.exp(eta))),
+    "negativebinomial": (
+        RNG.poisson(np.exp(LEVELS)),
+        {"alpha": 3.0},
+        lambda eta, y: stats.nbinom.logpmf(y, 3, 3 / (3 + np.exp(eta))),
+    ),
+    "cumulative": (np.digitize(Y, [-0.5, 1]), {"threshold": bmb.Prior("Normal", mu=[-0.5, 1], sigma=1e-6)}, ordinal),
+}
+
+
+@pytest.mark.parametrize("family", [pytest.param(name, marks=pytest.mark.sweep) for name in FORMULAS])
+def test_bambi_s_families_with_a_group_term(family, recovers):
+    y, priors, log_likelihood = FORMULAS[family]
+    spread = bmb.Prior("HalfNormal", sigma=1)
+    priors = priors | {"x": bmb.Prior("Normal", mu=0, sigma=1), "1|g": bmb.Prior("Normal", mu=0, sigma=spread)}
+    column, formula = (pd.Categorical(y, ordered=True), "x") if family == "cumulative" else (y, "0 + x")
+    table = pd.DataFrame({"y": column, "x": X, "g": GROUP})
+    model = bmb.Model(f"y ~ {formula} + (1|g)", table, family=family, priors=priors)
+    levels, slopes = np.arange(-8, 8, 0.02), np.arange(-0.6, 1.6, 0.02)
+    chances, rows = 0.02 * stats.norm.pdf(levels[:, None], 0, SPREADS), []
+    for slope in slopes:
+        groups = log_likelihood(slope * X[:, None] + levels, y[:, None]).reshape(40, 4, -1).sum(axis=1)
+        rows.append(np.log(np.exp(groups) @ chances).sum(axis=0) + stats.halfnorm.logpdf(SPREADS))
+    recovers(model, None, special.logsumexp(rows + stats.norm.logpdf(slopes)[:, None], b=0.02 * 0.04), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "parameters"),
+    [("Normal", {"mu": [0.5, -0.3, 1.0], "sigma": [1, 0.3, 2]}), ("Laplace", {"mu": 0, "b": 1}), ("HalfNormal", {})],
+)
+def test_an_ordered_prior_is_normalised(family, parameters, recovers):
+    with pm.Model() as model:
+        getattr(pm, family)("cuts", **parameters, shape=3, transform=pm.distributions.transforms.ordered)
+        pm.Normal("y", observed=0.0)
+    recovers(model, None, stats.norm.logpdf(0), 1e-5)
+
+
+def test_default_priors_and_their_conflicts_are_warned_of():
+    table = pd.DataFrame({"y": Y[:12], "x": X[:12] + 3})
+    models = {formula: bmb.Model(formula, table) for formula in ("y ~ 1", "y ~ x")}
+    with pytest.warns(EvidenceWarning) as caught:
+        assert compare(models)["reliable"].all()
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "'Intercept', 'x', 'sigma' are Bambi's defaults" in said and "different priors to 'Intercept'," in said
+
+
+def test_a_potential_counts_as_likelihood_and_a_missing_value_is_imputed(recovers):
+    with pm.Model() as model, pytest.warns(UserWarning, match="imputed"):
+        pm.Normal("y", mean := pm.Normal("mean"), 1, observed=np.array([0.4, np.nan]))
+        pm.Potential("more", pm.logp(pm.Normal.dist(mean, 1), 1.2))
+    with pytest.warns(EvidenceWarning, match="'more' count as likelihood"):
+        recovers(model, None, stats.multivariate_normal.logpdf([0.4, 1.2], cov=1 + np.eye(2)))
+
+
+@pytest.mark.parametrize(
+    ("define", "message"),
+    [
+        (lambda: pm.Normal("x", transform=pm.distributions.transforms.log), "'x' has the transform LogTransform"),
+        (lambda: pm.Uniform("x", default_transform=pm.distributions.transforms.Interval(0.5, 1)), "'x' has the trans"),
+        (lambda: pm.Laplace("x", [0, 1], 1, transform=pm.distributions.transforms.ordered), "'x' is ordered"),
+        (lambda: pm.Normal("x", 2 * pm.Normal.dist()), "'x' depends on a `.dist"),
+        (lambda: pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), observed=Y), "only as a plain prior"),
+        (lambda: None, "no random variables"),
+    ],
+)
+def test_what_would_change_the_model_is_refused(define, message):
+    with pm.Model() as model:
+        define()
+    with pytest.raises(ModelError, match=message):
+        from_pymc(model)
+
+
+def test_a_wrong_conversion_is_caught(monkeypatch):
+    monkeypatch.setitem(FAMILIES, "Laplace", FAMILIES["Normal"])
+    with pm.Model() as model:
+        pm.Laplace("x", 0, 1)
+    with pytest.raises(ModelError, match=r"'x' has the log-densities .* in PyMC"):
+        from_pymc(model)
+
+
+def test_jax_keeps_its_precision_until_the_user_asks_pymc_for_jax():
+    program = """
+import sys, jax, evidencecv
+assert not {"pymc", "pytensor", "bambi"} & set(sys.modules)
+import pymc as pm
+with pm.Model() as model:
+    pm.Normal("y", 2 * pm.Normal("x"), observed=0.3)
+for _ in range(2):
+    evidencecv.from_pymc(model)
+assert not jax.config.jax_enable_x64
+import pymc.sampling.jax
+assert jax.config.jax_enable_x64 and evidencecv.from_pymc(model)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
