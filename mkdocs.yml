@@ -33,6 +33,7 @@ nav:
   - Guides:
       - docs/usage.md
       - docs/data.md
+      - docs/pymc.md
       - docs/latents.md
       - docs/diagnostics.md
       - docs/comparing.md

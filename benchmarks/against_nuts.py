@@ -29,15 +29,19 @@ def main() -> int:
     parser.add_argument("--output", type=Path, default=RESULTS / "against_nuts.md")
     args = parser.parse_args()
 
-    rows, later = [], 0
+    measured = {}
     for name in args.families:
-        size, outer = FAMILIES[name]
+        size = FAMILIES[name][0]
         record, nuts = ours(name, size), measure(sys.executable, "peers.nuts", {"model": name, "size": size}, 1800)
         if "failed" in nuts:
             raise RuntimeError(f"NUTS on {name}: {nuts['failed']}")
-        rows.append([name, outer, *cells(record, problem(name, size).truth()), f"{nuts['seconds']:.0f}"])
-        later += record["seconds"] > nuts["seconds"] or not record["reliable"]
-        print(*rows[-1], sep="  ", file=sys.stderr, flush=True)
+        measured[name] = record, nuts["seconds"]
+        print(f"{name}: {record['seconds']:.1f} s against {nuts['seconds']:.1f}", file=sys.stderr, flush=True)
+    rows, later = [], 0
+    for name, (record, seconds) in measured.items():  # only now, since a child inherits this process's peak memory
+        size, outer = FAMILIES[name]
+        rows.append([name, outer, *cells(record, problem(name, size).truth()), f"{seconds:.0f}"])
+        later += record["seconds"] > seconds or not record["reliable"]
     publish([table(HEADER, rows)], args.output)
     return int(later > 0)
 

@@ -169,3 +169,9 @@ def test_executors_keep_their_size_and_how_they_start():
         assert (internals.stated_workers(pool), internals.stated_workers(own)) == (3, 5)
         assert internals.start_method_of(pool) == "spawn"
         assert internals.initializer_of(pool) == {"initializer": print, "initargs": (1,)}
+
+
+def test_pymc_names_its_default_transforms():
+    pm = pytest.importorskip("pymc")
+    assert internals.default_transform_of(pm.HalfNormal.dist()) is pm.distributions.transforms.log
+    assert internals.default_transform_of(pm.Normal.dist()) is None

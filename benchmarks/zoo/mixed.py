@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from scipy import special, stats
+from scipy import interpolate, special, stats
 
 from .case import Case
 
@@ -45,6 +45,13 @@ def truth(effect_scale=0.5, spread_scale=1.0):
     prior = stats.norm.logpdf(mean, 0, 1.5) + stats.norm.logpdf(effect, 0, effect_scale)
     prior = prior + stats.halfnorm.logpdf(spread, 0, spread_scale)
     return special.logsumexp(_log_likelihood() + prior) + sum(np.log(axis[1] - axis[0]) for axis in _AXES)
+
+
+def truth_with_no_effect():
+    mean, _, spread = np.ix_(*_AXES)
+    joint = _log_likelihood() + stats.norm.logpdf(mean, 0, 1.5) + stats.halfnorm.logpdf(spread)
+    at_zero = interpolate.CubicSpline(_AXES[1], special.logsumexp(joint, axis=(0, 2)))(0.0)
+    return at_zero + sum(np.log(axis[1] - axis[0]) for axis in _AXES[::2])
 
 
 CASE = Case("mixed", "latents", model, {}, truth, 1e-6)

@@ -68,10 +68,6 @@ class Ordered(dist.Distribution):
         self.base, self.log_mass = base, log_mass
         super().__init__(base.batch_shape[:-1], base.batch_shape[-1:])
 
-    def sample(self, key: Any, sample_shape: Shape = ()) -> Array:
-        """Exact if the elements are alike, and otherwise only a point of the support."""
-        return jnp.sort(self.base.sample(key, sample_shape))
-
     @property
     def mean(self) -> Array:
         """Not the mean, but a point near it, at which the search centres its coordinates."""

@@ -107,11 +107,12 @@ REFUSED = {
     "Truncated": {"dist": pm.Gamma.dist(2, 3), "lower": 1},
     "Wald": {"mu": 1.0, "lam": 1.0},
 }
-QUICK = ("Gamma", "HalfStudentT", "LKJCholeskyCov", "NegativeBinomial", "ZeroInflatedPoisson", "GaussianRandomWalk")
+QUICK = ("Gamma", "NegativeBinomial", "ZeroInflatedPoisson", "GaussianRandomWalk")
 
 
 def some(names):
-    return [pytest.param(name, marks=() if name in QUICK else pytest.mark.sweep) for name in sorted(names)]
+    marks = pytest.mark.sweep, pytest.mark.unabridged
+    return [pytest.param(name, marks=() if name in QUICK else marks) for name in sorted(names)]
 
 
 def drawn(name, count):

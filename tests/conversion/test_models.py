@@ -80,7 +80,9 @@ FORMULAS = {
 }
 
 
-@pytest.mark.parametrize("family", [pytest.param(name, marks=pytest.mark.sweep) for name in FORMULAS])
+@pytest.mark.sweep
+@pytest.mark.unabridged
+@pytest.mark.parametrize("family", FORMULAS)
 def test_bambi_s_families_with_a_group_term(family, recovers):
     y, priors, log_likelihood = FORMULAS[family]
     spread = bmb.Prior("HalfNormal", sigma=1)
@@ -105,6 +107,14 @@ def test_an_ordered_prior_is_normalised(family, parameters, recovers):
         getattr(pm, family)("cuts", **parameters, shape=3, transform=pm.distributions.transforms.ordered)
         pm.Normal("y", observed=0.0)
     recovers(model, None, stats.norm.logpdf(0), 1e-5)
+
+
+def test_prior_draws_of_unlike_ordered_elements_are_not_merely_sorted(recovers):
+    with pm.Model() as model:
+        cuts = pm.Normal("cuts", [1.0, 0.0], transform=pm.distributions.transforms.ordered, initval=[0, 1])
+        pm.Normal("y", cuts[1] - cuts[0], observed=0.0)
+    gaps, gap = np.arange(0.005, 12, 0.01), stats.norm(-1, 2**0.5)
+    recovers(model, None, np.log(0.01 * gap.pdf(gaps) @ stats.norm.pdf(gaps) / gap.sf(0)), 1e-4, proposal="prior")
 
 
 def test_default_priors_and_their_conflicts_are_warned_of():

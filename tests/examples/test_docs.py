@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,9 @@ MIXED_MODELS = ROOT / "docs" / "latents.md"
 
 
 def blocks(page, language="python"):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    """Those that need Bambi count only where it is installed."""
+    found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return [block for block in found if find_spec("bambi") or not re.search("import (bambi|pymc)", block)]
 
 
 @pytest.fixture
@@ -58,7 +61,10 @@ def test_each_formula_of_lme4_has_a_model_that_runs(rows):
 
 
 def test_the_readme_prints_what_it_shows(run_page, capsys):
-    result = run_page(ROOT / "README.md")["result"]
+    result = (names := run_page(ROOT / "README.md"))["result"]
+    if find_spec("bambi"):
+        (factor, error, _), truth = names["factors"].iloc[0], mixed.truth() - mixed.truth_with_no_effect()
+        assert abs(factor - truth) < 4 * error
     (shown,), printed = blocks(ROOT / "README.md", "text"), capsys.readouterr().out
     value, error = map(float, re.search(r"(\S+) \+/- (\S+)", shown).groups())
     assert abs(result.log_evidence - mixed.truth()) < 4 * result.std_error
