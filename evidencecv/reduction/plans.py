@@ -43,6 +43,7 @@ _REPEATS = 6  # inner integrals at each, to measure their noise
 # The least noise that one draw is taken to have. In the tail of a scale, a group with few rows is far from Gaussian,
 # and gives rare large weights that no repeats near the mode can show. More draws dilute them.
 _UNSEEN = 0.1
+_MOST_UNSEEN = 10.0  # times the noise that is seen, since groups that show next to none are Gaussian far out too
 _HOPELESS = 10.0  # a noise that the finest rules will not mend, if a finer one has failed to halve it
 
 
@@ -176,8 +177,8 @@ class Reduction:
         variances = by_group.var(axis=1, ddof=1)
         if self.method.draws_at_the_top(self.plan.rules):
             variances = np.fmax(variances, _if_lognormal(log_weights))
-        top = self.plan.rules[0]
-        return max(float((variances.sum(axis=1) + beyond_the_groups).mean()), 0 if top.grid else _UNSEEN / top.along)
+        top, seen = self.plan.rules[0], float((variances.sum(axis=1) + beyond_the_groups).mean())
+        return seen if top.grid else float(np.clip(_UNSEEN / top.along, seen, _MOST_UNSEEN * seen))
 
     def costed(self, noise: float, tol: float) -> Reduction:
         """Infinitely, if the noise is too large to judge, or if `max_evals` leaves no room for the plan."""
