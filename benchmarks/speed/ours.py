@@ -100,6 +100,23 @@ def rows(rows: int) -> Record:
     return {"calls": [call(case.model, case.data, seed=seed) for seed in range(2)]}
 
 
+def crossed_slopes(subjects: int, rows: int) -> Record:
+    """`y ~ x + (x | subject) + (1 | item)`, with 20 items and `rows` rows for each subject."""
+    rng, subject = np.random.default_rng(0), np.arange(subjects).repeat(rows)
+    item = rng.integers(20, size=len(subject))
+    design = np.column_stack([np.ones(len(subject)), rng.normal(size=len(subject))])
+    y = rng.normal((rng.normal(0.5, 0.4, (subjects, 2))[subject] * design).sum(-1) + rng.normal(0, 0.5, 20)[item])
+
+    def model(subject: np.ndarray, item: np.ndarray, design: np.ndarray, y: np.ndarray) -> None:
+        sd = numpyro.sample("sd", dist.HalfNormal().expand([4]))
+        each = dist.MultivariateNormal(scale_tril=sd[:2, None] * numpyro.sample("correlation", dist.LKJCholesky(2, 2)))
+        slopes = numpyro.sample("b", dist.Normal().expand([2])) + numpyro.sample("subjects", each.expand([subjects]))
+        items = numpyro.sample("items", dist.Normal(0, sd[2]).expand([20]))
+        numpyro.sample("y", dist.Normal((slopes[subject] * design).sum(-1) + items[item], sd[3]), obs=y)
+
+    return call(model, {"subject": subject, "item": item, "design": design, "y": y}, seed=0)
+
+
 def bare_density(model: str, points: int) -> Record:
     """Seconds for the float64 log-density alone, at the best of three batch sizes, with and without compilation."""
     jax.config.update("jax_enable_x64", True)
