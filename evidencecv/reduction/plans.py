@@ -40,10 +40,10 @@ _MOST_IN_A_DRIFT = 2**18  # numbers, which go to a worker with each task
 _POINTS = 4  # of the outer latents, at which a reduction is tried
 _WIDER = 1.5  # their distance from the mode, in standard deviations
 _REPEATS = 6  # inner integrals at each, to measure their noise
-# The least noise that one draw is taken to have. In the tail of a scale, a group with few rows is far from Gaussian,
+# The noise that one draw may have unseen. In the tail of a scale, a group with few rows is far from Gaussian,
 # and gives rare large weights that no repeats near the mode can show. More draws dilute them.
 _UNSEEN = 0.1
-_MOST_UNSEEN = 10.0  # times the noise that is seen, since groups that show next to none are Gaussian far out too
+_MOST_UNSEEN = 10.0  # times the noise that is seen, so that Gaussian groups keep their two draws
 _HOPELESS = 10.0  # a noise that the finest rules will not mend, if a finer one has failed to halve it
 
 
