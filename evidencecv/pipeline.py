@@ -16,9 +16,9 @@ from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import CompiledModel, Restart
 from evidencecv.density.declarations import prior_of, with_priors
-from evidencecv.density.flat_reach import refuse_divergence, refuse_runaway, spreads_of
+from evidencecv.density.flat_reach import flat_scales_of, refuse_divergence, refuse_runaway
 from evidencecv.density.given_draws import read_posterior
-from evidencecv.density.opening import Amendments
+from evidencecv.density.model_setup import Amendments
 from evidencecv.density.target import Target
 from evidencecv.errors import warn
 from evidencecv.execution.progress import open_progress
@@ -119,8 +119,10 @@ def conduct_compiled(
     if not compiled.survey.unnormalised:
         return _integrated(compiled, options, setting, started, finish)
     refuse_divergence(prior := CompiledModel(prior_of(compiled), compiled.recipe[1]))
-    if spreads := spreads_of(prior):
-        prior, compiled = (CompiledModel(*each.recipe[:3], Amendments(spreads=spreads)) for each in (prior, compiled))
+    if flat_scales := flat_scales_of(prior):
+        prior, compiled = (
+            CompiledModel(*each.recipe[:3], Amendments(flat_scales=flat_scales)) for each in (prior, compiled)
+        )
     mass = _integrated(prior, for_the_prior(options), Setting(progress_bar=setting.progress_bar), started)
     if mass._sound:
         refuse_runaway(prior, mass._posterior.resample(_PRIOR_DRAWS, 0))

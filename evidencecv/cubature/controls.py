@@ -39,7 +39,7 @@ def row_blocks(rows: int, width: int) -> list[slice]:
 
 
 @dataclass(frozen=True)
-class Split:
+class Factorisation:
     """Control j is the product of the partial products `left[left_of[j]]` and `right[right_of[j]]`."""
 
     left: np.ndarray
@@ -66,7 +66,7 @@ class Factored(Protocol):
     """Controls that are each the product of two functions from short lists."""
 
     @property
-    def split(self) -> Split: ...
+    def split(self) -> Factorisation: ...
 
     def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The functions of `split.left` and of `split.right`, one to a row."""
@@ -111,7 +111,7 @@ class TensorControls:
         return total
 
     @cached_property
-    def split(self) -> Split:
+    def split(self) -> Factorisation:
         return self.split_of(self.codes)
 
     def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,13 +146,13 @@ class TensorControls:
 
         return evaluate
 
-    def split_of(self, codes: np.ndarray) -> Split:
+    def split_of(self, codes: np.ndarray) -> Factorisation:
         """Halve each product by its slots or by its coordinates, whichever leaves fewer distinct halves."""
         slots = codes.shape[1]
         on_left = [np.arange(slots) < slots // 2]
         if slots > 2:
             on_left.append(codes // self.stride < (codes.max() // self.stride + 1) // 2)
-        splits = [Split(*_distinct(codes * mask), *_distinct(codes * ~mask)) for mask in on_left]
+        splits = [Factorisation(*_distinct(codes * mask), *_distinct(codes * ~mask)) for mask in on_left]
         return min(splits, key=lambda split: split.pairs)
 
 

@@ -16,7 +16,7 @@ _ROUNDING = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class WeightedMean:
     """One entry per output. `weights` is (outputs, n)."""
 
     value: np.ndarray
@@ -25,7 +25,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class FoldedSample:
     """(n, dim) points, (outputs, n) values, and folds that are independent of one another."""
 
     points: np.ndarray
@@ -35,8 +35,8 @@ class Sample:
 
 
 def estimate_both(
-    controls: Controls, sample: Sample, method: str, selection: Selection
-) -> tuple[Estimate, Estimate, list[ControlFit]]:
+    controls: Controls, sample: FoldedSample, method: str, selection: Selection
+) -> tuple[WeightedMean, WeightedMean, list[ControlFit]]:
     """The paper's in-sample estimate, the cross-fitted one, and the fit on all draws for each output."""
     draws = len(sample.points)
     fits, corrected, weights = _in_sample(Fitter(controls, sample.points, method, selection), sample.values)
@@ -54,8 +54,8 @@ def estimate_both(
     # The in-sample form has a bias, of which its distance from the unbiased form is a measure.
     variance = cross_variance * instability + (value - cross_value) ** 2
     return (
-        Estimate(value * units, np.sqrt(variance) * units, weights),
-        Estimate(cross_value * units, np.sqrt(cross_variance) * units, cross_weights),
+        WeightedMean(value * units, np.sqrt(variance) * units, weights),
+        WeightedMean(cross_value * units, np.sqrt(cross_variance) * units, cross_weights),
         fits,
     )
 
@@ -70,7 +70,7 @@ def _in_sample(fitter: Fitter, outputs: np.ndarray) -> tuple[list[ControlFit], n
 
 
 def _out_of_fold(
-    controls: Controls, sample: Sample, method: str, selection: Selection
+    controls: Controls, sample: FoldedSample, method: str, selection: Selection
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The corrected values, their weights, and the mean of n |weights|^2 over the folds' own in-sample rules."""
     draws = len(sample.points)

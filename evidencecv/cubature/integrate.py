@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from evidencecv.cubature.bases import Basis, Legendre
 from evidencecv.cubature.checks import check_choice, check_count, check_memory
 from evidencecv.cubature.controls import Controls, FunctionControls, Term, row_blocks
-from evidencecv.cubature.cross_fitting import Sample, estimate_both
+from evidencecv.cubature.cross_fitting import FoldedSample, estimate_both
 from evidencecv.cubature.domain import Domain, make_domain
 from evidencecv.cubature.estimators import METHODS, check_fit
 from evidencecv.cubature.points import POINT_KINDS, PointStream
@@ -108,7 +108,7 @@ def integrate(
     if isinstance(basis, FunctionControls) and method != "mc":
         _check_zero_means(basis, cube)
     values = _evaluate("f", f, domain.place(cube))
-    sample = Sample(cube, np.atleast_2d(values.T), folds, independent=points == "iid")
+    sample = FoldedSample(cube, np.atleast_2d(values.T), folds, independent=points == "iid")
     in_sample, cross_fitted, fits = estimate_both(basis, sample, method, selection)
     estimate = cross_fitted if cross_fit else in_sample
 

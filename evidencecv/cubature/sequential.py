@@ -60,7 +60,7 @@ class Summary:
     negative: bool  # the controls gave a negative integral, and were left out
 
     @property
-    def spread(self) -> float:
+    def cv2(self) -> float:
         return max(self.draws / self.effective_size - 1, 0.0) if self.effective_size else np.inf
 
     @property

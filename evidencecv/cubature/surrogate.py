@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from evidencecv.cubature.bases import legendre_table
-from evidencecv.cubature.controls import Indices, Split, TensorControls, Term, row_blocks
+from evidencecv.cubature.controls import Factorisation, Indices, TensorControls, Term, row_blocks
 from evidencecv.cubature.estimators import ControlFit, fit_controls
 
 _STRETCH = 3.0
@@ -34,10 +34,10 @@ def _stretched(cube: np.ndarray, reach: float) -> np.ndarray:
 @lru_cache(maxsize=64)
 def _quadrature(reach: float) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights for the distribution of the stretched coordinate."""
-    scores, weights = np.polynomial.legendre.leggauss(160)
-    scores, beyond = reach * scores, ndtr(-reach)
-    weights = reach * weights * np.exp(-0.5 * scores**2) / np.sqrt(2 * np.pi)
-    return np.r_[0.0, _stretched(ndtr(scores), reach), 1.0], np.r_[beyond, weights, beyond]
+    normals, weights = np.polynomial.legendre.leggauss(160)
+    normals, beyond = reach * normals, ndtr(-reach)
+    weights = reach * weights * np.exp(-0.5 * normals**2) / np.sqrt(2 * np.pi)
+    return np.r_[0.0, _stretched(ndtr(normals), reach), 1.0], np.r_[beyond, weights, beyond]
 
 
 def _orthonormalising(table: np.ndarray, measures: np.ndarray) -> np.ndarray:
@@ -67,7 +67,7 @@ class RootBasis:
         return len(self.codes)
 
     @cached_property
-    def split(self) -> Split:
+    def split(self) -> Factorisation:
         return self.products.split_of(self.codes)
 
     def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from evidencecv.decisions.doubts import quoted, warn_of
 from evidencecv.decisions.series import Series
 from evidencecv.decisions.sweep_table import mismatches, notices_of, tabulated
 from evidencecv.density.declarations import each_with_priors
-from evidencecv.density.opening import Amendments, open_density
+from evidencecv.density.model_setup import survey_of
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
 from evidencecv.settings import traces_user_code
@@ -80,7 +80,7 @@ def _first_rows(model: Model, data: Any, count: int) -> tuple[Model, Any]:
 
 def _surveyed(model: Model, data: Any) -> tuple[Model, dict[str, int]]:
     """Return the model with its priors declared, and the rows of each observed site, or 0 if it is one joint term."""
-    survey = open_density(probe := FirstRows(model, 1), data, False, Amendments()).survey
+    survey = survey_of(probe := FirstRows(model, 1), data)
     lengths = {name: shape[0] if shape else 0 for name, shape in probe.shapes.items() if name in survey.observed}
     return Declared(model, frozenset(survey.unnormalised)), lengths
 

@@ -49,7 +49,7 @@ def average(
             raise TypeError(f"`results[{name!r}]` is a {type(result).__name__}. Pass a result of estimate or restrict.")
     priors = np.array(list(read_priors(prior, list(results)).values()))
     mixed = Average(dict(results), priors / priors.sum(), _read_groups({} if groups is None else groups, results))
-    if mixed._scores.max() == -np.inf:
+    if mixed._log_joint.max() == -np.inf:
         raise ValueError("Every model has zero evidence or zero prior probability, so there is nothing to average.")
     notices = doubts(results)
     if older := [name for name, result in results.items() if result._latents is None]:
@@ -108,7 +108,7 @@ class Average:
         count, rng = check_count("n", n), generator(seed)
         if not isinstance(absent, Real):
             raise TypeError(f"`absent` is {absent!r}. Pass a number, such as 0.0 or np.nan.")
-        chosen = rng.permutation(resampled(softmax(self._scores), count, rng))
+        chosen = rng.permutation(resampled(softmax(self._log_joint), count, rng))
         parts = {}
         for index, (name, result) in enumerate(self._results.items()):
             if result.log_evidence > -np.inf:  # one draw of an improbable model still shows its sites
@@ -141,7 +141,7 @@ class Average:
         return f"The average of {len(self._results)} models{verdict}, by {rows}:\n{self.inclusion!r}"
 
     @cached_property
-    def _scores(self) -> np.ndarray:
+    def _log_joint(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return np.log(self._priors) + [result.log_evidence for result in self._results.values()]
 
@@ -150,9 +150,9 @@ class Average:
         prior, against = self._priors[has].sum(), self._priors[~has].sum()
         if not (prior and against):
             return float(prior > 0), float(prior > 0), np.nan, np.nan
-        sides = np.array([logsumexp(self._scores[has]), logsumexp(self._scores[~has])])
+        sides = np.array([logsumexp(self._log_joint[has]), logsumexp(self._log_joint[~has])])
         with np.errstate(invalid="ignore"):
-            shares = np.exp(self._scores - np.where(has, *sides))
+            shares = np.exp(self._log_joint - np.where(has, *sides))
         errors = np.array([result.std_error for result in self._results.values()])
         error = np.linalg.norm(shares[shares > 0] * errors[shares > 0])
         return prior, softmax(sides)[0], sides[0] - sides[1] - np.log(prior / against), float(error)

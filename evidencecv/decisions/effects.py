@@ -15,7 +15,7 @@ from evidencecv.decisions.restriction import check_held
 from evidencecv.decisions.series import Series
 from evidencecv.decisions.sweep_table import notices_of, tabulated
 from evidencecv.density.declarations import with_priors
-from evidencecv.density.opening import Amendments, open_density
+from evidencecv.density.model_setup import survey_of
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
 from evidencecv.settings import traces_user_code
@@ -83,7 +83,7 @@ def _elements(model: Callable[..., Any], data: Any, sites: Any) -> list[tuple[st
     names = [sites] if isinstance(sites, str) else list(sites) if np.iterable(sites) else []
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f'`sites` is {sites!r}. Pass the name of a latent site, or several, such as ["b"].')
-    latents, elements = open_density(model, data, False, Amendments()).survey.sites, []
+    latents, elements = survey_of(model, data).sites, []
     for name in names:
         if name in latents:
             elements += [(name, index) for index in np.ndindex(latents[name].value_shape)]

@@ -12,31 +12,31 @@ _VAST = 1e6  # stands in for an infinite error
 
 def rank(log_evidence: np.ndarray, std_error: np.ndarray, log_prior: np.ndarray) -> dict[str, np.ndarray]:
     """The columns that set models against each other, in the order given. The errors are taken to be independent."""
-    scores = log_evidence + log_prior
-    best = int(np.argmax(scores))
-    if scores[best] == -np.inf:
+    log_joint = log_evidence + log_prior
+    best = int(np.argmax(log_joint))
+    if log_joint[best] == -np.inf:
         raise ValueError("Every model has zero evidence or zero prior probability, so none can be ranked.")
     pair_errors = np.hypot(std_error[:, None], std_error)
     np.fill_diagonal(pair_errors, 0.0)
     with np.errstate(invalid="ignore"):
-        close = np.abs(scores[:, None] - scores) < OPEN_WITHIN * pair_errors
+        close = np.abs(log_joint[:, None] - log_joint) < OPEN_WITHIN * pair_errors
     return {
         "log_bayes_factor": log_evidence - log_evidence[best],
         "log_bayes_factor_error": pair_errors[best],
-        "probability": softmax(scores),
-        "probability_error": _probability_errors(scores - scores[best], std_error),
+        "probability": softmax(log_joint),
+        "probability_error": _probability_errors(log_joint - log_joint[best], std_error),
         "ranking_open": close.any(axis=1),
     }
 
 
-def _probability_errors(scores: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _probability_errors(log_joint: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Sum the variance that each model's error causes, by quadrature: the delta method fails for large errors."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     weights = weights / weights.sum()
-    variance = np.zeros(len(scores))
+    variance = np.zeros(len(log_joint))
     for model, error in enumerate(np.minimum(errors, _VAST)):
-        shifted = np.tile(scores, (_NODES, 1))
+        shifted = np.tile(log_joint, (_NODES, 1))
         shifted[:, model] += error * nodes
-        changes = softmax(shifted, axis=1) - softmax(scores)
+        changes = softmax(shifted, axis=1) - softmax(log_joint)
         variance += weights @ (changes - weights @ changes) ** 2
     return np.sqrt(variance)

@@ -14,7 +14,7 @@ from evidencecv.conversion.entry import as_numpyro
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.declarations import with_priors
 from evidencecv.density.faults import fault_counts
-from evidencecv.density.opening import Amendments, open_density
+from evidencecv.density.model_setup import survey_of
 from evidencecv.density.target import Target
 from evidencecv.errors import ModelError
 from evidencecv.execution.progress import labelled
@@ -27,7 +27,7 @@ from evidencecv.settings import traces_user_code
 from evidencecv.tracing.data import bind
 from evidencecv.tracing.elements import Elements, Index, element_name, parsed_element
 from evidencecv.tracing.held import Declared, Held
-from evidencecv.tracing.region import CUT, InRegion, listed
+from evidencecv.tracing.region import REGION_WEIGHT, InRegion, listed
 
 _TRIALS = 256  # prior draws, of which one must allow the held values
 
@@ -82,7 +82,7 @@ def holding(model: Model, data: Any, numbers: dict[str, np.ndarray]) -> Held:
     """Return the model with these values held. A flat site that is held loses the sites that were its prior."""
     priors: dict[str, frozenset[str]] = {}
     with suppress(ModelError):  # the fault may be in a site that is held
-        priors = open_density(model, data, False, Amendments()).survey.unnormalised
+        priors = survey_of(model, data).unnormalised
     dropped = [name for name, flat in priors.items() if flat and flat <= numbers.keys()]
     return Held(Declared(model, frozenset(priors)), numbers, _elements(numbers), dropped_priors=dropped)
 
@@ -158,7 +158,7 @@ def check_held(held: Held, data: Any, argument: str) -> None:
 
 def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Options, setting: Setting) -> Evidence:
     started = time.perf_counter()
-    observed = open_density(held, data, False, Amendments()).survey.observed
+    observed = survey_of(held, data).observed
     with labelled("prior mass", started):
         mass = _prior_mass(InRegion(replace(held, only=held.met), where, observed, wanted=True), data, options, setting)
     left = max(options.max_time - (time.perf_counter() - started), 1e-3)
@@ -170,11 +170,11 @@ def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Option
 def _prior_mass(prior: InRegion, data: Any, options: Options, setting: Setting) -> Evidence:
     """The evidence of no data, over the region. The latents that have no bearing on it are held."""
     assert isinstance(prior.model, Held)
-    survey = open_density(prior, data, False, Amendments()).survey
-    if survey.shapes[CUT]:
+    survey = survey_of(prior, data)
+    if survey.shapes[REGION_WEIGHT]:
         raise ModelError(
-            f"`where` returns an array of shape {survey.shapes[CUT]}. It must return one truth value: join them with "
-            "`.all()` or `.any()`."
+            f"`where` returns an array of shape {survey.shapes[REGION_WEIGHT]}. It must return one truth "
+            "value: join them with `.all()` or `.any()`."
         )
     options = for_the_prior(options)
     prior = replace(prior, model=replace(prior.model, only=survey.relevant))

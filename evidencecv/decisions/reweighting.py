@@ -30,7 +30,7 @@ _WIDTHS = (1.0, 1.0, 2.0, 3.0)  # of the scouts: draws of the prior, and of wide
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class TargetDraws:
     """Points of a target. A latent is computed only if it is asked for: an inner one takes its inner integral again."""
 
     target: Target
@@ -51,7 +51,7 @@ class Joint:
     """A model's density at values of its latents, site by site."""
 
     compiled: CompiledModel
-    _totals: dict[tuple[Sample, tuple[str, ...]], np.ndarray] = field(default_factory=dict)
+    _totals: dict[tuple[TargetDraws, tuple[str, ...]], np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
@@ -59,12 +59,12 @@ class Joint:
         return {name: trace.fingerprint("totals", [name]) for name in trace.shapes["totals"]}
 
     @cached_property
-    def scouts(self) -> Sample:
+    def scouts(self) -> TargetDraws:
         count = int(np.clip(_MOST_NUMBERS // 16 // self.compiled.dim, 32, _SCOUTS.at(self.compiled.program.cost)))
         noise = np.random.default_rng(0).standard_normal((count, self.compiled.dim))
-        return Sample(Target.of(self.compiled), np.resize(_WIDTHS, count)[:, None] * noise)
+        return TargetDraws(Target.of(self.compiled), np.resize(_WIDTHS, count)[:, None] * noise)
 
-    def log_density(self, sample: Sample, sites: list[str]) -> np.ndarray:
+    def log_density(self, sample: TargetDraws, sites: list[str]) -> np.ndarray:
         """Of these sites alone."""
         if (key := (sample, tuple(sites))) not in self._totals:
             trace = self.compiled.reference_trace
@@ -91,7 +91,7 @@ class Donor:
     result: Evidence
     joint: Joint
     posterior: Posterior
-    sample: Sample
+    sample: TargetDraws
 
     @classmethod
     def of(cls, result: Evidence) -> Donor | None:
@@ -105,7 +105,7 @@ class Donor:
         most = min(_REWEIGHTED.at(joint.compiled.program.cost), _MOST_NUMBERS // joint.compiled.dim)
         rows = first_of_each(draws.replicates, max(most, 64))
         posterior = Posterior(Draws(*(getattr(draws, each.name)[rows] for each in fields(Draws))))
-        return cls(result, joint, posterior, Sample(target, posterior.draws.scores[posterior.weights > 0]))
+        return cls(result, joint, posterior, TargetDraws(target, posterior.draws.scores[posterior.weights > 0]))
 
 
 def reweighted(joint: Joint, donors: list[Donor]) -> tuple[float, float]:
@@ -134,7 +134,7 @@ def reweighted(joint: Joint, donors: list[Donor]) -> tuple[float, float]:
     return float(top + np.log(total)), float(np.linalg.norm([*errors, unseen]) / total)
 
 
-def _log_ratios(joint: Joint, sample: Sample, donors: list[Donor]) -> tuple[np.ndarray, np.ndarray]:
+def _log_ratios(joint: Joint, sample: TargetDraws, donors: list[Donor]) -> tuple[np.ndarray, np.ndarray]:
     """ln r at each draw, and (draws, donors): each donor's share of its denominator. Sites that are alike cancel."""
     sites = [name for name, own in joint.fingerprints.items() if any(d.joint.fingerprints[name] != own for d in donors)]
     own, *theirs = (

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
-from evidencecv.density.opening import Amendments, open_density, probes
+from evidencecv.density.model_setup import Amendments, probes, set_up_density
 from evidencecv.density.pointwise import Density
 from evidencecv.density.programs import Program, Traced
 from evidencecv.density.reference import checked_reference
@@ -19,6 +19,10 @@ from evidencecv.settings import jax_scope
 from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.failures import explained
 from evidencecv.tracing.survey import MOST_STATES
+from evidencecv.tracing.walk import TRACING
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 MAX_DIM, MAX_JOINT_DIM = 1_000_000, 5000  # latents in all, and with none of them integrated out
 _MOST_AMENDMENTS, _MOST_AMENDED_COST = 8, 2**27
@@ -56,9 +60,8 @@ class CompiledModel:
     ) -> None:
         self.amendments: Amendments = amendments or Amendments()
         self.recipe = (model, data, exact, self.amendments)
-        self._parts: dict[tuple[str, bool], Program] = {}
-        self.derived: dict[Any, Any] = {}  # what later steps build from the model, once in each process
-        self.density, inspection = summed_or_drawn(partial(open_density, *self.recipe))
+        self._built: dict[tuple[Any, ...], Any] = {}  # see `once`
+        self.density, inspection = summed_or_drawn(partial(set_up_density, *self.recipe))
         self.survey = self.density.survey
         if self.dim > (MAX_JOINT_DIM if exact else MAX_DIM):
             raise self.too_large('proposal="prior" draws them all' if exact else "")
@@ -70,7 +73,7 @@ class CompiledModel:
     ) -> CompiledModel | None:
         """With more states or narrower limits for some sites. None if that would be too large, or has no end."""
         old = self.amendments
-        new = Amendments(old.states | (states or {}), old.limits | (limits or {}), old.count + 1, old.spreads)
+        new = Amendments(old.states | (states or {}), old.limits | (limits or {}), old.count + 1, old.flat_scales)
         if new.count > _MOST_AMENDMENTS or max(new.states.values(), default=0) > MOST_STATES:
             return None
         try:
@@ -78,6 +81,18 @@ class CompiledModel:
         except ModelError:
             return None
         return compiled if compiled.program.cost < _MOST_AMENDED_COST or not states else None
+
+    def once(self, build: Callable[Concatenate[CompiledModel, P], T], *key: P.args, **rest: P.kwargs) -> T:
+        """Return `build(self, *key, **rest)`, which is called only the first time for each `build` and `key`.
+
+        This is for analyses of the model that take a trace. They live as long as the model, and a worker builds its
+        own. Keyword arguments are no part of the key, so they must follow from it.
+        """
+        if (build, *key) not in self._built:
+            with TRACING:
+                if (build, *key) not in self._built:
+                    self._built[build, *key] = build(self, *key, **rest)
+        return self._built[build, *key]
 
     @property
     def programs(self) -> tuple[Program, Program, Program]:
@@ -93,7 +108,7 @@ class CompiledModel:
             (bound.model, data, *self.recipe[2:]),
         )
         other.density, other.program = replace(self.density, model=bound), programs[0]
-        other._parts, other.derived = {}, {}
+        other._built = {}
         other._inspections = {False: self._inspections[False].for_other(other.density.inspect, "audit", programs[1])}
         other.reference_trace = self.reference_trace.for_other(other._reference_at, None, programs[2])
         return other
@@ -141,10 +156,7 @@ class CompiledModel:
     def part(self, method: str, centring: np.ndarray, point: Any = None) -> Program:
         """Another of the density's methods as a program, fit for `centring`."""
         recentred = method in ("frame", "convert", "field_values") or bool(centring.any())
-        if (method, recentred) not in self._parts:
-            density = self.recentrable if recentred else self.density
-            self._parts[method, recentred] = self.trace(getattr(density, method), point)
-        return self._parts[method, recentred]
+        return self.once(_part, method, recentred, point=point)
 
     def inspection(self, centring: np.ndarray) -> Traced:
         """Of `Density.inspect`, fit for `centring`."""
@@ -200,3 +212,7 @@ class CompiledModel:
 
     def probes(self) -> np.ndarray:
         return probes(self.dim)
+
+
+def _part(compiled: CompiledModel, method: str, recentred: bool, point: Any) -> Program:
+    return compiled.trace(getattr(compiled.recentrable if recentred else compiled.density, method), point)

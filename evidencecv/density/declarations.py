@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.opening import Amendments, open_density
+from evidencecv.density.model_setup import survey_of
 from evidencecv.errors import ModelError
 from evidencecv.tracing.data import share_of
 from evidencecv.tracing.held import Declared, Held
@@ -31,7 +31,7 @@ def each_with_priors(
     surveys = []
     for name, model in declared.items():
         try:
-            surveys.append(open_density(model, share_of(model, data_of(name)), False, Amendments()).survey)
+            surveys.append(survey_of(model, share_of(model, data_of(name))))
         except ModelError:  # its own run will report that
             return declared
     if stray := [name for name in priors if not any(name in survey.prior_factors for survey in surveys)]:
@@ -47,4 +47,4 @@ def prior_of(compiled: CompiledModel) -> Model:
     """Return the model without its likelihood, and without the latents that have no bearing on the prior's integral."""
     model, data = compiled.recipe[:2]
     prior = Held(Declared(model, frozenset(compiled.survey.unnormalised)), {}, only=set(compiled.survey.sites))
-    return replace(prior, only=open_density(prior, data, False, Amendments()).survey.relevant)
+    return replace(prior, only=survey_of(prior, data).relevant)

@@ -54,9 +54,9 @@ def _divergence(prior: CompiledModel, name: str) -> ModelError:
     return ModelError(refusal(name, prior.survey.sites[name].proper_prior, reason))
 
 
-def spreads_of(prior: CompiledModel) -> dict[str, np.ndarray]:
-    """Return the `Site.spread` of each flat site that is wide or has heavy tails, from the density along its axes."""
-    target, spreads = Target.of(prior), {}
+def flat_scales_of(prior: CompiledModel) -> dict[str, np.ndarray]:
+    """Return the `Site.flat_scale` of each flat site that is wide or has heavy tails, measured along its axes."""
+    target, flat_scales = Target.of(prior), {}
     for site in (site for site in prior.survey.continuous if site.proper_prior and site.size <= _MOST_TRIED):
         ladders = []
         for coordinate in np.flatnonzero(target.sites == site.name):
@@ -67,8 +67,8 @@ def spreads_of(prior: CompiledModel) -> dict[str, np.ndarray]:
         rows, rungs = np.arange(len(masses)), masses.argmax(axis=1)
         heavy = masses[rows, rungs + _TAIL_RUNGS] > masses[rows, rungs] - _LIGHT_FALL
         if heavy.any() or _LADDER[rungs].max() > _USUAL:
-            spreads[site.name] = np.column_stack([_LADDER[rungs], heavy])
-    return spreads
+            flat_scales[site.name] = np.column_stack([_LADDER[rungs], heavy])
+    return flat_scales
 
 
 def _falls(target: Target, start: np.ndarray, directions: np.ndarray, distances: tuple[float, float]) -> np.ndarray:

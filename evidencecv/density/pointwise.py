@@ -53,46 +53,46 @@ class Density:
     def log_num_states(self) -> float:
         return sum(site.size * log(site.states) for site in self.survey.discrete)
 
-    def log_ratio(self, scores: Array, centring: Array) -> Array:
+    def log_ratio(self, normals: Array, centring: Array) -> Array:
         """ln(likelihood x prior / standard normal density), in the space of the scores."""
-        scores, ratio, _ = recentre_offsets(self.offsets, scores, centring)
+        normals, ratio, _ = recentre_offsets(self.offsets, normals, centring)
         if self.factorised:
-            total = eliminate(self.model, self._placement(scores, centring), self.survey.plate_dims)
+            total = eliminate(self.model, self._placement(normals, centring), self.survey.plate_dims)
         elif self.survey.discrete:
-            total = log_sum(self._each_state(scores, centring))
+            total = log_sum(self._each_state(normals, centring))
         else:
-            total = self._joint(scores, centring, None)
+            total = self._joint(normals, centring, None)
         return jnp.where(total < AS_ZERO, -jnp.inf, ratio + total)
 
-    def in_first_state(self, scores: Array, centring: Array) -> Array:
-        return self._joint(scores, centring, self._first_state())
+    def in_first_state(self, normals: Array, centring: Array) -> Array:
+        return self._joint(normals, centring, self._first_state())
 
-    def frame(self, scores: Array, centring: Array) -> Array:
+    def frame(self, normals: Array, centring: Array) -> Array:
         """(dim, 2): the loc and scale by which each coordinate can be recentred, or zeros."""
-        scores, _, implied = recentre_offsets(self.offsets, scores, centring)
-        return implied + self._notes(scores, centring)[:, 1:3]
+        normals, _, implied = recentre_offsets(self.offsets, normals, centring)
+        return implied + self._notes(normals, centring)[:, 1:3]
 
-    def counted(self, scores_and_states: Array, centring: Array) -> Array:
+    def counted(self, normals_and_states: Array, centring: Array) -> Array:
         """Which coordinates no mask hides."""
-        return self._notes(scores_and_states[: self.dim], centring)[:, 3] > 0
+        return self._notes(normals_and_states[: self.dim], centring)[:, 3] > 0
 
-    def imputed(self, scores_and_states: Array, centring: Array) -> Array:
+    def imputed(self, normals_and_states: Array, centring: Array) -> Array:
         """Which coordinates move both a value that a site observes, and that site's term."""
 
-        def observed(scores: Array) -> Array:
-            trace = self._trace(scores, centring, scores_and_states[self.dim :].astype(int))
+        def observed(normals: Array) -> Array:
+            trace = self._trace(normals, centring, normals_and_states[self.dim :].astype(int))
             pairs = [(trace[name]["value"].ravel(), term_of(trace[name]).ravel()) for name in self.survey.observed]
             rows = (jnp.concatenate(parts) for parts in zip(*pairs, strict=True))
             return jnp.stack([jnp.nan_to_num(row) @ jnp.cos(jnp.arange(len(row))) for row in rows])
 
-        return (jax.jacrev(observed)(scores_and_states[: self.dim]) != 0).all(axis=0)
+        return (jax.jacrev(observed)(normals_and_states[: self.dim]) != 0).all(axis=0)
 
-    def hidden_effect(self, scores_and_states: Array, centring: Array) -> Array:
+    def hidden_effect(self, normals_and_states: Array, centring: Array) -> Array:
         """Whether any term changes with the masked coordinates."""
 
         def terms(filler: Array) -> Array:
             trace = self._trace(
-                scores_and_states[: self.dim], centring, scores_and_states[self.dim :].astype(int), filler
+                normals_and_states[: self.dim], centring, normals_and_states[self.dim :].astype(int), filler
             )
             return jnp.concatenate([term_of(site).ravel() for site in trace.values() if site["type"] == "sample"])
 
@@ -101,21 +101,21 @@ class Density:
 
     def locate(self, given: dict[str, Array], centring: Array) -> Array:
         """The scores at which the latents take the `given` values."""
-        scores = self._notes(jnp.zeros(self.dim), centring, given=given)[:, 0]
-        return recentre_offsets(self.offsets, scores, centring, back=True)[0]
+        normals = self._notes(jnp.zeros(self.dim), centring, given=given)[:, 0]
+        return recentre_offsets(self.offsets, normals, centring, back=True)[0]
 
-    def convert(self, plain_scores: Array, centring: Array) -> Array:
+    def convert(self, plain_normals: Array, centring: Array) -> Array:
         """The scores under `centring` of a point given under the plain centring."""
-        scores = self._notes(plain_scores, centring, convert=True)[:, 0]
-        return recentre_offsets(self.offsets, scores, centring, back=True)[0]
+        normals = self._notes(plain_normals, centring, convert=True)[:, 0]
+        return recentre_offsets(self.offsets, normals, centring, back=True)[0]
 
-    def field_values(self, scores: Array, centring: Array) -> Array:
+    def field_values(self, normals: Array, centring: Array) -> Array:
         """(dim,): each Gaussian field's values in the places of its coordinates, under the plain centring."""
-        trace, values = self._trace(scores, centring, self._first_state()), jnp.zeros(self.dim)
+        trace, values = self._trace(normals, centring, self._first_state()), jnp.zeros(self.dim)
         for site in self.survey.continuous:
             values = values.at[self._block(site)].set(trace[site.name]["value"].ravel()) if site.is_field else values
         for offsets in self.offsets:
-            values = values.at[offsets.block].set(offsets.effects(scores, centring)) if offsets.is_field else values
+            values = values.at[offsets.block].set(offsets.effects(normals, centring)) if offsets.is_field else values
         return values
 
     def recentrable(self) -> Density:
@@ -135,47 +135,49 @@ class Density:
         if not sites or self.survey.discrete:
             return ()
 
-        def run(scores: Array, centring: Array) -> list[Array]:
-            trace = self._trace(scores, centring)
+        def run(normals: Array, centring: Array) -> list[Array]:
+            trace = self._trace(normals, centring)
             return [self._sum(trace), *(trace[site.name]["value"] for site in sites)]
 
         closed = jax.make_jaxpr(run)(np.zeros(self.dim), np.zeros((2, self.dim)))
         return find_offsets(closed, [self._block(site) for site in sites])
 
-    def inspect(self, scores_and_level: Array, centring: Array) -> dict[str, Any]:
+    def inspect(self, normals_and_level: Array, centring: Array) -> dict[str, Any]:
         """All that is asked of the model once the search has ended.
 
         The last input, uniform on (0, 1), draws the discrete latents; a negative one takes arbitrary states. "values"
         are the latent and deterministic sites. "upper" is the share of each open-ended site's upper half of states.
         "likelihood" and "prior" are the two parts of the log-ratio, in the states drawn.
         """
-        scores, ratio, _ = recentre_offsets(self.offsets, scores_and_level[:-1], centring)
-        level, states, summed, clamped = scores_and_level[-1], self._first_state(), None, None
+        normals, ratio, _ = recentre_offsets(self.offsets, normals_and_level[:-1], centring)
+        level, states, summed, clamped = normals_and_level[-1], self._first_state(), None, None
         upper: dict[str, Array] = {}
         if self.factorised:
-            states, summed, clamped, upper = self._eliminated(scores, centring, level)
+            states, summed, clamped, upper = self._eliminated(normals, centring, level)
         elif self.survey.discrete:
-            table, each = self._all_states(), self._each_state(scores, centring)
+            table, each = self._all_states(), self._each_state(normals, centring)
             summed = log_sum(each)
             states = jnp.asarray(table)[pick(weights := jnp.exp(each - summed), level)]
             for site in (site for site in self.survey.discrete if site.open_ended):
                 upper[site.name] = weights @ (table[:, site.offset : site.offset + site.size] >= site.states // 2).any(
                     1
                 )
-        trace = self._trace(scores, centring, states, key=key_of(level))
+        trace = self._trace(normals, centring, states, key=key_of(level))
         found, direct = findings(trace, self.survey), self._sum(trace)
         found["audit"] |= {"direct": direct, "clamped": direct if clamped is None else clamped}
         found["audit"]["log_ratio"] = ratio + (direct if summed is None else summed)
         prior = sum(jnp.sum(term_of(trace[name])) for name in (*self.survey.sites, *self.survey.prior_factors))
         return found | {"upper": found["upper"] | upper, "prior": jnp.asarray(ratio + prior, float)}
 
-    def _eliminated(self, scores: Array, centring: Array, level: Array) -> tuple[Array, Array, Array, dict[str, Array]]:
+    def _eliminated(
+        self, normals: Array, centring: Array, level: Array
+    ) -> tuple[Array, Array, Array, dict[str, Array]]:
         """Drawn states; the log of the sum; its term for those states; and the shares of the upper halves."""
         sites, counts = self.survey.discrete, self.state_counts
 
         @jax.jit  # so that it is traced once
         def total(bias: dict[str, Array]) -> Array:
-            return eliminate(self.model, self._placement(scores, centring, bias=bias), self.survey.plate_dims, level)
+            return eliminate(self.model, self._placement(normals, centring, bias=bias), self.survey.plate_dims, level)
 
         def only(allowed: Array) -> Array:
             return jnp.where(allowed, 0.0, -np.inf).astype(float)
@@ -189,10 +191,10 @@ class Density:
         upper = {name: -jnp.expm1(total(free | {name: half}) - summed) for name, half in halves.items()}
         return states, summed, total(fixed), upper
 
-    def faults(self, scores: Array, centring: Array) -> dict[str, Array]:
+    def faults(self, normals: Array, centring: Array) -> dict[str, Array]:
         """For each site, how many of its terms are: at non-finite data, out of support, NaN, and -inf."""
         counts = {}
-        for name, site in self._trace(scores, centring, self._first_state()).items():
+        for name, site in self._trace(normals, centring, self._first_state()).items():
             if site["type"] == "sample":
                 term, value, observed = term_of(site), site["value"], name not in self.survey.sites
                 finite = jnp.all(jnp.isfinite(value), axis=tuple(range(-site["fn"].event_dim, 0)))
@@ -203,9 +205,9 @@ class Density:
         return counts
 
     def _placement(
-        self, scores: Array, centring: Array, states: Any = None, filler: Any = 0.0, **how: Any
+        self, normals: Array, centring: Array, states: Any = None, filler: Any = 0.0, **how: Any
     ) -> Placement:
-        rows = [scores, centring[0], centring[1]]
+        rows = [normals, centring[0], centring[1]]
         if self.free is not None:
             size = self.survey.num_coordinates
             rows = [
@@ -217,9 +219,9 @@ class Density:
     def _trace(self, *where: Any, **how: Any) -> dict[str, Message]:
         return self._placement(*where, **how).run(self.model)
 
-    def _notes(self, scores: Array, centring: Array, **how: Any) -> Array:
+    def _notes(self, normals: Array, centring: Array, **how: Any) -> Array:
         """(dim, 4), with the columns of `Cursor.note`."""
-        trace = self._trace(scores, centring, self._first_state(), **how)
+        trace = self._trace(normals, centring, self._first_state(), **how)
         rows = [jnp.reshape(notes_of(trace[site.name]), (-1, 4)) for site in self.survey.continuous]
         table = jnp.concatenate([jnp.zeros((0, 4)), *rows])
         return table if self.free is None else table[self.free]
@@ -245,8 +247,8 @@ class Density:
         strides = np.cumprod([1, *counts[:-1]])
         return np.arange(np.prod(counts))[:, None] // strides % counts
 
-    def _each_state(self, scores: Array, centring: Array) -> Array:
-        states, joint = self._all_states(), lambda state: self._joint(scores, centring, state)
+    def _each_state(self, normals: Array, centring: Array) -> Array:
+        states, joint = self._all_states(), lambda state: self._joint(normals, centring, state)
         at_once = min(_MOST_AT_ONCE, _MOST_NUMBERS_AT_ONCE // max(prod(self.survey.largest), 1))
         if not (at_once and self.survey.batchable):
             return lax.map(joint, states)

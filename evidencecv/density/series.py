@@ -12,7 +12,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
 from typing import Any
 
 import jax
@@ -22,9 +21,10 @@ from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.reference import Substitution
 from evidencecv.errors import ModelError
 from evidencecv.settings import jax_scope
-from evidencecv.tracing.data import BoundModel, bind
+from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.failures import explained
 from evidencecv.tracing.jaxprs import all_equations, structure_of, without_numbers
+from evidencecv.tracing.readings import read_like
 from evidencecv.tracing.sites import scaled
 from evidencecv.tracing.walk import Message
 
@@ -32,7 +32,7 @@ _MOST_STRUCTURES = 16  # that are remembered, each with a few copies of its data
 _MOST_EXAMPLES = 6  # of one structure
 
 Numbers = list[np.ndarray]
-Route = dict[int, list[int]]  # for each constant of a program that varies, the numbers of the outline that equal it
+Sources = dict[int, list[int]]  # for each constant of a program that varies, the numbers of the outline that equal it
 
 
 class SeriesCompiler:
@@ -48,7 +48,7 @@ class SeriesCompiler:
         if self._last is None:
             return None
         try:
-            bound = next(islice(bind(model, data).readings(), self._last.density.model.reading, None))
+            bound = read_like(model, data, self._last.density.model)
             structure, numbers = _outline(bound, self._last)
         except Exception:  # its sites are others, or it has a fault that compiling in full will explain
             return None
@@ -82,7 +82,7 @@ class _Family:
     first: CompiledModel | None = None
     outlines: list[Numbers] = field(default_factory=list)
     constants: list[list[Numbers]] = field(default_factory=list)  # for each case, those of each program
-    routes: Sequence[Route | None] = (None,)
+    sources: Sequence[Sources | None] = (None,)
     fixed: Sequence[int] = ()  # the outline's numbers that no case has changed
     alike: bool = True  # so far, the programs too have had one structure
 
@@ -98,20 +98,20 @@ class _Family:
             self.constants.append([program.constants for program in compiled.programs])
             histories = _histories(self.outlines)
             self.fixed = [position for position, own in enumerate(histories) if len(set(own)) == 1]
-            self.routes = [_route(histories, _histories(own)) for own in zip(*self.constants, strict=True)]
+            self.sources = [_sources_of(histories, _histories(own)) for own in zip(*self.constants, strict=True)]
 
     def member(self, bound: BoundModel, data: Any, numbers: Numbers) -> CompiledModel | None:
         values, programs = list(map(_value, numbers)), []
         if not (self.first and self.alike) or any(values[at] != _value(self.outlines[0][at]) for at in self.fixed):
             return None
-        for program, route in zip(self.first.programs, self.routes, strict=True):
-            if route is None or any(len({values[at] for at in sources}) > 1 for sources in route.values()):
+        for program, copies in zip(self.first.programs, self.sources, strict=True):
+            if copies is None or any(len({values[at] for at in sources}) > 1 for sources in copies.values()):
                 return None
-            programs.append(program.with_constants({to: numbers[sources[0]] for to, sources in route.items()}))
+            programs.append(program.with_constants({to: numbers[sources[0]] for to, sources in copies.items()}))
         return self.first.for_other(bound, data, programs)
 
 
-def _route(outline: list[tuple[Any, ...]], program: list[tuple[Any, ...]]) -> Route | None:
+def _sources_of(outline: list[tuple[Any, ...]], program: list[tuple[Any, ...]]) -> Sources | None:
     """Return None if some constant that varies is no copy of a number of the outline."""
     sources: dict[Any, list[int]] = {}
     for position, history in enumerate(outline):

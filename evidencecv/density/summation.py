@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from evidencecv.density.opening import MOST_NUMBERS, probes
+from evidencecv.density.model_setup import MOST_NUMBERS, probes
 from evidencecv.density.pointwise import Density
 from evidencecv.density.programs import Traced
 from evidencecv.errors import ModelError
@@ -87,9 +87,9 @@ def _tested_elimination(density: Density) -> Traced:
         is_one_event = site.size == prod(site.event)  # which an elimination would only visit state by state
         if prod(site.event) * log(site.states) > log(MOST_STATES) + 1e-9 or (is_one_event and site.size > _TIED_IF_FEW):
             raise _TooLarge(f"all the states of one event of '{site.name}'")
-    scores, centring = probes(density.dim), np.zeros((2, density.dim))
-    levels = np.linspace(0.1, 0.9, len(scores))[:, None]
-    points = np.vstack([np.hstack([scores, sign * levels]) for sign in (1, -1)])
+    normals, centring = probes(density.dim), np.zeros((2, density.dim))
+    levels = np.linspace(0.1, 0.9, len(normals))[:, None]
+    points = np.vstack([np.hstack([normals, sign * levels]) for sign in (1, -1)])
     inspection = Traced(density.inspect, points[0], centring)
     shape = [size for size in inspection.largest("audit") if size > 1]
     too_many = prod(shape) > _MOST_IN_A_TABLE * prod(density.survey.largest) or prod(shape) > MOST_NUMBERS

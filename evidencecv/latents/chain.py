@@ -15,13 +15,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from evidencecv.latents.conditional import Given
 from evidencecv.latents.nested import Nested
-from evidencecv.latents.nodes import Estimates, Generators, Rule, Rules, corrected, pick, shifted_nodes
+from evidencecv.latents.nodes import Estimates, Generators, NodeRule, Rules, corrected, pick, shifted_nodes
 from evidencecv.latents.plan import Plan
 from evidencecv.latents.splits import Split
 
 _FINENESS = (6, 9, 14)  # nodes, for each time that a step's deviation given its neighbours goes into its whole one
 _USUAL_STIFFNESS, _MOST_NODES, _MOST_NUMBERS = 3, 64, 2**24
-_DRAWS = Rule(64)
+_DRAWS = NodeRule(64)
 
 
 def steps_of(split: Split) -> np.ndarray | None:
@@ -45,10 +45,10 @@ class Chain(Nested):
         return True
 
     def first_rules(self, modes: int = 1) -> list[Rules]:
-        return [(Rule(_FINENESS[0], True),)] if modes == 1 else []
+        return [(NodeRule(_FINENESS[0], True),)] if modes == 1 else []
 
     def finer(self, rules: Rules) -> Iterator[Rules]:
-        yield from [(Rule(along, True),) for along in _FINENESS if along > rules[0].along][:1]
+        yield from [(NodeRule(along, True),) for along in _FINENESS if along > rules[0].along][:1]
 
     def nodes(self, rules: Rules, modes: int) -> int:
         return (rules[0].along * _USUAL_STIFFNESS) ** 2

@@ -64,8 +64,10 @@ class Guide:
         self._flat, self._top = flat, flat.levels[0]
         self.ordering = ordering = _ordering(tree)
         self.elimination, self.ranks = Elimination(ordering), ordering.ranks[:-1]
-        self._scores = np.concatenate([np.full(len(own), split.is_scored(name)) for name, own in split.blocks.items()])
-        self._floors = np.where(self._scores, _FLATTEST, 1e-12)[ordering.order[:-1], None]
+        self._is_normal = np.concatenate(
+            [np.full(len(own), split.is_by_normals(name)) for name, own in split.blocks.items()]
+        )
+        self._floors = np.where(self._is_normal, _FLATTEST, 1e-12)[ordering.order[:-1], None]
 
         # Where the terms' own derivatives go: in the gradient, and in the flat form of the matrix.
         rows, latents = split.pattern[:, : split.num_sparse].nonzero()
@@ -114,7 +116,7 @@ class Guide:
             moving = (promise * np.minimum(length, 1) > enough) & (steps_left > 0)
             if not len(rows := np.flatnonzero((moving | astray).any(axis=1))):
                 break
-            reach = np.sqrt(self._by_group(step[rows] ** 2 * self._scores) / sizes)
+            reach = np.sqrt(self._by_group(step[rows] ** 2 * self._is_normal) / sizes)
             factor = np.where(moving[rows], np.fmin(length[rows], radius[rows] / reach), 0.0)
             new = self._local(given[rows], centre[rows] + factor[:, groups] * step[rows], states)
             better = new.at.heights[:, :-1] >= heights[rows] - _ROUNDING * (1 + np.abs(heights[rows]))

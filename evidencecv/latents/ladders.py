@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from math import prod
 
-from evidencecv.latents.nodes import Rule, Rules
+from evidencecv.latents.nodes import NodeRule, Rules
 from evidencecv.latents.tree import Tree
 
 # Along an axis, by the axes. On a smooth block, two more nodes leave a hundredth of the variance.
@@ -38,11 +38,11 @@ def count_nodes(tree: Tree, rules: Rules) -> int:
     return prod(rule.nodes(level.width) for rule, level in zip(rules, tree.levels, strict=True))
 
 
-def _ladder(tree: Tree, depth: int, grid: bool) -> list[Rule]:
+def _ladder(tree: Tree, depth: int, grid: bool) -> list[NodeRule]:
     """Each node of an upper level costs a whole rule below it, so those start lower."""
     width, upper = tree.levels[depth].width, depth < len(tree.levels) - 1
-    grids = [Rule(along, True) for along in (6,) * (upper and width == 1) + _GRIDS.get(width, ())]
+    grids = [NodeRule(along, True) for along in (6,) * (upper and width == 1) + _GRIDS.get(width, ())]
     if grid:
         return grids
-    draws = [Rule(count) for count in (1,) * upper + _DRAWS if count < _WORTH_A_GRID.get(width, _MOST_NODES)]
+    draws = [NodeRule(count) for count in (1,) * upper + _DRAWS if count < _WORTH_A_GRID.get(width, _MOST_NODES)]
     return draws + [rule for rule in grids if rule.nodes(width) > draws[-1].along]

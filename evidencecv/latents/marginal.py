@@ -25,7 +25,6 @@ from evidencecv.latents.ridge import Ridge
 from evidencecv.latents.slopes import laplace_slopes
 from evidencecv.latents.splits import into_fields, into_units, obstacle_of
 from evidencecv.latents.terms import SummedTerms, Terms, terms_of, walks_of
-from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.normal import log_standard_normal
 
 _STEP = 1e-4  # of forward differences, in prior standard deviations
@@ -39,11 +38,7 @@ def methods_of(compiled: CompiledModel) -> list[Nested]:
 
     Raises `Obstacle` if there is none.
     """
-    if "methods" not in compiled.derived:
-        with TRACING:
-            if "methods" not in compiled.derived:
-                compiled.derived["methods"] = _methods(compiled)
-    if isinstance(found := compiled.derived["methods"], str):
+    if isinstance(found := compiled.once(_methods), str):
         raise Obstacle(found)
     return found
 
@@ -69,12 +64,11 @@ def _methods_on(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Neste
 
 
 def method_of(compiled: CompiledModel, which: int | str) -> Nested:
-    if isinstance(which, int):
-        return methods_of(compiled)[which]
-    if ("ridge", which) not in compiled.derived:
-        with TRACING:
-            compiled.derived.setdefault(("ridge", which), Ridge(terms_of(compiled), which))
-    return compiled.derived["ridge", which]
+    return methods_of(compiled)[which] if isinstance(which, int) else compiled.once(_ridge, which)
+
+
+def _ridge(compiled: CompiledModel, site: str) -> Ridge:
+    return Ridge(terms_of(compiled), site)
 
 
 class Marginal:

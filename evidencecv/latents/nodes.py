@@ -16,7 +16,7 @@ _STRETCH = 1.3  # balances the spacing at the centre against that in the tails, 
 Generators = Sequence[np.random.Generator]  # one for each outer point
 
 
-class Rule(NamedTuple):
+class NodeRule(NamedTuple):
     """So many nodes along each axis of a `grid`; or else so many draws, in mirrored pairs, which cancel the skew."""
 
     along: int
@@ -26,7 +26,7 @@ class Rule(NamedTuple):
         return self.along**width if self.grid else self.along
 
 
-Rules = tuple[Rule, ...]  # one for each level of a tree
+Rules = tuple[NodeRule, ...]  # one for each level of a tree
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Estimates:
         return cls(*(np.concatenate(own) for own in columns if own[0] is not None))
 
 
-def place(rule: Rule, level: Level, generators: Generators) -> tuple[np.ndarray, np.ndarray]:
+def place(rule: NodeRule, level: Level, generators: Generators) -> tuple[np.ndarray, np.ndarray]:
     """Return the (points, latents, nodes) of a level, and their (points, blocks, nodes) log-weights."""
     count = len(level.latents)
     if not rule.grid:

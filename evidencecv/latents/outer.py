@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.effort import FIRST_DRAWS, power_of_two
 from evidencecv.density.programs import Program, Traced
 from evidencecv.density.target import Target
 from evidencecv.latents.splits import Split
+from evidencecv.latents.terms import Terms
 from evidencecv.tracing.failures import explained
 
 _FIRST_DRAWS_EACH = 256  # outer latent
@@ -64,25 +66,27 @@ class Outer(Target):
         return program.run((points[:, :count], *rest), self.centring[:, :count], size=1 if key == "audit" else None)
 
     def _inspection(self) -> Traced:
-        derived, split = self.compiled.derived, self.split
-
-        def inspect(point: Any, centring: Any) -> dict[str, Any]:
-            return split.terms.inspect(*split.by_site(point[0], point[1], centring), *point[2:])
-
-        if (key := ("inspection", split)) not in derived:
-            num_states = len(split.terms.state_counts)
-            point = tuple(np.zeros(shape) for shape in (len(split.outer), split.size, num_states, ()))
-            with explained():
-                derived[key] = Traced(inspect, point, np.zeros((2, len(split.outer))))
-        return derived[key]
+        return self.compiled.once(_inspection, self.split)
 
     def _part(self, name: str, point: Any = None) -> Program:
-        derived = self.compiled.derived
-        if name not in derived:
-            derived[name] = self.compiled.trace(getattr(self.split.terms.density, name), point)
-        return derived[name]
+        return self.compiled.once(_part, name, terms=self.split.terms, point=point)
 
     def _embedded(self, rows: np.ndarray) -> np.ndarray:
         whole = np.zeros((len(rows), self.compiled.dim))
         whole[:, self.coordinates] = rows
         return whole
+
+
+def _inspection(compiled: CompiledModel, split: Split) -> Traced:
+    """Return the trace of `Terms.inspect`, whose point is (outer latents, inner latents, discrete states, level)."""
+
+    def inspect(point: Any, centring: Any) -> dict[str, Any]:
+        return split.terms.inspect(*split.by_site(point[0], point[1], centring), *point[2:])
+
+    point = tuple(np.zeros(shape) for shape in (len(split.outer), split.size, len(split.terms.state_counts), ()))
+    with explained():
+        return Traced(inspect, point, np.zeros((2, len(split.outer))))
+
+
+def _part(compiled: CompiledModel, name: str, terms: Terms, point: Any) -> Program:
+    return compiled.trace(getattr(terms.density, name), point)

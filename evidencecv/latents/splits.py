@@ -48,7 +48,7 @@ class Split:
         ends = np.cumsum([0, *map(self.terms.size, self.sites)])
         return {name: np.arange(*span) for name, span in zip(self.sites, pairwise(ends), strict=True)}
 
-    def is_scored(self, name: str) -> bool:
+    def is_by_normals(self, name: str) -> bool:
         """Return whether a site's coordinates have a standard normal prior."""
         return name not in self.terms.by_value and name not in self.terms.walks
 

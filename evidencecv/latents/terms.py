@@ -101,8 +101,8 @@ class Terms:
         ]
 
     def _listed(self, trace: dict[str, Message], coordinates: Arrays) -> list[Array]:
-        scores = [own for name, own in zip(self.blocks, coordinates, strict=True) if name not in self.by_value]
-        return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, scores)]
+        normals = [own for name, own in zip(self.blocks, coordinates, strict=True) if name not in self.by_value]
+        return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, normals)]
 
     def _trace(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None) -> dict[str, Message]:
         return self.placement(coordinates, centrings, states, key).run(self.density.model)
@@ -131,10 +131,10 @@ class SummedTerms(Terms):
         self.density, self.discrete, self.state_counts = compiled.density, [], np.zeros(0, int)
 
     def inspect(self, coordinates: Arrays, centrings: Arrays, states: Any, level: Array) -> dict[str, Any]:
-        scores = jnp.concatenate(coordinates)
-        found = self.density.inspect(jnp.append(scores, level), jnp.hstack(centrings))
+        normals = jnp.concatenate(coordinates)
+        found = self.density.inspect(jnp.append(normals, level), jnp.hstack(centrings))
         audit = found["audit"]  # any gap that the elimination leaves in the drawn states still shows
-        audit["direct"] += audit.pop("log_ratio") + log_normal(scores).sum() - audit["clamped"]
+        audit["direct"] += audit.pop("log_ratio") + log_normal(normals).sum() - audit["clamped"]
         return found
 
     def _by_site(self, coordinates: Arrays, centrings: Arrays, states: Array) -> list[Array]:
@@ -160,9 +160,7 @@ def walks_of(terms: Terms) -> dict[str, int]:
 
 
 def terms_of(compiled: CompiledModel) -> Terms:
-    if "terms" not in compiled.derived:
-        compiled.derived["terms"] = Terms(compiled)
-    return compiled.derived["terms"]
+    return compiled.once(Terms)
 
 
 class BySite(Placement):

@@ -21,7 +21,7 @@ from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, r
 from evidencecv.priors.recipes import LogitBeta, has_atoms, is_gaussian_process, known_recipe
 
 Shape = tuple[int, ...]
-_FURTHEST_SCORE = 1e4
+_FURTHEST_Z = 1e4
 _CENSORED = dist.LeftCensoredDistribution | dist.RightCensoredDistribution | dist.IntervalCensoredDistribution
 
 
@@ -41,7 +41,7 @@ class Cursor:
     flat: Any = None  # the coordinates whose prior a mask makes flat; other masked ones do not count
     any_masked: bool = False
     improper: bool = False  # it has met a flat prior
-    spread: Any = None  # (coordinates, 2): the scale of the density on that prior, and 1 where its tails are heavy
+    flat_scale: Any = None  # (coordinates, 2): the scale of the density on that prior, and 1 where its tails are heavy
     seeded: bool = False  # its scores were only a seed, so that its value is no smooth function of them
     masks: list[Any] = field(default_factory=list)
     bounded: list[bool] = field(default_factory=list)
@@ -52,12 +52,12 @@ class Cursor:
         self.bounded += [bounded] * prod(shape)
         return tuple(jnp.reshape(part, shape) for part in self.read(start, prod(shape)))
 
-    def note(self, scores: Array, loc: Any = 0.0, scale: Any = 0.0) -> None:
+    def note(self, normals: Array, loc: Any = 0.0, scale: Any = 0.0) -> None:
         """Record, for the coordinates last taken: their scores, the frame of recentring, and whether they count."""
-        counted = jnp.ones(scores.shape)
+        counted = jnp.ones(normals.shape)
         for mask in self.masks:
-            counted *= jnp.reshape(mask, jnp.shape(mask) + (1,) * (scores.ndim - jnp.ndim(mask)))
-        self.rows.append([jnp.broadcast_to(row, scores.shape).ravel() for row in (scores, loc, scale, counted)])
+            counted *= jnp.reshape(mask, jnp.shape(mask) + (1,) * (normals.ndim - jnp.ndim(mask)))
+        self.rows.append([jnp.broadcast_to(row, normals.shape).ravel() for row in (normals, loc, scale, counted)])
 
     def notes(self) -> Array:
         """Shape (coordinates, 4), with the columns of `note`."""
@@ -120,71 +120,71 @@ def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple
 def _flat(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
     """The unconstrained values are linear in the scores, so that a Gaussian stays one, unless their tails are heavy."""
     cursor.improper, transform = True, biject_to(fn.support)
-    scores = cursor.take(tuple(transform.inverse_shape(shape + fn.event_shape)))[0]
+    normals = cursor.take(tuple(transform.inverse_shape(shape + fn.event_shape)))[0]
 
     def warp(at: Array) -> Array:
-        if cursor.spread is None:
+        if cursor.flat_scale is None:
             return at
-        scale, is_heavy = cursor.spread.T.reshape(2, *at.shape)
+        scale, is_heavy = cursor.flat_scale.T.reshape(2, *at.shape)
         return scale * jnp.where(is_heavy > 0, heavy(is_heavy * at), at)
 
     if value is not None:
-        scores = invert(warp, transform.inv(value), -_FURTHEST_SCORE, _FURTHEST_SCORE)
-    cursor.note(scores)
-    free, slope = jax.jvp(warp, (scores,), (jnp.ones_like(scores),))
+        normals = invert(warp, transform.inv(value), -_FURTHEST_Z, _FURTHEST_Z)
+    cursor.note(normals)
+    free, slope = jax.jvp(warp, (normals,), (jnp.ones_like(normals),))
     value = transform(free)
-    volume = jnp.log(slope) - log_normal(scores), transform.log_abs_det_jacobian(free, value)
+    volume = jnp.log(slope) - log_normal(normals), transform.log_abs_det_jacobian(free, value)
     return value, sum((jnp.sum(part, axis=tuple(range(len(shape), part.ndim))) for part in volume), jnp.zeros(shape))
 
 
 def _uniform(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
-    scores = cursor.take(shape, bounded=True)[0]
+    normals = cursor.take(shape, bounded=True)[0]
     if value is not None:
-        scores = ndtri((value - fn.low) / (fn.high - fn.low))
-    cursor.note(scores)
-    share = jnp.clip(normal_cdf(scores), 1e-150, 1 - 2e-16)
+        normals = ndtri((value - fn.low) / (fn.high - fn.low))
+    cursor.note(normals)
+    share = jnp.clip(normal_cdf(normals), 1e-150, 1 - 2e-16)
     return fn.low + (fn.high - fn.low) * share, jnp.broadcast_to(jnp.where(fn.low <= fn.high, 0.0, jnp.nan), shape)
 
 
 def _along(
     line: Line, cursor: Cursor, taken: tuple[Array, ...], recentre: bool, value: Array | None
 ) -> tuple[Array, Array]:
-    scores, precision, anchor = taken
+    normals, precision, anchor = taken
     warp = line.warp
     if recentre:
         shift, left = pull(line.loc, line.scale, precision, anchor)
         warp = lambda v: shift + jnp.sqrt(left) * (left * line.warp(v) + (1 - left) * v)  # noqa: E731
     if value is not None or (recentre and cursor.convert):
-        goal = line.warp(scores) if value is None else (line.start(value) - line.loc) / line.scale
-        scores = jnp.where(jnp.isfinite(goal), invert(warp, goal, -_FURTHEST_SCORE, _FURTHEST_SCORE), jnp.nan)
-    cursor.note(scores, *((line.loc, line.scale) if recentre else ()))
+        goal = line.warp(normals) if value is None else (line.start(value) - line.loc) / line.scale
+        normals = jnp.where(jnp.isfinite(goal), invert(warp, goal, -_FURTHEST_Z, _FURTHEST_Z), jnp.nan)
+    cursor.note(normals, *((line.loc, line.scale) if recentre else ()))
     if line.exact and not recentre:
-        offset, ratio = warp(scores), jnp.zeros(scores.shape)
+        offset, ratio = warp(normals), jnp.zeros(normals.shape)
     else:
-        offset, slope = jax.jvp(warp, (scores,), (jnp.ones_like(scores),))
-        ratio = line.log_density(offset) + jnp.log(slope) - log_normal(scores)
+        offset, slope = jax.jvp(warp, (normals,), (jnp.ones_like(normals),))
+        ratio = line.log_density(offset) + jnp.log(slope) - log_normal(normals)
     valid = jnp.asarray(line.scale) >= 0
     return line.finish(line.loc + line.scale * offset), ratio + jnp.where(valid, 0.0, jnp.nan)
 
 
 def _gaussian(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
-    scores, precision, anchor = cursor.take(shape + fn.event_shape)
+    normals, precision, anchor = cursor.take(shape + fn.event_shape)
     walk = isinstance(fn, dist.GaussianRandomWalk)
     factor = jnp.expand_dims(fn.scale, -1) if walk else fn.scale_tril
     if value is not None and walk:
-        scores = jnp.diff(value, prepend=0.0) / factor
+        normals = jnp.diff(value, prepend=0.0) / factor
     elif value is not None:
-        scores = jnp.einsum("...ij,...j->...i", jnp.linalg.inv(factor), value - fn.loc)
-    noise, ratio = scores, jnp.zeros(shape)
+        normals = jnp.einsum("...ij,...j->...i", jnp.linalg.inv(factor), value - fn.loc)
+    noise, ratio = normals, jnp.zeros(shape)
     if cursor.recentre:
         back = cursor.convert or value is not None
         moved = (recentre_field if cursor.is_field else recentre_in_turn)(
-            None if walk else fn.loc, factor, scores, precision, anchor, back
+            None if walk else fn.loc, factor, normals, precision, anchor, back
         )
-        noise, ratio = (scores if back else moved[0]), moved[1]
-        cursor.note(moved[0] if back else scores, *moved[2:])
+        noise, ratio = (normals if back else moved[0]), moved[1]
+        cursor.note(moved[0] if back else normals, *moved[2:])
     else:
-        cursor.note(scores)
+        cursor.note(normals)
     return factor * jnp.cumsum(noise, -1) if walk else fn.loc + jnp.einsum("...ij,...j->...i", factor, noise), ratio
 
 
@@ -205,15 +205,15 @@ def unconstrained(
             "Write its switch as a Bernoulli site."
         )
     transform = biject_to(fn.support)
-    scores = cursor.take(tuple(transform.inverse_shape(shape + fn.event_shape)))[0]
+    normals = cursor.take(tuple(transform.inverse_shape(shape + fn.event_shape)))[0]
     loc, scale = moments(fn, transform) if guess else (jnp.zeros(()), jnp.ones(()))
     if value is not None:
-        scores = invert(heavy, (transform.inv(value) - loc) / scale, -60.0, 60.0)
-    cursor.note(scores)
-    offset, slope = jax.jvp(heavy, (scores,), (jnp.ones_like(scores),))
+        normals = invert(heavy, (transform.inv(value) - loc) / scale, -60.0, 60.0)
+    cursor.note(normals)
+    offset, slope = jax.jvp(heavy, (normals,), (jnp.ones_like(normals),))
     free = loc + scale * offset
     value = transform(free)
-    volume = jnp.log(scale * slope) - log_normal(scores), transform.log_abs_det_jacobian(free, value)
+    volume = jnp.log(scale * slope) - log_normal(normals), transform.log_abs_det_jacobian(free, value)
     ratio = fn.log_prob(value) + sum(jnp.sum(part, axis=tuple(range(len(shape), part.ndim))) for part in volume)
     return value, jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)  # a far-out matrix fails to factorise
 
@@ -221,15 +221,15 @@ def unconstrained(
 def _from_the_prior(fn: Any, shape: Shape, cursor: Cursor) -> Array | None:
     """An exact draw: by quantiles where they exist, or else by NumPyro's sampler with the scores as its seed."""
     start = len(cursor.bounded)
-    scores = cursor.take(shape + fn.event_shape)[0]
-    value = None if fn.event_shape else scipy_quantile(fn, scores)
+    normals = cursor.take(shape + fn.event_shape)[0]
+    value = None if fn.event_shape else scipy_quantile(fn, normals)
     if value is None and not fn.event_shape and "Gamma" not in type(fn).__name__:
-        value = offered(lambda: fn.icdf(normal_cdf(scores)))
+        value = offered(lambda: fn.icdf(normal_cdf(normals)))
     if value is None:
-        key = jax.random.wrap_key_data(lax.bitcast_convert_type(scores.ravel()[0], jnp.uint32), impl="threefry2x32")
+        key = jax.random.wrap_key_data(lax.bitcast_convert_type(normals.ravel()[0], jnp.uint32), impl="threefry2x32")
         value, cursor.seeded = offered(lambda: fn.expand(shape).sample(key)), True
     if value is None:
         del cursor.bounded[start:]
         return None
-    cursor.note(scores)
+    cursor.note(normals)
     return logit(value) if isinstance(fn, LogitBeta) else value

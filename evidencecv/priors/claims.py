@@ -31,7 +31,7 @@ def claimed_density(
     count = len(used.bounded)
     if not count:
         return ratio
-    (scores, *centring), counted = used.read(0, count), used.notes()[:, 3] > 0
+    (normals, *centring), counted = used.read(0, count), used.notes()[:, 3] > 0
 
     def placed(at: Array) -> Array:
         def read(start: int, size: int) -> Any:
@@ -40,8 +40,8 @@ def claimed_density(
         return chart(replace(used, read=read, masks=[], bounded=[], rows=[]))[0]
 
     if not event_dim and count == value.size:
-        slope = jnp.abs(jax.jvp(placed, (scores,), (jnp.ones(count),))[1].ravel())
-        each = jnp.where(slope > _RESOLVED * jnp.abs(value.ravel()), log_normal(scores) - jnp.log(slope), jnp.nan)
+        slope = jnp.abs(jax.jvp(placed, (normals,), (jnp.ones(count),))[1].ravel())
+        each = jnp.where(slope > _RESOLVED * jnp.abs(value.ravel()), log_normal(normals) - jnp.log(slope), jnp.nan)
         return ratio + jnp.where(counted, each, 0.0).reshape(*ratio.shape, -1).sum(-1)
     if not event_dim or count > MOST_JOINED:
         return jnp.nan
@@ -52,9 +52,9 @@ def claimed_density(
     free = transform.inv(value)
     if free.size != count:
         return jnp.nan
-    matrix = jax.jacfwd(lambda at: transform.inv(placed(at)).ravel())(scores)
+    matrix = jax.jacfwd(lambda at: transform.inv(placed(at)).ravel())(normals)
     sizes = jnp.linalg.svd(jnp.nan_to_num(matrix), compute_uv=False)
     volume = jnp.log(sizes).sum() + transform.log_abs_det_jacobian(free, value).sum()
     resolved = counted.all() & (sizes.min() > _RESOLVED * jnp.maximum(sizes.max(), jnp.abs(free).max()))
     resolved &= free.shape == value.shape or jnp.abs(free).max() < _FURTHEST_FREE
-    return jnp.where(resolved, (ratio.sum() + log_normal(scores).sum() - volume) / ratio.size, jnp.nan)
+    return jnp.where(resolved, (ratio.sum() + log_normal(normals).sum() - volume) / ratio.size, jnp.nan)

@@ -43,9 +43,9 @@ def moments(fn: Any, transform: Any) -> tuple[Array, Array]:
     return loc, jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
 
 
-def heavy(score: Array) -> Array:
+def heavy(z: Array) -> Array:
     """A warp for unknown tails: nearly linear at first, and in the end wider than any power law."""
-    return score * jnp.exp(jnp.minimum(score**2 / 12, 300.0))
+    return z * jnp.exp(jnp.minimum(z**2 / 12, 300.0))
 
 
 def general_line(fn: Any) -> Line:
@@ -95,10 +95,10 @@ def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Element
     else:
         quantile = partial(lambda u: transform.inv(fn.icdf(u)))
 
-    def warp(score: Array) -> Array:
-        inner = jnp.clip(score, -_LAST_QUANTILE, _LAST_QUANTILE)
+    def warp(z: Array) -> Array:
+        inner = jnp.clip(z, -_LAST_QUANTILE, _LAST_QUANTILE)
         free = quantile(normal_cdf(inner))
-        return free + (score - inner) * jnp.exp(log_normal(inner) - log_density(free))
+        return free + (z - inner) * jnp.exp(log_normal(inner) - log_density(free))
 
     return warp
 
@@ -134,13 +134,13 @@ def _bridged(fn: Any, transform: Any, log_density: Elementwise) -> tuple[Element
     return quantile, log_blend
 
 
-def scipy_quantile(fn: Any, score: Array) -> Array | None:
+def scipy_quantile(fn: Any, z: Array) -> Array | None:
     """Exact quantiles from SciPy, for the families where JAX has none."""
     from scipy import special
 
     def call(function: Callable[..., Any], *arguments: Any) -> Array:
-        shaped = [jnp.broadcast_to(argument * 1.0, score.shape) for argument in (*arguments, normal_cdf(score))]
-        result = jax.ShapeDtypeStruct(score.shape, np.float64)
+        shaped = [jnp.broadcast_to(argument * 1.0, z.shape) for argument in (*arguments, normal_cdf(z))]
+        result = jax.ShapeDtypeStruct(z.shape, np.float64)
         return jax.pure_callback(function, result, *shaped, vmap_method="broadcast_all")
 
     if is_family(fn, dist.Gamma):
@@ -150,7 +150,7 @@ def scipy_quantile(fn: Any, score: Array) -> Array | None:
     if is_family(fn, dist.StudentT):
         return fn.loc + fn.scale * call(special.stdtrit, fn.df)
     if is_family(fn, dist.HalfNormal):
-        return -fn.scale * jax.scipy.special.ndtri(0.5 * normal_cdf(-score))
+        return -fn.scale * jax.scipy.special.ndtri(0.5 * normal_cdf(-z))
     return None
 
 

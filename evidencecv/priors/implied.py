@@ -37,9 +37,9 @@ class Offsets:
     groups: tuple[np.ndarray, np.ndarray] | None
     is_field: bool  # they are one long group
 
-    def recentre(self, others: Array, scores: Array, centring: Array, back: bool) -> tuple[Array, Array, Array, Array]:
+    def recentre(self, others: Array, normals: Array, centring: Array, back: bool) -> tuple[Array, Array, Array, Array]:
         """As `recentre_in_turn`, for this site's `scores`, with the rest of the model at `others`."""
-        zero, (precision, anchor) = jnp.zeros_like(scores), centring[:, self.block]
+        zero, (precision, anchor) = jnp.zeros_like(normals), centring[:, self.block]
         at_zero, spread = jax.linearize(
             lambda own: self.effects(others.at[self.block].set(own), centring).ravel(), zero
         )
@@ -49,7 +49,7 @@ class Offsets:
             directions = np.zeros((members.shape[1], members.size))
             directions[np.arange(members.shape[1]), members] = 1.0
             factors = jnp.moveaxis(jax.vmap(spread)(directions)[:, effects], 0, -1)
-            inputs = at_zero[effects], factors, scores[members], precision[members], anchor[members]
+            inputs = at_zero[effects], factors, normals[members], precision[members], anchor[members]
             if self.is_field:
                 mean, factor, own, own_precision, own_anchor = (part[0] for part in inputs)
                 moved, ratio, loc, scale = recentre_field(mean, factor, own, own_precision, own_anchor, back)
@@ -62,21 +62,21 @@ class Offsets:
         total, loc, scale = jax.vmap(jax.linear_transpose(spread, zero))(rows)[0]
         loc, scale = (part / jnp.where(total == 0, jnp.inf, total) for part in (loc, scale))
         shift, left = pull(loc, scale, precision, anchor)
-        moved = (scores - shift) / jnp.sqrt(left) if back else shift + jnp.sqrt(left) * scores
-        return moved, 0.5 * jnp.sum(scores**2 - moved**2 + jnp.log(left)), loc, scale
+        moved = (normals - shift) / jnp.sqrt(left) if back else shift + jnp.sqrt(left) * normals
+        return moved, 0.5 * jnp.sum(normals**2 - moved**2 + jnp.log(left)), loc, scale
 
 
 def recentre_offsets(
-    found: tuple[Offsets, ...], scores: Array, centring: Array, back: bool = False
+    found: tuple[Offsets, ...], normals: Array, centring: Array, back: bool = False
 ) -> tuple[Array, ...]:
     """The model's own scores, the log-ratio that this adds, and the (dim, 2) frame. `back` inverts the first."""
-    known, result, frame, ratio = scores, scores, jnp.zeros((len(scores), 2)), jnp.zeros(())
+    known, result, frame, ratio = normals, normals, jnp.zeros((len(normals), 2)), jnp.zeros(())
     for offsets in found:  # each site may depend on the earlier ones only
         known = known.at[offsets.block].set(0.0)
     for offsets in found:
         block = offsets.block
-        moved, own_ratio, loc, scale = offsets.recentre(known, scores[block], centring, back)
-        known, result = known.at[block].set(scores[block] if back else moved), result.at[block].set(moved)
+        moved, own_ratio, loc, scale = offsets.recentre(known, normals[block], centring, back)
+        known, result = known.at[block].set(normals[block] if back else moved), result.at[block].set(moved)
         ratio, frame = ratio + own_ratio, frame.at[block].set(jnp.stack([loc, scale], axis=-1))
     return result, ratio, frame
 
@@ -134,4 +134,4 @@ def _as_function(jaxpr: Any, consts: list[Any], output: Any) -> Callable[[Array,
     part = jaxpr.replace(
         eqns=leading_to(jaxpr, [output])[0], outvars=[output], debug_info=jaxpr.debug_info.with_unknown_names()
     )
-    return lambda scores, centring: jax.core.eval_jaxpr(part, consts, scores, centring)[0]
+    return lambda normals, centring: jax.core.eval_jaxpr(part, consts, normals, centring)[0]

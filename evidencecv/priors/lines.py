@@ -19,9 +19,9 @@ from jax.scipy.special import erfc, gammaln, logit
 Elementwise = Callable[[Array], Array]
 
 LOG_ROOT_2PI = 0.5 * log(2 * pi)
-_LAST_SCORE = 20.0  # beyond it, the cube of the normal tail underflows in derivatives
+_LAST_Z = 20.0  # beyond it, the cube of the normal tail underflows in derivatives
 _LARGEST_LOG = 340.0  # keeps the square of a positive draw finite and non-zero
-_SCORE_SLOPE = sqrt(2 / pi)  # of log_cdf at zero
+_Z_SLOPE = sqrt(2 / pi)  # of log_cdf at zero
 
 
 def _same(value: Array) -> Array:
@@ -41,42 +41,42 @@ class Line:
     start: Elementwise = _same  # the inverse of `finish`
 
 
-def log_normal(score: Array) -> Array:
+def log_normal(z: Array) -> Array:
     """Log-density of the standard normal."""
-    return -0.5 * score**2 - LOG_ROOT_2PI
+    return -0.5 * z**2 - LOG_ROOT_2PI
 
 
-def normal_cdf(score: Array) -> Array:
-    return 0.5 * erfc(-score * sqrt(0.5))
+def normal_cdf(z: Array) -> Array:
+    return 0.5 * erfc(-z * sqrt(0.5))
 
 
-def _magnitude(score: Array) -> Array:
-    return jnp.where(score < 0, -score, score)
+def _magnitude(z: Array) -> Array:
+    return jnp.where(z < 0, -z, z)
 
 
-def _mills(score: Any) -> Any:
+def _mills(z: Any) -> Any:
     """The normal tail over its density, far out."""
-    small = 1 / (score * score)
-    return (1 - small * (1 - small * (3 - small * (15 - 105 * small)))) / score
+    small = 1 / (z * z)
+    return (1 - small * (1 - small * (3 - small * (15 - 105 * small)))) / z
 
 
 @jax.jit  # these are traced and differentiated once, and not again for every site
-def _log_tails(score: Array) -> tuple[Array, Array]:
+def _log_tails(z: Array) -> tuple[Array, Array]:
     """Logs of the normal probabilities below and above `score`, in far fewer operations than `log_ndtr`."""
-    size = _magnitude(score)
-    near = jnp.minimum(size, _LAST_SCORE)
-    far = jnp.maximum(size, _LAST_SCORE)
+    size = _magnitude(z)
+    near = jnp.minimum(size, _LAST_Z)
+    far = jnp.maximum(size, _LAST_Z)
     tail = normal_cdf(-near)
-    mills = _mills(far) / _mills(_LAST_SCORE)
-    small, large = jnp.log(tail * mills) - 0.5 * (far**2 - _LAST_SCORE**2), jnp.log1p(-tail)
-    return jnp.where(score < 0, small, large), jnp.where(score < 0, large, small)
+    mills = _mills(far) / _mills(_LAST_Z)
+    small, large = jnp.log(tail * mills) - 0.5 * (far**2 - _LAST_Z**2), jnp.log1p(-tail)
+    return jnp.where(z < 0, small, large), jnp.where(z < 0, large, small)
 
 
 @jax.jit
-def _log_exponential(score: Array) -> Array:
+def _log_exponential(z: Array) -> Array:
     """Log of the unit exponential's quantile."""
-    below, above = _log_tails(score)
-    return jnp.where(score < -9, below, jnp.log(jnp.where(score < -9, 1.0, -above)))
+    below, above = _log_tails(z)
+    return jnp.where(z < -9, below, jnp.log(jnp.where(z < -9, 1.0, -above)))
 
 
 def _exp(value: Array) -> Array:
@@ -108,9 +108,9 @@ def _gumbel(fn: Any) -> Line:
 
 
 def _laplace(fn: Any) -> Line:
-    def warp(score: Array) -> Array:
-        below, above = _log_tails(score)
-        return jnp.where(score < 0, below + log(2), -above - log(2))
+    def warp(z: Array) -> Array:
+        below, above = _log_tails(z)
+        return jnp.where(z < 0, below + log(2), -above - log(2))
 
     return Line(fn.loc, fn.scale, warp, lambda t: -jnp.abs(t) - log(2), exact=True)
 
@@ -120,24 +120,24 @@ def _logistic(fn: Any) -> Line:
 
 
 def _cauchy(fn: Any) -> Line:
-    def warp(score: Array) -> Array:
-        tail = normal_cdf(-jnp.minimum(_magnitude(score), 25.0))
-        return jnp.where(score < 0, -1.0, 1.0) / jnp.tan(pi * tail)
+    def warp(z: Array) -> Array:
+        tail = normal_cdf(-jnp.minimum(_magnitude(z), 25.0))
+        return jnp.where(z < 0, -1.0, 1.0) / jnp.tan(pi * tail)
 
     return Line(fn.loc, fn.scale, warp, lambda t: -jnp.log1p(t**2) - log(pi), exact=True)
 
 
 def _half_cauchy(fn: Any) -> Line:
-    def warp(score: Array) -> Array:
-        tail = normal_cdf(-jnp.minimum(_magnitude(score), _LAST_SCORE))
-        return jnp.where(score < 0, 1.0, -1.0) * jnp.log(jnp.tan(0.5 * pi * tail))
+    def warp(z: Array) -> Array:
+        tail = normal_cdf(-jnp.minimum(_magnitude(z), _LAST_Z))
+        return jnp.where(z < 0, 1.0, -1.0) * jnp.log(jnp.tan(0.5 * pi * tail))
 
     return Line(jnp.log(fn.scale), 1.0, warp, lambda t: log(2 / pi) - jnp.logaddexp(t, -t), True, _exp, jnp.log)
 
 
 def _half_normal(fn: Any) -> Line:
-    def warp(score: Array) -> Array:  # matches the quantile in both tails
-        log_hazard = _log_exponential(score)
+    def warp(z: Array) -> Array:  # matches the quantile in both tails
+        log_hazard = _log_exponential(z)
         return log_hazard + 0.5 * log(pi / 2) - 0.5 * jnp.log1p(0.25 * pi * jnp.exp(log_hazard))
 
     return Line(jnp.log(fn.scale), 1.0, warp, lambda t: log(2) + t + log_normal(jnp.exp(t)), False, _exp, jnp.log)
@@ -147,9 +147,9 @@ def _student(fn: Any) -> Line:
     df = fn.df
     stretch = 1 + 0.6 / df
 
-    def warp(score: Array) -> Array:
-        half = jnp.clip(stretch * score**2 / df, 1e-12, 600.0)
-        return score * jnp.sqrt(stretch * jnp.expm1(half) / half)
+    def warp(z: Array) -> Array:
+        half = jnp.clip(stretch * z**2 / df, 1e-12, 600.0)
+        return z * jnp.sqrt(stretch * jnp.expm1(half) / half)
 
     def log_density(t: Array) -> Array:
         constant = 0.5 * df * jnp.log1p(1 / df) - 0.5 + _stirling_error(0.5 * df + 0.5) - _stirling_error(0.5 * df)
@@ -162,13 +162,13 @@ def _gamma(fn: Any) -> Line:
     """Exact for the exponential, and right in the lower tail and in the normal limit."""
     shape = fn.concentration * 1.0
     large, small = jnp.maximum(shape, 1.0), jnp.minimum(shape, 1.0)
-    slope = _SCORE_SLOPE / log(2)
+    slope = _Z_SLOPE / log(2)
     linear = lax.rsqrt(large - 1 + slope**-2) - slope / large
     scale = lax.rsqrt(shape * small)
 
-    def warp(score: Array) -> Array:
-        lower_tail = _log_tails(score)[0] * (1 / small - 1) - jnp.log(small)
-        return (linear * score + _log_exponential(score) / large + lower_tail) / scale
+    def warp(z: Array) -> Array:
+        lower_tail = _log_tails(z)[0] * (1 / small - 1) - jnp.log(small)
+        return (linear * z + _log_exponential(z) / large + lower_tail) / scale
 
     def log_density(t: Array) -> Array:
         constant = -0.5 * jnp.log(small) - LOG_ROOT_2PI - _stirling_error(shape)
@@ -182,13 +182,13 @@ def _beta(fn: Any) -> Line:
     a, b = fn.concentration1 * 1.0, fn.concentration0 * 1.0
     large_a, large_b = jnp.maximum(a, 1.0), jnp.maximum(b, 1.0)
     shift = 1 - pi / 4
-    linear = jnp.sqrt(1 / (large_a - shift) + 1 / (large_b - shift)) - _SCORE_SLOPE * (1 / large_a + 1 / large_b)
+    linear = jnp.sqrt(1 / (large_a - shift) + 1 / (large_b - shift)) - _Z_SLOPE * (1 / large_a + 1 / large_b)
     loc, scale = jnp.log(a / b), jnp.sqrt(1 / a + 1 / b)
     offset = jnp.log((large_a - 1 / 3) / (large_b - 1 / 3)) + log(2) * (1 / large_a - 1 / large_b) - loc
 
-    def warp(score: Array) -> Array:
-        below, above = _log_tails(score)
-        return (offset + linear * score + below / a - above / b) / scale
+    def warp(z: Array) -> Array:
+        below, above = _log_tails(z)
+        return (offset + linear * z + below / a - above / b) / scale
 
     def log_blend(own: Array, other: Array, step: Array) -> Array:
         near = jnp.log1p(other / (a + b) * jnp.expm1(jnp.clip(step, -1.0, 1.0)))

@@ -25,7 +25,7 @@ def pull(loc: Array, scale: Array, precision: Array, anchor: Array) -> tuple[Arr
 
 
 def recentre_in_turn(
-    mean: Array | None, factor: Array, scores: Array, precision: Array, anchor: Array, back: bool
+    mean: Array | None, factor: Array, normals: Array, precision: Array, anchor: Array, back: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Recentre each element of `mean + factor @ noise` given the earlier ones, along the last axis.
 
@@ -34,34 +34,34 @@ def recentre_in_turn(
     """
 
     def step(means: Array, inputs: Any) -> tuple[Array, tuple[Array, ...]]:
-        index, score, own_precision, own_anchor = inputs
+        index, z, own_precision, own_anchor = inputs
         loc, scale = (means, factor[..., 0]) if mean is None else (means[..., index], factor[..., index, index])
         shift, left = pull(loc, scale, own_precision, own_anchor)
-        moved = (score - shift) / jnp.sqrt(left) if back else shift + jnp.sqrt(left) * score
-        noise = score if back else moved
+        moved = (z - shift) / jnp.sqrt(left) if back else shift + jnp.sqrt(left) * z
+        noise = z if back else moved
         means = loc + scale * noise if mean is None else means + factor[..., index] * noise[..., None]
-        return means, (moved, 0.5 * (score**2 - moved**2 + jnp.log(left)), loc, jnp.broadcast_to(scale, loc.shape))
+        return means, (moved, 0.5 * (z**2 - moved**2 + jnp.log(left)), loc, jnp.broadcast_to(scale, loc.shape))
 
-    start = jnp.zeros(scores.shape[:-1]) if mean is None else jnp.zeros(scores.shape) + mean
-    columns = [jnp.moveaxis(array, -1, 0) for array in (scores, precision, anchor)]
-    outputs = lax.scan(step, start, (np.arange(scores.shape[-1]), *columns))[1]
+    start = jnp.zeros(normals.shape[:-1]) if mean is None else jnp.zeros(normals.shape) + mean
+    columns = [jnp.moveaxis(array, -1, 0) for array in (normals, precision, anchor)]
+    outputs = lax.scan(step, start, (np.arange(normals.shape[-1]), *columns))[1]
     moved, ratio, loc, scale = (jnp.moveaxis(output, 0, -1) for output in outputs)
     return moved, jnp.sum(ratio, axis=-1), loc, scale
 
 
 def recentre_field(
-    mean: Array | None, factor: Array, scores: Array, precision: Array, anchor: Array, back: bool
+    mean: Array | None, factor: Array, normals: Array, precision: Array, anchor: Array, back: bool
 ) -> tuple[Array, Array, Array, Array]:
     """As `recentre_in_turn`, with each element drawn given the anchors of all of them, as a smooth field needs."""
     if mean is None:
         precision, anchor = _gathered(factor[..., 0], precision, anchor)
-        moved, ratio = recentre_in_turn(mean, factor, scores, precision, anchor, back)[:2]
+        moved, ratio = recentre_in_turn(mean, factor, normals, precision, anchor, back)[:2]
     else:
-        root = jnp.linalg.cholesky(np.eye(len(scores)) + (factor.T * precision) @ factor)
+        root = jnp.linalg.cholesky(np.eye(len(normals)) + (factor.T * precision) @ factor)
         shift = solve_triangular(root, factor.T @ (precision * (anchor - mean)), lower=True)
-        moved = root.T @ scores - shift if back else solve_triangular(root.T, shift + scores)
-        ratio = 0.5 * jnp.sum(scores**2 - moved**2) - jnp.sum(jnp.log(jnp.diag(root)))
-    return moved, ratio, jnp.zeros(scores.shape), jnp.zeros(scores.shape)
+        moved = root.T @ normals - shift if back else solve_triangular(root.T, shift + normals)
+        ratio = 0.5 * jnp.sum(normals**2 - moved**2) - jnp.sum(jnp.log(jnp.diag(root)))
+    return moved, ratio, jnp.zeros(normals.shape), jnp.zeros(normals.shape)
 
 
 def _gathered(step: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:

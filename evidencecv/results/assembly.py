@@ -173,7 +173,7 @@ def drawn(integral: Replicated, assessment: Assessment) -> dict[str, Any]:
         "points": integral.rule.points,
         "num_draws": summary.draws,
         "effective_sample_size": float(summary.effective_size),
-        "spread": float(summary.spread),
+        "spread": float(summary.cv2),
         "pareto_k": float(summary.pareto_k),
         "missed_mass": min(assessment.missed, 1.0),
         "num_controls": 0 if integral.rule.method == "mc" else integral.controls.size + integral.rule.surrogate,

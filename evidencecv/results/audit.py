@@ -80,13 +80,13 @@ def audit(run: Run, doubted: bool) -> Audit:
 
 def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:
     """Prior draws and then heavy ones, with the log-ratio that the run found at each, or NaN."""
-    integrand, (cube, scores, log_weights, _) = run.proposal.candidate.integrand, run.integral.kept
+    integrand, (cube, normals, log_weights, _) = run.proposal.candidate.integrand, run.integral.kept
     rows = np.resize(np.argsort(-log_weights, kind="stable")[:_EACH], _EACH)
     recorded = np.full(2 * _EACH, np.nan)
     if isinstance(integrand, Weights):
         log_proposal = integrand.transport.draw(cube[rows, : integrand.transport.cube_dim])[1]
-        recorded[_EACH:] = log_weights[rows] + log_proposal - log_standard_normal(scores[rows])
-    return np.vstack([np.random.default_rng(0).standard_normal((_EACH, scores.shape[1])), scores[rows]]), recorded
+        recorded[_EACH:] = log_weights[rows] + log_proposal - log_standard_normal(normals[rows])
+    return np.vstack([np.random.default_rng(0).standard_normal((_EACH, normals.shape[1])), normals[rows]]), recorded
 
 
 def _often(wrong: np.ndarray) -> bool:

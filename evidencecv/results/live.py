@@ -50,15 +50,15 @@ class Live:
             warn(f"{_CHANGED}, so only the run's own draws are used.")
             return Draws(np.empty((0, self.integrand.dim)), np.empty((0, self.width)), np.empty(0), np.empty(0, int))
         cube = np.random.default_rng(seed).uniform(1e-16, 1.0, (count, self.integrand.dim))
-        log_weights, scores = self.integrand(cube)
-        return Draws(cube, scores, log_weights, np.arange(count) % NUM_REPLICATES)
+        log_weights, normals = self.integrand(cube)
+        return Draws(cube, normals, log_weights, np.arange(count) % NUM_REPLICATES)
 
-    def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    def values(self, normals: np.ndarray, seed: int) -> dict[str, np.ndarray]:
         target = self.target
         opaque = target.compiled.program.calls_python and not target.integrated_out
         if opaque and target.compiled.inspection(target.centring).program("values").calls_python and self.has_changed():
             raise ModelError(f"{_CHANGED}, and some sites are computed by it. Restore it, or estimate again.")
-        return target.values(*self._split(scores, seed))
+        return target.values(*self._split(normals, seed))
 
     @property
     def records_likelihoods(self) -> bool:
@@ -67,24 +67,24 @@ class Live:
         return isinstance(self._weights, Weights) and not (target.integrated_out or target.compiled.survey.discrete)
 
     def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
-        target, weights, (scores, levels) = self.target, self._weights, self._split(draws.scores[rows], 0)
+        target, weights, (normals, levels) = self.target, self._weights, self._split(draws.scores[rows], 0)
         if not (self.records_likelihoods and isinstance(weights, Weights)):
-            return target.inspect("likelihood", scores, levels)
+            return target.inspect("likelihood", normals, levels)
         log_proposal = weights.transport.draw(draws.points[rows, : weights.transport.cube_dim])[1]
         return (
             draws.log_weights[rows]
             + log_proposal
-            - log_standard_normal(scores)
-            - target.inspect("prior", scores, levels)
+            - log_standard_normal(normals)
+            - target.inspect("prior", normals, levels)
         )
 
     @property
     def _weights(self) -> Integrand:
         return self.integrand
 
-    def _split(self, scores: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    def _split(self, normals: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The target's points, and the levels that draw its discrete latents."""
-        return scores, np.random.default_rng(seed).random(len(scores))
+        return normals, np.random.default_rng(seed).random(len(normals))
 
     def has_changed(self) -> bool:
         """All else of the model was frozen by the run. A callback that is random differs from itself too."""

@@ -22,7 +22,7 @@ from evidencecv.sampling.loop import Run, draw_in_rounds
 from evidencecv.sampling.proposal import Proposal
 from evidencecv.sampling.verdict import FEWEST_EFFECTIVE, Assessment
 from evidencecv.search.integrand import Integrand
-from evidencecv.tracing.region import CLEARANCES, CUT, OWN_SITES, InRegion
+from evidencecv.tracing.region import CLEARANCES, OWN_SITES, REGION_WEIGHT, InRegion
 from evidencecv.transport.weights import effective_size, normalised, resampled
 
 _TRIED = 512  # draws, by which a tilt is judged
@@ -57,10 +57,10 @@ class Inside:
         return self.whole.chunk
 
     def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        log_weights, scores = replace(self.whole, problem=self.problem)(cube[:, :-1])  # type: ignore[type-var]
+        log_weights, normals = replace(self.whole, problem=self.problem)(cube[:, :-1])  # type: ignore[type-var]
         if (alive := log_weights > -np.inf).any():
-            log_weights[alive] += self.problem.values(scores[alive], cube[alive, -1], [CUT])[CUT]
-        return log_weights, np.column_stack([scores, cube[:, -1]])
+            log_weights[alive] += self.problem.values(normals[alive], cube[alive, -1], [REGION_WEIGHT])[REGION_WEIGHT]
+        return log_weights, np.column_stack([normals, cube[:, -1]])
 
 
 class _LiveInside(Live):
@@ -69,18 +69,18 @@ class _LiveInside(Live):
         assert isinstance(self.integrand, Inside)
         return self.integrand.whole
 
-    def _split(self, scores: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        return scores[:, :-1], scores[:, -1]
+    def _split(self, normals: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        return normals[:, :-1], normals[:, -1]
 
-    def values(self, scores: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-        return {name: own for name, own in super().values(scores, seed).items() if name not in OWN_SITES}
+    def values(self, normals: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+        return {name: own for name, own in super().values(normals, seed).items() if name not in OWN_SITES}
 
     def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
         """The tilt is a factor, which the cut undoes. Recorded weights hold both."""
         found = super().log_likelihoods(draws, rows)
         if self.records_likelihoods:
             return found
-        return found + self.target.values(*self._split(draws.scores[rows], 0), [CUT])[CUT]
+        return found + self.target.values(*self._split(draws.scores[rows], 0), [REGION_WEIGHT])[REGION_WEIGHT]
 
 
 def within_the_region(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
@@ -130,8 +130,8 @@ def _share_inside(proposal: Proposal, rng: np.random.Generator) -> float | Resta
     if not pilot.ess:
         return 0.0
     points = pilot.points[resampled(pilot.weights, _TRIED, rng)]
-    found = target.values(points, rng.random(_TRIED), [CUT, CLEARANCES])
-    share, compiled = effective_size(normalised(found[CUT])) / _TRIED, target.compiled
+    found = target.values(points, rng.random(_TRIED), [REGION_WEIGHT, CLEARANCES])
+    share, compiled = effective_size(normalised(found[REGION_WEIGHT])) / _TRIED, target.compiled
     model, data, exact, amendments = compiled.recipe
     assert isinstance(model, InRegion)
     if share < _LEAST_SHARE and not exact and amendments.count < _MOST_TILTS and target.budget.can_restart:

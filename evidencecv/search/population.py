@@ -29,7 +29,7 @@ _SHORTEST = 0.02  # of a move, against the distance between two particles
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class Contour:
     """A floor under the log-ratio, with the number of moves that were made above it, and some particles there."""
 
     floor: float
@@ -45,7 +45,7 @@ class Population:
     log_ratios: np.ndarray
     log_prior_masses: np.ndarray
     size: int
-    levels: tuple[Level, ...]
+    levels: tuple[Contour, ...]
     evals: int
 
     @classmethod
@@ -103,7 +103,7 @@ def squeeze(
     """
     log_mass, log_evidence = -np.log(len(points)), -np.inf  # of the prior, for each particle; and so far
     before, bounded = problem.evaluator.used, problem.bounded
-    places, levels, retired = places_of(points, bounded), list[Level](), []
+    places, levels, retired = places_of(points, bounded), list[Contour](), []
     while True:
         floor = float(np.quantile(log_ratios, 0.5, method="lower"))
         alive = log_ratios > floor
@@ -121,7 +121,7 @@ def squeeze(
         while accepted <= _moves_to_forget(problem.dim) and moves < _MOST_MOVES:
             places, log_ratios, share = move(problem.log_ratio, bounded, places, log_ratios, floor, places, rng)
             accepted, moves = accepted + share, moves + 1
-        levels.append(Level(floor, moves, places[:_POOL].copy()))
+        levels.append(Contour(floor, moves, places[:_POOL].copy()))
 
 
 def copied(alive: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from evidencecv.search.pilots import Pilot
-from evidencecv.search.population import Level, copied, move, places_of, points_at
+from evidencecv.search.population import Contour, copied, move, places_of, points_at
 from evidencecv.search.problem import Problem
 from evidencecv.transport.normal import log_standard_normal
 
@@ -22,7 +22,7 @@ from evidencecv.transport.normal import log_standard_normal
 class _Replicate:
     """Its output is ln of its estimate, and then the log posterior and the point of a particle drawn by its weight."""
 
-    levels: tuple[Level, ...]
+    levels: tuple[Contour, ...]
     bounded: np.ndarray
     width: int
     seed: np.ndarray
@@ -60,7 +60,7 @@ class Replicates:
     """An integrand whose every draw is a population of `size`. Its cube has one coordinate, which only seeds it."""
 
     problem: Problem
-    levels: tuple[Level, ...]
+    levels: tuple[Contour, ...]
     size: int
     dim, first_draws = 1, 32
 

@@ -3,28 +3,16 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
-
-import jax
-import jax.numpy as jnp
-import numpy as np
 
 from evidencecv.errors import ModelError
 from evidencecv.internals import Namespace, loops_starting_from
 from evidencecv.settings import code_edition
-from evidencecv.tracing.adapters import adapted
 from evidencecv.tracing.containers import (
-    Columns,
-    as_array,
-    as_matrix,
     each_item,
-    is_foreign,
     is_table,
-    private_copy,
-    with_arrays_for_lists,
 )
 from evidencecv.tracing.widths import widened
 
@@ -52,7 +40,7 @@ class BoundModel:
     narrow_loops: tuple[Namespace, ...] = ()
     by_label: set[str] = field(default_factory=set)  # as in `adapted`
     lost_labels: bool = False
-    reading: int = 0  # its place among the `readings`
+    reading: int = 0  # which form of the data this is, in the order of `tracing.readings`
 
     def __call__(self) -> Any:
         with code_edition(self.edition), loops_starting_from(widened, self.narrow_loops):
@@ -70,32 +58,8 @@ class BoundModel:
         parameters = {} if signature is None else signature.parameters
         return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in given}
 
-    def readings(self) -> Iterator[BoundModel]:
-        """The model on private copies of its arguments, each converted further than the last, for it to be tried on.
-
-        First come the user's own containers, with their numbers in 64 bits. Then lists become arrays, and containers
-        that JAX refuses get adapters; then those become plain arrays. Last, integers keep the types that they came in.
-        """
-        items: list[Any] = []
-        each_item(items.append, arguments := [*self.args, *self.kwargs.values()])
-        foreign, by_label = any(map(is_foreign, items)), set[str]()
-        yield self.converted(private_copy)
-        if foreign or any(with_arrays_for_lists(value) is not value for value in arguments):
-            reading = self.converted(private_copy)._with_arrays_for_lists()
-            yield replace(reading.converted(partial(adapted, by_label=by_label)), by_label=by_label)
-        for table in ([as_matrix, Columns] if any(map(is_table, items)) else [as_matrix]) if foreign else ():
-            reading = self.converted(private_copy)._with_arrays_for_lists()
-            yield replace(reading.converted(partial(_plain, table=table)), lost_labels=True)
-        if any(getattr(getattr(item, "dtype", None), "kind", "") in ("i", "u") for item in items):
-            yield self.converted(with_wide_floats)
-
     def converted(self, change: Callable[[Any], Any]) -> BoundModel:
         return replace(self, args=each_item(change, self.args), kwargs=each_item(change, self.kwargs))
-
-    def _with_arrays_for_lists(self) -> BoundModel:
-        return replace(
-            self, args=tuple(map(with_arrays_for_lists, self.args)), kwargs=with_arrays_for_lists(self.kwargs)
-        )
 
     def arguments(self) -> dict[str, Any]:
         """The arguments by name."""
@@ -104,16 +68,6 @@ class BoundModel:
             [] if signature is None else [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
         )
         return {names[i] if i < len(names) else f"data[{i}]": arg for i, arg in enumerate(self.args)} | self.kwargs
-
-
-def _plain(value: Any, table: Callable[[Any], Any]) -> Any:
-    return table(value) if is_table(value) else as_array(value).copy() if is_foreign(value) else value
-
-
-def with_wide_floats(value: Any) -> Any:
-    """For a model that needs its integers as they came, such as a raw key or the operands of `jax.lax`."""
-    is_integer = isinstance(value, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(value.dtype, jnp.integer)
-    return value.copy() if is_integer else private_copy(value)
 
 
 def bind(model: Callable[..., Any], data: Any) -> BoundModel:

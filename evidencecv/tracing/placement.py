@@ -104,8 +104,8 @@ class Placement(Walker):
             cursor = Cursor(self._reader(site), recentre, self.exact, self.convert, site.is_field)
             if site.flat is not None:
                 cursor.flat = jnp.asarray(site.flat.reshape(site.steps, -1))[self.step]
-            if site.spread is not None:
-                cursor.spread = jnp.asarray(site.spread.reshape(site.steps, -1, 2))[self.step]
+            if site.flat_scale is not None:
+                cursor.flat_scale = jnp.asarray(site.flat_scale.reshape(site.steps, -1, 2))[self.step]
             self._continuous(msg, fn, site, cursor)
 
     def _slice(self, array: Array, site: Site, start: int, count: int) -> Array:
@@ -151,8 +151,8 @@ class Placement(Walker):
     def _drawn(self, msg: Message, fn: Any, site: Site) -> None:
         """The states share a coordinate's mass equally, whatever their prior, so that its steps never move."""
         cursor = Cursor(self._reader(site))
-        cursor.note(scores := cursor.take(site.shape + site.event)[0])
-        index = jnp.minimum(site.states * normal_cdf(lax.stop_gradient(scores)), site.states - 1).astype(int)
+        cursor.note(normals := cursor.take(site.shape + site.event)[0])
+        index = jnp.minimum(site.states * normal_cdf(lax.stop_gradient(normals)), site.states - 1).astype(int)
         self._in_state(msg, fn, index, prod(site.event) * log(site.states), cursor.notes())
 
     def _in_state(self, msg: Message, fn: Any, index: Array, log_volume: float = 0.0, notes: Any = None) -> None:

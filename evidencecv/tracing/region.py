@@ -20,15 +20,15 @@ from evidencecv.errors import ModelError
 from evidencecv.tracing.branching import TooManyBranches, on_every_branch
 from evidencecv.tracing.elements import as_held
 from evidencecv.tracing.held import Wrapped
-from evidencecv.tracing.softening import softened
+from evidencecv.tracing.relaxation import relaxed
 
-TILT, CUT, CLEARANCES = OWN_SITES = "(tilt)", "(cut)", "(clearances)"
+TILT, REGION_WEIGHT, CLEARANCES = OWN_SITES = "(tilt)", "(cut)", "(clearances)"
 _EXAMPLE = 'such as lambda sites: (sites["a"] > 0) & (sites["a"] < sites["b"])'
 
 
 @dataclass(frozen=True, eq=False)
 class InRegion(Wrapped):
-    """Adds the sites `CUT`, the log of what a draw counts, and `CLEARANCES`; and with `slopes`, the factor `TILT`."""
+    """Adds the sites `REGION_WEIGHT`, a draw's log-weight there, and `CLEARANCES`; with `slopes`, `TILT` too."""
 
     where: Callable[[dict[str, Any]], Any]
     observed: Collection[str]  # sites that `where` may not read
@@ -43,11 +43,11 @@ class InRegion(Wrapped):
             for name, site in trace.items()
             if site["type"] in ("sample", "deterministic") and name not in self.observed
         }
-        inside, log_tilt, clearances = softened(lambda: self._holds(as_held(sites)), self.slopes)
+        inside, log_tilt, clearances = relaxed(lambda: self._holds(as_held(sites)), self.slopes)
         log_tilt = 0.0 * log_tilt if self.slopes is None else log_tilt
         if self.wanted or self.slopes is not None:
             numpyro.factor(TILT, log_tilt)
-        numpyro.deterministic(CUT, jnp.where(inside, -log_tilt, -jnp.inf))
+        numpyro.deterministic(REGION_WEIGHT, jnp.where(inside, -log_tilt, -jnp.inf))
         numpyro.deterministic(CLEARANCES, clearances)
 
     def _holds(self, sites: dict[str, Any]) -> Array:

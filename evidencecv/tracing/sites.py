@@ -35,7 +35,7 @@ class Site:
     observed_later: bool = False  # another site observes a value that is computed from it
     flat: np.ndarray | None = None  # the masked coordinates that such a site gives a density
     proper_prior: str = ""  # if its own is flat, one that could take its place
-    spread: np.ndarray | None = None  # as in `Cursor`, for all steps
+    flat_scale: np.ndarray | None = None  # as in `Cursor`, for all steps
     seeded: bool = False  # as in `Cursor`
     dependent: bool = False  # its prior depends on other latents
     real: bool = False  # it may take any real value

@@ -19,8 +19,8 @@ from evidencecv.internals import missing_plate, running_reparameteriser
 from evidencecv.priors.charts import Cursor, is_field
 from evidencecv.priors.flat import proper_prior_for, refusal
 from evidencecv.tracing.data import BoundModel
+from evidencecv.tracing.dependence import Dependence
 from evidencecv.tracing.flat_sites import is_centred, is_prior_of
-from evidencecv.tracing.flow import Flow
 from evidencecv.tracing.held import declared_priors
 from evidencecv.tracing.jaxprs import largest_shape, takes_batches
 from evidencecv.tracing.observations import is_gaussian
@@ -173,19 +173,19 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
     values, terms = outputs["values"], outputs["terms"]
     marks = [(name, values[name]) for name in sites] + [(_KEY, closed.jaxpr.invars[1])]
     marks += [(f"\0{name}", leaf) for name, leaves in outputs["params"].items() for leaf in leaves or ()]
-    flow = Flow(closed, marks)
-    parents = {name: flow.sources([terms[name]]) | flow.behind(values[name]) for name in sites}
+    dependence = Dependence(closed, marks)
+    parents = {name: dependence.sources([terms[name]]) | dependence.behind(values[name]) for name in sites}
     parents = {name: own if sites[name].nested else own - {name} for name, own in parents.items()}
     kept = [name for name, site in sites.items() if site.nested or name in {*surveyor.scaled, *surveyor.unsampled}]
-    relevant = frozenset(_ancestors({*flow.sources(terms[name] for name in observed)}, parents))
+    relevant = frozenset(_ancestors({*dependence.sources(terms[name] for name in observed)}, parents))
     used = _ancestors({*kept, *relevant}, parents)
     read = used.union(*parents.values())
-    if _KEY in used and flow.needs([*terms.values()], 1):
+    if _KEY in used and dependence.needs([*terms.values()], 1):
         raise ModelError(
             "`model` draws random numbers of its own, through numpyro.prng_key or a blocked sample site, so its "
             "likelihood is random. Draw them with numpyro.sample, or fix them with a key of your own."
         )
-    shown = flow.sources(values[name] for name in observed)
+    shown = dependence.sources(values[name] for name in observed)
     for name, site in sites.items():
         site.idle = name not in used and (site.integer or any(sites[p].idle for p in parents[name] if p in sites))
         site.dependent = site.nested or bool(parents[name] & sites.keys())
@@ -193,10 +193,10 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
         site.is_field &= site.dependent and not site.follows_states
         site.observed_later, site.value_shape = name in shown, tuple(values[name].aval.shape)
         if site.integer:
-            _count_states(site, flow, outputs["notes"][name], states.get(name))
+            _count_states(site, dependence, outputs["notes"][name], states.get(name))
             if name in drawn:
                 site.drawn, site.bounded = True, [False] * (site.size // site.steps)
-        elif site.masked and flow.needs([outputs["notes"][name]], 0):
+        elif site.masked and dependence.needs([outputs["notes"][name]], 0):
             raise ModelError(
                 f"site '{name}' is masked by other latents. Where it is masked its prior is flat, so the evidence is "
                 "undefined. Remove the mask: a latent that nothing uses integrates to one."
@@ -215,7 +215,7 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
         if name in declared or (
             flat and is_prior_of(flat, values[name], closed.jaxpr, name in surveyor.centred, broadcasts)
         ):
-            unnormalised[name] = _flat_among(_ancestors({*flow.sources([terms[name]])}, parents), surveyor)
+            unnormalised[name] = _flat_among(_ancestors({*dependence.sources([terms[name]])}, parents), surveyor)
     _refuse_improper(sites, unnormalised, exact)
     priors = {*surveyor.prior_factors, *unnormalised}
     return Survey(
@@ -228,7 +228,7 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
         slips=slips,
         has_gaussian_rows=surveyor.has_gaussian_rows,
         nested=surveyor.nested,
-        largest=largest_shape(flow.behind_all([*terms.values()])),
+        largest=largest_shape(dependence.behind_all([*terms.values()])),
         batchable=takes_batches(closed.jaxpr),
         missing_plate=seen["missing_plate"],
         relevant=relevant,
@@ -255,13 +255,13 @@ def _refuse_improper(sites: dict[str, Site], unnormalised: dict[str, frozenset[s
         )
 
 
-def _count_states(site: Site, flow: Flow, traced_extent: Any, chosen: int | None) -> None:
+def _count_states(site: Site, dependence: Dependence, traced_extent: Any, chosen: int | None) -> None:
     if site.idle:
         site.states = 0
         return
-    varies = flow.needs([traced_extent], 0)
-    site.open_ended |= varies and not (site.nested and flow.value(traced_extent) == 0 and site.states)
-    needed = max(site.states, ceil(min(float(np.nan_to_num(flow.value(traced_extent))), 2.0**62)), 1)
+    varies = dependence.needs([traced_extent], 0)
+    site.open_ended |= varies and not (site.nested and dependence.value(traced_extent) == 0 and site.states)
+    needed = max(site.states, ceil(min(float(np.nan_to_num(dependence.value(traced_extent))), 2.0**62)), 1)
     # The upper half of an open-ended site's states shows how much may lie beyond them.
     guess = min(max(FEWEST_OPEN, 2 ** ceil(log2(2 * needed))), MOST_STATES)
     site.states = (chosen or guess) if site.open_ended else needed

@@ -28,7 +28,7 @@ def test_any_magnitude_and_any_number_of_draws(offset, draws):
     summary = integral_of(lambda u: log_bumps(u) + offset, 3, draws)
     assert summary.draws == draws
     assert abs(summary.log_value - offset) < 4 * summary.std_error < 0.05
-    assert summary.spread == pytest.approx((48 / 35) ** 3 - 1, rel=0.1)
+    assert summary.cv2 == pytest.approx((48 / 35) ** 3 - 1, rel=0.1)
 
 
 @pytest.mark.parametrize("surrogate", [False, True])

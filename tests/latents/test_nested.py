@@ -12,7 +12,7 @@ from scipy import sparse, special, stats
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.latents.elimination import Elimination
 from evidencecv.latents.marginal import Marginal, methods_of
-from evidencecv.latents.nodes import Rule, origin
+from evidencecv.latents.nodes import NodeRule, origin
 from evidencecv.latents.ordering import Ordering
 from evidencecv.latents.plan import Plan
 
@@ -21,7 +21,7 @@ SCHOOL = np.r_[np.arange(15), RNG.integers(15, size=25)]  # the last of 16 schoo
 CLASS = np.r_[np.arange(39), RNG.integers(39, size=30)]  # and the last of 40 classes no pupil
 PASSED, X = RNG.integers(2, size=len(CLASS)), RNG.standard_normal((len(CLASS), 4))
 POINT, PLAIN = np.array([[-0.3, 0.2]]), np.zeros((2, 2))
-DRAWS, GRID = Rule(2), Rule(8, grid=True)
+DRAWS, GRID = NodeRule(2), NodeRule(8, grid=True)
 
 
 def effects():
@@ -68,7 +68,9 @@ def test_the_levels_follow_the_nesting(compiled):
     np.testing.assert_array_equal(leaves.parent[leaves.block[:-1]], top.block[SCHOOL[:-1]])
 
 
-@pytest.mark.parametrize("rules", [(DRAWS,), (Rule(1), DRAWS), (DRAWS, GRID), (Rule(4, True), DRAWS), (GRID, GRID)])
+@pytest.mark.parametrize(
+    "rules", [(DRAWS,), (NodeRule(1), DRAWS), (DRAWS, GRID), (NodeRule(4, True), DRAWS), (GRID, GRID)]
+)
 @pytest.mark.parametrize("skew", [0.0, 0.1])
 def test_any_rules_are_unbiased_and_their_draws_are_properly_weighted(compiled, exact, rules, skew):
     marginal = marginal_of(compiled, 56, rules, skew=np.full(56, skew))
@@ -80,7 +82,7 @@ def test_any_rules_are_unbiased_and_their_draws_are_properly_weighted(compiled, 
 
 
 def test_grids_at_both_levels_leave_hardly_any_noise(compiled, exact):
-    found = marginal_of(compiled, 56, (Rule(16, True),) * 2).estimates(POINT + 1e-13 * np.c_[:4], PLAIN)
+    found = marginal_of(compiled, 56, (NodeRule(16, True),) * 2).estimates(POINT + 1e-13 * np.c_[:4], PLAIN)
     np.testing.assert_allclose(found.log_values, exact[0], atol=1e-3, rtol=0)
 
 
@@ -106,7 +108,7 @@ def test_the_gradient_of_the_laplace_value_is_that_of_its_differences(model, cou
 
 
 def test_the_gradient_on_nested_grids_is_that_of_their_differences(compiled):
-    marginal = marginal_of(compiled, 56, (Rule(16, True),) * 2)
+    marginal = marginal_of(compiled, 56, (NodeRule(16, True),) * 2)
     ahead, behind = (marginal.estimates(POINT + step * np.eye(2), PLAIN).log_values for step in (2e-2, -2e-2))
     np.testing.assert_allclose(marginal.estimates(POINT, PLAIN, True).slopes[0], (ahead - behind) / 4e-2, atol=0.02)
 

@@ -14,7 +14,7 @@ from evidencecv import estimate, load
 from evidencecv.latents.linear.integral import Linear
 from evidencecv.latents.marginal import Marginal
 from evidencecv.latents.nested import Nested
-from evidencecv.latents.nodes import Rule
+from evidencecv.latents.nodes import NodeRule
 
 SIZE = 80
 Y = np.random.default_rng(0).normal(0.5, 1.2, SIZE)
@@ -68,7 +68,7 @@ def test_means_and_deviations_of_the_integrated_latents_match_the_closed_form(
         result = load(tmp_path / "result")
     if how == "units":
         monkeypatch.setattr("evidencecv.reduction.exact.linear_of", lambda _: None)
-        monkeypatch.setattr(Nested, "first_rules", lambda *_: [(Rule(8, grid=True),)])
+        monkeypatch.setattr(Nested, "first_rules", lambda *_: [(NodeRule(8, grid=True),)])
         result = estimate(model, Y, progress_bar=False)
     assert result.diagnostics.integrated_out == {"effect": "units" if how == "units" else "field"}
     mean = result.expectation(lambda sites: sites["effect"])

@@ -24,7 +24,7 @@ _FEW = 32  # entries. An array of the outer latents that is made from no larger 
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class LinearDesign:
     """The residuals and the remainder as forms, and the way from the outer latents to their factors."""
 
     residuals: Form
@@ -42,7 +42,7 @@ class Design:
         return reduce(jnp.multiply, (flat[row] for row in np.searchsorted(numbers, self.table.sources(factors)).T))
 
 
-def read_design(closed: Any, proof: Proof, inner: Mapping[str, np.ndarray]) -> Design:
+def read_design(closed: Any, proof: Proof, inner: Mapping[str, np.ndarray]) -> LinearDesign:
     """`inner` numbers the latents of each inner site, from 1 on."""
     equations = _linear_part(proof, frozenset(inner))
     reader = _Reader(proof, *_constants(closed, proof, equations))
@@ -56,11 +56,11 @@ def read_design(closed: Any, proof: Proof, inner: Mapping[str, np.ndarray]) -> D
         for atom in (atom for atom in equation.invars if proof.behind(atom) and last_uses[atom] is equation):
             reader.forms.pop(atom, None)  # each may be several times as large as the data
     remainder, *residuals = map(reader.form, closed.jaxpr.outvars)
-    return Design(Form.joined(residuals).pruned(), remainder.pruned(), reader.table, closed, reader.sources)
+    return LinearDesign(Form.joined(residuals).pruned(), remainder.pruned(), reader.table, closed, reader.sources)
 
 
 def _linear_part(proof: Proof, inner: frozenset[str]) -> list[Any]:
-    """The equations that are evaluated on forms: those of the inner latents, and those that spread the others wide."""
+    """The equations that are evaluated on forms: those of the inner latents, and those that broadcast the others."""
     wide: set[Any] = set()
 
     def is_wide(atom: Any) -> bool:
@@ -69,10 +69,10 @@ def _linear_part(proof: Proof, inner: frozenset[str]) -> list[Any]:
     for equation in proof.jaxpr.eqns:
         operands = proof.operands(equation)
         if equation.primitive.name in PRODUCTS and operands and all(map(is_wide, operands)):
-            spreads = False  # the product would have more monomials than entries
+            broadcasts = False  # the product would have more monomials than entries
         else:
-            spreads = bool(operands) and any(map(is_wide, (*operands, *equation.outvars)))
-        if spreads or proof.behind(*equation.invars) & inner:
+            broadcasts = bool(operands) and any(map(is_wide, (*operands, *equation.outvars)))
+        if broadcasts or proof.behind(*equation.invars) & inner:
             wide.update(equation.outvars)
     wanted, equations = {atom for atom in proof.jaxpr.outvars if proof.behind(atom)}, []
     for equation in reversed(proof.jaxpr.eqns):
@@ -139,7 +139,7 @@ class _Reader:
             form, axes = self.form(operands[0]), equation.params["axes"]
             count = prod(form.shape[axis] for axis in axes)
             return [form.summed(np.moveaxis(form.positions, axes, range(-len(axes), 0)).reshape(*shape, count))]
-        joined = Form.joined([self.form(atom).spread(shape) for atom in operands])
+        joined = Form.joined([self.form(atom).broadcast(shape) for atom in operands])
         positions = np.moveaxis(np.arange(joined.size).reshape(len(operands), *shape), 0, -1)
         return [joined.summed(positions, np.array({"sub": [1.0, -1.0], "neg": [-1.0]}.get(name, [1.0])))]
 
@@ -153,7 +153,7 @@ class _Reader:
                 second = Form.constant(np.asarray(1 / self.constant(other) if divides else self.constant(other)))
         else:
             second = self._source(other, inverted=True) if divides else self.form(other)
-        return self.table.times(self.form(one).spread(shape), second.spread(shape))
+        return self.table.times(self.form(one).broadcast(shape), second.broadcast(shape))
 
     def _dot(self, operands: Sequence[Any], numbers: Any, shape: tuple[int, ...]) -> Form:
         sides = []

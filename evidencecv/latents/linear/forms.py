@@ -72,7 +72,7 @@ class Form:
         within_memory(np.diff(self.matrix.indptr)[flat].sum())
         return replace(self, shape=positions.shape, matrix=self.matrix[flat])
 
-    def spread(self, shape: tuple[int, ...]) -> Form:
+    def broadcast(self, shape: tuple[int, ...]) -> Form:
         return self.take(np.broadcast_to(self.positions, shape))
 
     def summed(self, positions: np.ndarray, weights: np.ndarray | float = 1.0) -> Form:

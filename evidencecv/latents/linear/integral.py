@@ -30,7 +30,6 @@ from evidencecv.settings import jax_scope
 from evidencecv.tracing.failures import explained
 from evidencecv.tracing.flattening import flattened
 from evidencecv.tracing.sites import Site
-from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.normal import log_standard_normal
 
 FEWEST_LINEAR = 32  # latents. A joint map does as well on fewer, and its control variates sharpen their expectations
@@ -41,14 +40,15 @@ _BATCH = 32  # points. One size serves every request, so that the factors are co
 
 def linear_of(compiled: CompiledModel) -> Linear | None:
     """Return the model's exact integral, if it has one that leaves few latents. The same in any process."""
-    if "linear" not in compiled.derived:
-        with TRACING, jax_scope(), explained():
-            if "linear" not in compiled.derived:
-                try:
-                    compiled.derived["linear"] = Linear(compiled) if _may_be_linear(compiled) else None
-                except Obstacle:
-                    compiled.derived["linear"] = None
-    return compiled.derived["linear"]
+    return compiled.once(_linear)
+
+
+def _linear(compiled: CompiledModel) -> Linear | None:
+    with jax_scope(), explained():
+        try:
+            return Linear(compiled) if _may_be_linear(compiled) else None
+        except Obstacle:
+            return None
 
 
 def _may_be_linear(compiled: CompiledModel) -> bool:
@@ -85,13 +85,13 @@ class Linear:
             raise Obstacle(_LEAVES_A_HIERARCHY)
 
         self._design = read_design(closed, proof, {name: 1 + own for name, own in split.blocks.items()})
-        scores = [own for name, own in split.blocks.items() if name not in terms.by_value]
-        rows = Form.joined([self._design.residuals, *(Form.of_each(own.shape, 0, 1 + own) for own in scores)])
+        normals = [own for name, own in split.blocks.items() if name not in terms.by_value]
+        rows = Form.joined([self._design.residuals, *(Form.of_each(own.shape, 0, 1 + own) for own in normals)])
         self.quadratic = Quadratic(rows, self._design.remainder, list(split.blocks.values()))
         links = self.quadratic.pattern.nnz / split.size  # of a latent. In a regression, each has one with every other
         if not any(site.drawn for site in left) and any(links < site.size / 2 for site in hierarchies):
             raise Obstacle(_LEAVES_A_HIERARCHY)
-        self._num_scores = sum(map(len, scores))
+        self._num_normals = sum(map(len, normals))
         self.plain_centring = np.zeros((2, max(len(split.outer), 1)))
         self._factors = Program(self._factors_at, self.plain_centring[0], self.plain_centring)
         self._size = min(self._factors.batch_size(gradient=True), _BATCH)
@@ -108,7 +108,7 @@ class Linear:
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
         """As `CompiledModel.run`."""
         values, slopes = self.quadratic.integrate(self._factors.run(points, centring, size=self._size), gradient)
-        values += (self.split.size - self._num_scores) * log(2 * pi) / 2
+        values += (self.split.size - self._num_normals) * log(2 * pi) / 2
         if gradient:
             return np.column_stack([values, self._pull_back.run((points, slopes), centring, size=self._size)])
         return values

@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
 
-class Flow:
+class Dependence:
     """Some variables are marked with names. All outputs of a scan or cond count as computed from all its inputs."""
 
     def __init__(self, closed: Any, marks: Iterable[tuple[str, Any]]) -> None:

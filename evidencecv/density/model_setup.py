@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import traceback
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from functools import partial
 from math import prod
 from typing import Any
 
@@ -14,11 +12,9 @@ import numpy as np
 from evidencecv.density.pointwise import Density
 from evidencecv.density.programs import Program
 from evidencecv.errors import ModelError
-from evidencecv.internals import namespaces_of_failed_loop
-from evidencecv.settings import jax_scope
-from evidencecv.tracing.data import BoundModel, bind
-from evidencecv.tracing.failures import explained, failure, is_fault_of_the_model
-from evidencecv.tracing.survey import Survey, survey
+from evidencecv.tracing.failures import explained
+from evidencecv.tracing.readings import read_model
+from evidencecv.tracing.survey import Survey
 
 _NUM_PROBES = 8
 MOST_NUMBERS = 2**29  # in one array of one evaluation: 4 GB, of which a gradient holds several
@@ -31,21 +27,18 @@ class Amendments:
     states: dict[str, int] = field(default_factory=dict)
     limits: dict[str, tuple[float, float]] = field(default_factory=dict)
     count: int = 0
-    spreads: dict[str, np.ndarray] = field(default_factory=dict)
+    flat_scales: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def probes(dim: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((_NUM_PROBES, dim))
 
 
-def open_density(
+def set_up_density(
     model: Callable[..., Any], data: Any, exact: bool, amendments: Amendments, drawn: Collection[str] = ()
 ) -> Density:
     """The discrete latents that are not `drawn` are not yet summed in any particular way: see `density.summation`."""
-    with jax_scope():
-        bound, found = _first_that_runs(
-            bind(model, data), partial(survey, exact=exact, states=amendments.states, drawn=drawn)
-        )
+    bound, found = read_model(model, data, exact, amendments.states, drawn)
     if prod(found.largest) > MOST_NUMBERS:
         raise ModelError(
             f"one evaluation of the model computes an array of shape {found.largest}, and the limit is "
@@ -54,38 +47,15 @@ def open_density(
         )
     for name, limits in amendments.limits.items():
         found.sites[name].limits = limits
-    for name, spread in amendments.spreads.items():
-        found.sites[name].spread = spread
+    for name, flat_scale in amendments.flat_scales.items():
+        found.sites[name].flat_scale = flat_scale
     with explained():
         return _without_masked(Density(bound, found, exact))
 
 
-def _first_that_runs(given: BoundModel, look: Callable[[BoundModel], Survey]) -> tuple[BoundModel, Survey]:
-    errors = []
-    for number, bound in enumerate(given.readings()):
-        try:
-            return _surveyed(replace(bound, reading=number), look)
-        except Exception as error:
-            if not is_fault_of_the_model(error):
-                raise
-            errors.append(error)
-    furthest = max(errors, key=_progress)
-    raise failure(furthest) from furthest
-
-
-def _progress(error: Exception) -> list[int]:
-    """The lines that were running, from the outside in."""
-    return [line for _, line in traceback.walk_tb(error.__traceback__)]
-
-
-def _surveyed(bound: BoundModel, look: Callable[[BoundModel], Survey]) -> tuple[BoundModel, Survey]:
-    try:
-        return bound, look(bound)
-    except TypeError as error:
-        known = set(map(id, bound.narrow_loops))
-        if new := {id(each): each for each in namespaces_of_failed_loop(error) if id(each) not in known}:
-            return _surveyed(replace(bound, narrow_loops=(*bound.narrow_loops, *new.values())), look)
-        raise
+def survey_of(model: Callable[..., Any], data: Any) -> Survey:
+    """Return the sites of a model, for a caller that needs nothing compiled. It refuses what `estimate` would."""
+    return set_up_density(model, data, False, Amendments()).survey
 
 
 def _without_masked(density: Density) -> Density:
