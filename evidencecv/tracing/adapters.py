@@ -1,8 +1,8 @@
-"""Stand-ins for a Series or a table, for a model that fails because JAX takes neither.
+"""Adapters that let a model use a Series or a table both as pandas or polars would, and as a JAX array.
 
-To give such a model plain arrays would change it without a word: pandas and polars divide a variance by n - 1, and
-pandas looks values up by label. An adapter lets the user's own container do each operation, and gives its contents as
-an array only to JAX, or to an operation that the container cannot do.
+JAX accepts neither container. Plain arrays in their place would silently change the model: pandas and polars divide a
+variance by n - 1, and pandas looks values up by label. An adapter lets the user's own container do each operation, and
+gives its contents as an array only to JAX, or to an operation that the container cannot do.
 """
 
 from __future__ import annotations
@@ -21,14 +21,14 @@ from evidencecv.tracing.containers import as_array, each_item, is_foreign, is_ta
 
 _BINARY = ("add", "sub", "mul", "matmul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor")
 _OTHERS = ("lt", "le", "eq", "ne", "gt", "ge", "neg", "pos", "abs", "invert", "getitem")
-# JAX reads these, and must get an array's.
+# JAX reads these attributes, so they come from the array and not from the container.
 _OF_THE_ARRAY = {"base", "data", "dtype", "flags", "flat", "itemsize", "nbytes", "ndim", "shape", "size", "strides"}
 
 
 def adapted(value: Any, by_label: set[str]) -> Any:
-    """An adapter for a foreign container, and anything else as it is.
+    """Return an adapter for a foreign container (see `is_foreign`), and any other value unchanged.
 
-    `by_label` collects the operations in which labels gave another answer than positions would have.
+    The adapter adds to the set `by_label` each kind of operation in which labels gave another answer than positions.
     """
     if not is_foreign(value):
         return value
@@ -38,6 +38,8 @@ def adapted(value: Any, by_label: set[str]) -> Any:
 
 
 class _Adapter:
+    """Holds the user's container and forwards attributes, operators and NumPy functions to it."""
+
     _container: Any = None  # None in a view that NumPy made itself, which is then a plain array
     _by_label: set[str]
 
@@ -70,11 +72,12 @@ class _Adapter:
         return item in _as_container(self)
 
     def _apply(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Return `function` of the containers, or of their arrays if an argument is JAX's or the containers fail."""
         if self._container is not None and not any(isinstance(each, jax.Array) for each in jax.tree.leaves(args)):
             try:
                 given, named = each_item(_as_container, (args, kwargs))
                 return each_item(partial(adapted, by_label=self._by_label), function(*given, **named))
-            except KeyError:  # to read one missing label as a position would mix the two
+            except KeyError:  # reading one missing label as a position would mix labels with positions
                 raise
             except Exception:
                 pass
@@ -82,7 +85,7 @@ class _Adapter:
         return function(*given, **named)
 
     def _operate(self, function: Callable[..., Any], *operands: Any) -> Any:
-        """An operator, whose author may have had either labels or positions in mind."""
+        """Return the result of an operator, and record in `_by_label` if positions would have given another."""
         found = self._apply(function, *operands)
         aligns = function is operator.getitem or sum(isinstance(each, _Column) for each in operands) > 1
         if aligns and isinstance(self, _Column) and hasattr(self._container, "index"):
@@ -93,7 +96,7 @@ class _Adapter:
 
 
 class _Column(_Adapter, np.ndarray):  # type: ignore[misc]
-    """A true array, for JAX takes nothing else as an index or in a scan."""
+    """The adapter of a Series or the like. It subclasses `ndarray`, since JAX indexes and scans only by true arrays."""
 
 
 class _Table(_Adapter):
@@ -129,5 +132,5 @@ for _name in _BINARY + _OTHERS:
     _function = getattr(operator, f"__{_name}__")
     setattr(_Adapter, f"__{_name}__", _method(_function))
     if _name in _BINARY:
-        setattr(_Adapter, f"__i{_name}__", _method(_function))  # a new value: the model runs many times
+        setattr(_Adapter, f"__i{_name}__", _method(_function))  # not in place, since the model runs many times
         setattr(_Adapter, f"__r{_name}__", _method(_function, reflected=True))

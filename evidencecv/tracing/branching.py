@@ -18,15 +18,19 @@ from jax.extend import core
 
 from evidencecv.internals import primal_of
 
-_MOST_BRANCHES = 256
+_MOST_BRANCHES = 256  # bounds the paths, each of which traces the condition again, and the tests on one path
 
 
 class TooManyBranches(Exception):
-    pass
+    """The condition has over `_MOST_BRANCHES` paths, or over that many truth tests on one path."""
 
 
 def on_every_branch(condition: Callable[[Any], Any], argument: Any) -> Array:
-    """Whether the condition holds of `argument`, a tree of arrays. Call it inside a trace."""
+    """Return a traced boolean: whether `condition` holds for `argument`, a tree of arrays. Call it inside a JAX trace.
+
+    The condition is run once for each path through its truth tests, depth first. The result is the `or`, over the paths
+    that end in True, of the `and` of the outcomes along the path.
+    """
     answers: list[bool] = []
     holds = []
     for _ in range(_MOST_BRANCHES):
@@ -47,7 +51,7 @@ def on_every_branch(condition: Callable[[Any], Any], argument: Any) -> Array:
 
 
 class _Path(jax.core.Trace):
-    """One run of the condition, with the answers that Python gets each time that it asks whether a value is true."""
+    """One run of the condition. `asked` collects the values whose truth Python tests, and `answers` dictates each."""
 
     def __init__(self, around: Any, answers: list[bool]) -> None:
         super().__init__()
@@ -55,6 +59,7 @@ class _Path(jax.core.Trace):
         self.asked: list[Array] = []
 
     def answer(self, value: Array) -> bool:
+        """Return the outcome that this path gives to `bool(value)`. A test that is new to the path gets True."""
         if value.size != 1:
             raise ValueError("the truth of an array with several elements is ambiguous")
         position = next((index for index, each in enumerate(self.asked) if each is value), len(self.asked))
@@ -90,6 +95,8 @@ class _Path(jax.core.Trace):
 
 
 class _Answering(jax.core.Tracer):
+    """A tracer that takes its truth value from its `_Path`, and turns NumPy's functions into JAX's."""
+
     def __init__(self, path: _Path, value: Array) -> None:
         super().__init__(path, jax.typeof(value))
         self.path, self.value = path, value

@@ -1,4 +1,8 @@
-"""The containers that data comes in: copies of them in 64 bits, and their contents as arrays."""
+"""Copy the containers that data comes in, in 64 bits, and read their contents as arrays.
+
+A container is *foreign* if it holds an array without being a NumPy or JAX array: a Series, a DataFrame or a DataArray.
+pandas and polars are optional, so their types are looked up among the imported modules.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ import numpy as np
 
 from evidencecv.tracing.widths import widened
 
-_NULLABLE = {"i": "Int64", "u": "Int64", "f": "Float64"}
+_NULLABLE = {"i": "Int64", "u": "Int64", "f": "Float64"}  # pandas' 64-bit nullable types, by dtype kind
 
 
 def _is_from(library: str, kind: str, value: Any) -> bool:
@@ -24,12 +28,12 @@ def is_table(value: Any) -> bool:
 
 
 def is_foreign(value: Any) -> bool:
-    """Whether it holds an array and is none, as a Series, a DataFrame or a DataArray does."""
+    """Return whether `value` converts to an array but is not a NumPy or JAX array itself."""
     return hasattr(type(value), "__array__") and not isinstance(value, np.ndarray | np.generic | jax.Array)
 
 
 def each_item(change: Callable[[Any], Any], value: Any) -> Any:
-    """`value` with `change` applied to all that its dicts, lists and tuples hold. A dict keeps its order."""
+    """Return `value` with `change` applied to each leaf of its dicts, lists and tuples. Dicts keep their order."""
     if type(value) is dict:
         return {key: each_item(change, item) for key, item in value.items()}
     if type(value) in (list, tuple):
@@ -40,9 +44,9 @@ def each_item(change: Callable[[Any], Any], value: Any) -> Any:
 
 
 def private_copy(value: Any) -> Any:
-    """The same container with the same labels, which a model may change, and with its numbers in 64 bits."""
+    """Return a copy of a container, with the same type and labels and with 64-bit numbers, for a model to change."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf" and np.ma.is_masked(value):
-        # np.asarray and jnp.array drop a mask without a word. What it hid must not then pass for data.
+        # np.asarray and jnp.array silently drop a mask, so the masked entries become NaN and cannot pass for data.
         return np.ma.array(as_array(value), mask=value.mask.copy(), fill_value=value.fill_value)
     if _is_from("polars", "DataFrame", value):
         return value.with_columns(map(private_copy, value.get_columns()))
@@ -71,7 +75,7 @@ def _is_narrow_polars(series: Any) -> bool:
 
 
 def as_array(value: Any) -> np.ndarray:
-    """The contents as a plain array in 64 bits, with NaN for each missing or masked number. Text stays text."""
+    """Return the contents as a plain 64-bit array, with NaN for each missing or masked number. Text stays text."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         return np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
     array = np.asarray(value)
@@ -80,7 +84,7 @@ def as_array(value: Any) -> np.ndarray:
         items = [np.nan if any(item is each for each in absent) else item for item in array.flat]
         if all(isinstance(item, Number | np.bool_) for item in items):
             numbers = np.array(items).reshape(array.shape)
-            array = numbers.astype(float) if numbers.dtype == object else numbers  # as of Decimals
+            array = numbers.astype(float) if numbers.dtype == object else numbers  # Decimals, for example
     return widened(array)
 
 
@@ -89,7 +93,10 @@ def holds_numbers(array: Any) -> bool:
 
 
 def with_arrays_for_lists(value: Any) -> Any:
-    """With an array for each list or tuple of numbers, and for each array that JAX refuses: masked, or of objects."""
+    """Return `value` with plain arrays for lists of numbers, and for the masked and object arrays that JAX refuses.
+
+    Tuples and ranges count as lists, and dicts are searched. If nothing changes, the result is `value` itself.
+    """
     if type(value) is dict:
         converted = {key: with_arrays_for_lists(item) for key, item in value.items()}
         return converted if any(converted[key] is not item for key, item in value.items()) else value
@@ -110,13 +117,13 @@ class Columns(dict[Any, np.ndarray]):
 
 
 def as_matrix(table: Any) -> Any:
-    """The table itself, unless all its columns hold numbers."""
+    """Return a (rows, columns) array if all the table's columns hold numbers, and otherwise the table itself."""
     columns = list(Columns(table).values())
     return np.column_stack(columns) if columns and all(map(holds_numbers, columns)) else table
 
 
 def named_arrays(arguments: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """The numbers in a dict or a table, however deep, each array under its innermost name."""
+    """Yield each numeric array in a table or in nested dicts, with the innermost key or column name that holds it."""
     for name in arguments.columns if is_table(arguments) else arguments:
         value = with_arrays_for_lists(arguments[name])
         is_array = isinstance(value, Number) or (hasattr(type(value), "__array__") and not _is_key(value))

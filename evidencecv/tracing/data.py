@@ -1,4 +1,4 @@
-"""Turn `data` into the arguments of a model."""
+"""Match the user's `data`, which may be a dict, a table, a tuple or one value, to the parameters of a model."""
 
 from __future__ import annotations
 
@@ -28,18 +28,18 @@ _BY_LABEL = (
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A model with its arguments."""
+    """A model with its arguments, and a record of how they were converted. Calling it runs the model."""
 
     model: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
-    unused: tuple[str, ...] = ()  # the columns of a table that it does not take
-    # JAX traces a loop body or a jitted function once, globals and all, and may leave no sign of that in a later
-    # trace. Under a new edition it knows none of them.
+    unused: tuple[str, ...] = ()  # the columns of a table that the model does not take
+    # JAX caches the trace of a loop body or a jitted function, with the globals that it read, which may be stale.
+    # The edition is part of the cache's key, so a new one has the user's code traced afresh.
     edition: object = field(default_factory=object)
-    narrow_loops: tuple[Namespace, ...] = ()
+    narrow_loops: tuple[Namespace, ...] = ()  # where JAX's loops are patched to widen a 32-bit initial carry
     by_label: set[str] = field(default_factory=set)  # as in `adapted`
-    lost_labels: bool = False
+    lost_labels: bool = False  # Series and tables were replaced by plain arrays
     reading: int = 0  # which form of the data this is, in the order of `tracing.readings`
 
     def __call__(self) -> Any:
@@ -48,21 +48,22 @@ class BoundModel:
 
     @property
     def notes(self) -> list[str]:
-        """Where the model's data may not mean what its author thinks."""
+        """Return warnings for the user about conversions or labels that may have changed what the data means."""
         by_label = [_BY_LABEL.format(" and ".join(sorted(self.by_label)))] if self.by_label else []
         return [_AS_ARRAYS] if self.lost_labels else by_label
 
     def defaults(self) -> dict[str, Any]:
-        """The parameters that got no argument."""
+        """Return the default value of each parameter that got no argument."""
         signature, given = signature_of(self.model), self.arguments()
         parameters = {} if signature is None else signature.parameters
         return {name: p.default for name, p in parameters.items() if p.default is not p.empty and name not in given}
 
     def converted(self, change: Callable[[Any], Any]) -> BoundModel:
+        """Return a copy with `change` applied to each leaf of the arguments."""
         return replace(self, args=each_item(change, self.args), kwargs=each_item(change, self.kwargs))
 
     def arguments(self) -> dict[str, Any]:
-        """The arguments by name."""
+        """Return all the arguments by name. A positional one that the signature does not name is called "data[i]"."""
         signature = signature_of(self.model)
         names = (
             [] if signature is None else [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL]
@@ -71,7 +72,11 @@ class BoundModel:
 
 
 def bind(model: Callable[..., Any], data: Any) -> BoundModel:
-    """Keywords for a mapping or DataFrame that fits, positions for a tuple, and otherwise one argument."""
+    """Return the model with `data` as its arguments, or raise `ModelError` if they do not fit its signature.
+
+    A mapping or a DataFrame whose keys fit gives keyword arguments, a tuple gives positional ones, and anything else is
+    passed as one argument.
+    """
     if not callable(model):
         raise ModelError(f"`model` is a {type(model).__name__}. Pass the NumPyro model function itself, uncalled.")
     signature = signature_of(model)
@@ -85,7 +90,7 @@ def bind(model: Callable[..., Any], data: Any) -> BoundModel:
 
 
 def by_name(model: Callable[..., Any], data: Any, values: Mapping[str, Any]) -> dict[str, Any]:
-    """`data` as keyword arguments, with `values` for some parameters, whether or not it has its own for them."""
+    """Return `data` as a dict of keyword arguments, to which `values` adds entries or replaces them."""
     signature = signature_of(model)
     parameters = [] if signature is None else list(signature.parameters.values())
     if signature is not None and not isinstance(data, tuple):
@@ -102,6 +107,7 @@ def by_name(model: Callable[..., Any], data: Any, values: Mapping[str, Any]) -> 
 
 
 def takes(model: Callable[..., Any], name: str) -> bool:
+    """Return whether the model accepts the keyword `name`. A model with no readable signature is assumed to."""
     signature = signature_of(model)
     return signature is None or any(p.name == name or p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
 
@@ -117,7 +123,7 @@ def _unused(data: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[s
 
 
 def share_of(model: Callable[..., Any], data: Any) -> Any:
-    """Of a mapping of keyword arguments that several models share, the part that this one takes."""
+    """Return the entries that this model takes from a mapping that several models share. Other `data` is unchanged."""
     signature = signature_of(model)
     if signature is None or not isinstance(data, Mapping) or not all(isinstance(key, str) for key in data):
         return data
@@ -127,6 +133,7 @@ def share_of(model: Callable[..., Any], data: Any) -> Any:
 
 
 def refuse_stray_keys(models: Collection[Callable[..., Any]], data: Any) -> None:
+    """Raise `ModelError` if `data` is a mapping with a key that none of the models takes."""
     if models and isinstance(data, Mapping):
         taken = {key for model in models for key in share_of(model, data)}
         if stray := ", ".join(repr(key) for key in data if key not in taken):
@@ -134,6 +141,7 @@ def refuse_stray_keys(models: Collection[Callable[..., Any]], data: Any) -> None
 
 
 def signature_of(model: Any) -> inspect.Signature | None:
+    """Return the signature of the function inside any NumPyro handlers, or None if Python cannot read it."""
     while callable(getattr(model, "fn", None)) and hasattr(model, "process_message"):  # handlers pass arguments on
         model = model.fn
     try:
@@ -143,6 +151,7 @@ def signature_of(model: Any) -> inspect.Signature | None:
 
 
 def _misfit(signature: inspect.Signature, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
+    """Return why the arguments do not fit the signature, or "" if they do."""
     try:
         signature.bind_partial(*args, **kwargs)  # first, so that a misspelt key is the one named
         signature.bind(*args, **kwargs)
@@ -152,6 +161,7 @@ def _misfit(signature: inspect.Signature, args: tuple[Any, ...], kwargs: dict[st
 
 
 def _arrange(signature: inspect.Signature | None, data: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Return the positional and the keyword arguments that `data` stands for, by the rules of `bind`."""
     if data is None:
         return (), {}
     if isinstance(data, tuple):

@@ -1,4 +1,4 @@
-"""What depends on what in a traced model."""
+"""Find which variables of a traced model are computed from which, so that the survey knows each site's parents."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 
 class Dependence:
-    """Some variables are marked with names. All outputs of a scan or cond count as computed from all its inputs."""
+    """A closed jaxpr in which some variables are *marked* with names, and the marks upstream of each variable.
+
+    The search upstream stops at the first mark on each path. All outputs of a scan or cond count as computed from all
+    its inputs, and from each other.
+    """
 
     def __init__(self, closed: Any, marks: Iterable[tuple[str, Any]]) -> None:
         self.closed = closed
@@ -26,19 +30,20 @@ class Dependence:
             self._found.update(dict.fromkeys(equation.outvars, self.sources(equation.invars).union(*beside)))
 
     def sources(self, variables: Iterable[Any]) -> frozenset[str]:
-        """The nearest marks that the variables are computed from, or their own."""
+        """Return the variables' own marks or, for a variable that has none, the nearest marks upstream."""
         variables = [var for var in variables if not isinstance(var, Literal)]
         return frozenset().union(*(self._marks.get(var) or self.behind(var) for var in variables))
 
     def behind(self, var: Any) -> frozenset[str]:
+        """Return the nearest marks upstream of `var`, with those on any output of its own equation."""
         return frozenset() if isinstance(var, Literal) else self._found.get(var, frozenset())
 
     def needs(self, outputs: Sequence[Any], position: int) -> bool:
-        """Whether these outputs need the input at `position`. This does see through scans and conds."""
+        """Return whether these outputs need the input at `position`. Unlike `sources`, it sees into scan and cond."""
         return bool(self._pruned(outputs, False)[1][position])
 
     def value(self, output: Any) -> Any:
-        """With all inputs at zero."""
+        """Return the value of one output when all the jaxpr's inputs are zero."""
         if isinstance(output, Literal):
             return output.val
         jaxpr = self._pruned([output], True)[0]
@@ -46,7 +51,7 @@ class Dependence:
         return jax.core.eval_jaxpr(jaxpr, self.closed.consts, *zeros)[0]
 
     def behind_all(self, outputs: Sequence[Any]) -> Any:
-        """The part of the computation that these outputs need."""
+        """Return the jaxpr pruned to the equations that these outputs need."""
         return self._pruned(outputs, True)[0]
 
     def _pruned(self, outputs: Sequence[Any], keep_inputs: bool) -> tuple[Any, list[bool]]:

@@ -1,7 +1,8 @@
-"""Single elements of latent sites, held at values.
+"""Hold single elements of latent sites at given values, as in `fix={"b[1]": 0.0}`.
 
-The site is still drawn whole, and the model is handed it with those elements replaced. What was drawn in their place
-integrates to one. So the choice of elements is only data, and every choice shares one compiled program.
+The site is still drawn whole, and the model is handed its value with those elements replaced. The draws that they
+replace are unused, and integrate to one. So the choice of elements is only data, and every choice shares one compiled
+program.
 """
 
 from __future__ import annotations
@@ -42,12 +43,15 @@ def parsed_element(name: Any) -> tuple[str, Index] | None:
 
 
 def as_held(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the values of a trace's sites, with each site as the model was handed it."""
+    """Return a trace's values by site, with the held elements in place of those that were drawn."""
     return {name.removeprefix(_AS_HELD): value for name, value in values.items()}
 
 
 class HeldElements(Messenger):
-    """`checked` gets a site's distribution and its new value, and returns the value to use."""
+    """A handler that replaces the held elements in each site's value before the model gets it.
+
+    `checked` takes a site's distribution and its new value, and returns the value to use.
+    """
 
     def __init__(self, elements: Elements, checked: Callable[[Any, Array], Array]) -> None:
         super().__init__()
@@ -56,7 +60,7 @@ class HeldElements(Messenger):
         self._values: dict[str, Array] = {}
 
     def record(self) -> None:
-        """Add the sites that `as_held` reads. This is for after the model has run, outside its plates and scopes."""
+        """Add the sites that `as_held` reads. Call it after the model has run, outside its plates and scopes."""
         for name, value in self._values.items():
             numpyro.deterministic(_AS_HELD + name, value)
 
@@ -74,8 +78,9 @@ class HeldElements(Messenger):
 
 
 def _replaced(name: str, prior: Any, value: Array, held: Mapping[Index, float]) -> Array:
+    """Return `value` with the `held` elements set, and the others distributed as the prior is given those."""
     base, shape = peeled(prior)[0], tuple(prior.shape())
-    # Floats, since those of a scalar site are lifted out of a program, where a truth value would be compiled in.
+    # The marks are floats: `without_numbers` makes a scalar float an input, but a boolean would be compiled in.
     marks, values = np.zeros(shape), np.zeros(shape)
     for index, number in held.items():
         if len(index) != len(shape) or any(at >= size for at, size in zip(index, shape, strict=True)):
@@ -100,7 +105,7 @@ def _replaced(name: str, prior: Any, value: Array, held: Mapping[Index, float]) 
 
 
 def _conditioned(covariance: Array, value: Array, is_held: Array, values: np.ndarray) -> Array:
-    """Move a normal draw along its regression on the held elements, which makes it a draw given them."""
+    """Return a multivariate normal draw moved along its regression on the held elements: a draw conditional on them."""
     both = is_held[..., :, None] & is_held[..., None, :]
     among_them = jnp.where(both, covariance, jnp.eye(value.shape[-1]))
     slopes = covariance @ jnp.linalg.inv(among_them)

@@ -1,4 +1,4 @@
-"""An exception from the user's model, as a `ModelError` that keeps its cause and the user's own line."""
+"""Report an exception from the user's model as a `ModelError` that keeps its cause and quotes the user's own line."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ _TRACER_ADVICE = (
 
 @contextmanager
 def explained() -> Iterator[None]:
+    """Turn an exception in the block into a `ModelError`, if it is the model's fault."""
     try:
         yield
     except Exception as error:
@@ -31,12 +32,12 @@ def explained() -> Iterator[None]:
 
 
 def is_fault_of_the_model(error: Exception) -> bool:
-    """False for one that is explained already, and for a lack of memory."""
+    """Return whether to blame the model: not for a `ModelError`, a warning that was raised, or a lack of memory."""
     return not (isinstance(error, ModelError | Warning) or is_out_of_memory(error))
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """On the host or on a GPU, where JAX reports it in several ways, also as a failure to start."""
+    """Return whether the host or a GPU ran out of memory. JAX has several wordings, even a failure to start."""
     said = str(error).casefold().replace("_", " ")
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError) and any(sign in said for sign in _NO_MEMORY)
@@ -44,6 +45,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def failure(error: Exception) -> ModelError:
+    """Return a `ModelError` that describes `error`, with the innermost line of the user's code in its traceback."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if _is_users(frame.filename)]
     where = f'\n  File "{frames[-1].filename}", line {frames[-1].lineno}: {frames[-1].line}' if frames else ""
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):

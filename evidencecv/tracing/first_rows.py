@@ -1,4 +1,4 @@
-"""A model that sees only the first rows of its observed sites."""
+"""Wrap a model so that only the first rows of its observed sites count, as `sequential` needs."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from evidencecv.tracing.walk import Message, Walker, running_walker
 
 @dataclass(frozen=True, eq=False)
 class FirstRows(Wrapped):
-    """The later rows are masked, so every `count` shares one compiled program.
+    """A model whose likelihood covers only the first `count` rows of each observed site.
 
-    A site's rows run along the first axis of its observations, or in a scan, along the steps.
+    Rows run along the first axis of the observations or, in a scan, along the steps. The later rows are masked and not
+    dropped, so every `count` shares one compiled program.
     """
 
     count: int
-    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of each site's terms, which its rows lead
+    shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # of each site's term, rows first; set by a trace
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         walker, priors = running_walker(), declared_priors(self)
@@ -42,7 +43,7 @@ class FirstRows(Wrapped):
             return fn.mask(jnp.asarray(np.arange(walker.steps) < self.count)[walker.step])
         joined = fn.reinterpreted_batch_ndims if isinstance(fn, dist.Independent) else 0
         fn = fn.base_dist if joined else fn
-        # The first trace counts, since enumeration puts axes of its own in front.
+        # Keep the shape from the first trace, since enumeration puts axes of its own in front.
         shape = self.shapes.setdefault(name, shape[: len(shape) - fn.event_dim])
         if shape:
             fn = fn.mask(jnp.asarray(np.arange(shape[0]) < self.count).reshape(-1, *(1,) * (len(shape) - 1)))

@@ -1,7 +1,8 @@
-"""Recognise an observed site that can only be the prior of a flat one, as Stan's users write priors.
+"""Recognise an observed site that can only be the prior of a flat latent, as Stan's users write priors.
 
-It observes the flat site itself, or else gives sums and differences of its elements a distribution about zero. No data
-may enter the value. A factor is never recognised, since nothing in it tells a prior from a likelihood.
+A *flat* latent has an improper uniform prior. Its real prior is then a site that observes the latent itself, or that
+gives sums and differences of its elements a distribution centred on zero. No data may enter the observed value. A
+factor is never recognised, since nothing in it tells a prior from a likelihood.
 """
 
 from __future__ import annotations
@@ -17,7 +18,8 @@ from jax.extend.core import Literal
 from evidencecv.tracing.jaxprs import all_equations
 from evidencecv.tracing.sites import peeled
 
-_SAME = {"convert_element_type", "copy", "reshape", "squeeze"}
+_SAME = {"convert_element_type", "copy", "reshape", "squeeze"}  # primitives that keep the numbers as they are
+# Primitives that may take part in sums, differences and means of elements.
 _CONTRASTS = _SAME | {"add", "sub", "neg", "div", "reduce_sum", "gather", "slice", "dynamic_slice", "jit", "pjit"}
 _CONTRASTS |= {"broadcast_in_dim", "concatenate", "rev", "transpose", "select_n"}
 
@@ -29,7 +31,15 @@ def is_centred(fn: Any) -> bool:
 
 
 def is_prior_of(flat: Collection[Any], value: Any, jaxpr: Any, centred: bool, broadcasts: bool) -> bool:
-    """`flat` holds the variables of the flat sites in `jaxpr`, and `value` is the one that a site observes."""
+    """Return whether an observed site is a prior on flat latents, judging by how its value is computed from them.
+
+    Args:
+        flat: The variables of `jaxpr` that hold the flat latents.
+        value: The variable that the site observes.
+        jaxpr: The traced model.
+        centred: Whether the site's distribution is centred on zero.
+        broadcasts: Whether the value is broadcast against a larger distribution, and so counts several times.
+    """
     producers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
     waiting, seen, operations = [value], set(), set[str]()
     while waiting:

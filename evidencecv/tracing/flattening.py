@@ -1,4 +1,4 @@
-"""A jaxpr as one list of equations, for code that reads it and does not only run it."""
+"""Flatten a jaxpr into one list of equations, so that code which analyses it need not descend into calls."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from evidencecv.tracing.jaxprs import call_in_place_of
 
 
 def flattened(closed: Any) -> Any:
-    """Return the same function, with no `jit` calls, and with all steps at once of each scan that allows it.
+    """Return the same closed jaxpr with its `jit` calls inlined, and its scans vectorised where that is possible.
 
-    A function with derivatives of its own stays one equation. Nothing is left that the outputs do not need.
+    A function with custom derivatives stays one equation. Equations that the outputs do not need are dropped.
     """
     consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
     equations: list[Any] = []
@@ -47,9 +47,10 @@ def computed(closed: Any, variables: Sequence[Any], inputs: Sequence[Any]) -> li
 
 
 def _all_steps_at_once(scan: Any) -> Any:
-    """Return a call that stands for the scan, or the scan itself if any carry feeds back into itself.
+    """Return a call that computes all steps of the scan at once, or the scan itself if a carry feeds back into itself.
 
-    A carry that each step makes anew, as from its own latent, is that of the step before: the whole array, shifted.
+    A carry that each step makes anew, as from its own latent, is an output of the step before. So its values at all
+    steps are that output's array, shifted by one. Carries that read other carries take one such pass for each link.
     """
     body, length = scan.params["jaxpr"], scan.params["length"]
     num_rows = sum(a.aval.ndim != b.aval.ndim for a, b in zip(scan.invars, body.jaxpr.invars, strict=True))

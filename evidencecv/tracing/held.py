@@ -1,4 +1,8 @@
-"""A model with some of its sites held at values, and their densities dropped."""
+"""Wrap a model to hold some of its sites at given values, or to declare observed sites as priors.
+
+A *held* site becomes deterministic, so its density drops out of the evidence. That gives the nested models of
+`restrict` and `effects`. Holding the likelihood's sites leaves the prior alone, whose mass can then be integrated.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,7 @@ def declared_priors(model: Any) -> frozenset[str]:
 
 
 def labels_of(model: Any) -> Labelled:
-    """Return the names that a model gives its dimensions, however it is wrapped. Most give none."""
+    """Return the dimension names and labels of a model, however it is wrapped. Most models have none."""
     while isinstance(model, Wrapped):
         model = model.model
     return model if isinstance(model, Labelled) else Labelled({}, {})
@@ -59,9 +63,11 @@ def labels_of(model: Any) -> Labelled:
 
 @dataclass(frozen=True, eq=False)
 class Held(Wrapped):
-    """Held sites become deterministic. With `only`, so do the likelihood's, and the latents that it does not name.
+    """A model in which the sites named in `values` are deterministic.
 
-    The sites of `elements` stay latent. On `trial`, a value outside its site's support is moved, as the trace shows.
+    The sites in `elements` stay latent, with single elements held. With `only`, the likelihood's sites and the latents
+    that `only` does not name become deterministic too, which leaves a prior. With `trial`, a held value outside its
+    site's support is replaced by another, so that the caller can detect it in the trace.
     """
 
     values: dict[str, np.ndarray]
@@ -69,7 +75,7 @@ class Held(Wrapped):
     only: Collection[str] | None = None
     dropped_priors: Collection[str] = ()  # observed sites and factors that are the priors of held sites
     trial: bool = False
-    met: dict[str, bool] = field(default_factory=dict)  # each sample site so far, and whether it is latent
+    met: dict[str, bool] = field(default_factory=dict)  # filled by a trace: whether each sample site is latent
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         walker, dropped, priors = running_walker(), set[str | None](), declared_priors(self)
@@ -94,6 +100,7 @@ class Held(Wrapped):
         return jnp.where(_possible(fn, value), value, 3 * abs(value) + 1) if self.trial else value
 
     def _value(self, name: str, msg: Message, walker: Walker) -> Any:
+        """Return the value at which to hold a latent site, or None if it stays latent."""
         fn, shape = msg["fn"], msg["fn"].shape(msg["kwargs"].get("sample_shape", ()))
         kind = int if is_discrete(peeled(fn)[0]) else float
         if name in self.values:
@@ -104,6 +111,7 @@ class Held(Wrapped):
 
 
 def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...], kind: type, walker: Walker) -> Array:
+    """Return the user's `value` in the site's shape. In a scan it may have a row for each step."""
     if kind is int and (value != np.round(value)).any():
         raise ModelError(f"`fix` holds the discrete site '{name}' at {value}. Give it whole numbers.")
     if walker.steps > 1 and value.ndim > len(shape) and value.size == walker.steps * prod(shape):
@@ -118,7 +126,7 @@ def _shaped(name: str, value: np.ndarray, shape: tuple[int, ...], kind: type, wa
 
 
 def _possible(fn: Any, value: Array) -> Array:
-    """The edge of a support counts, for a scale of zero is a common hypothesis."""
+    """Return whether all of `value` is in the support or on its edge: a scale of zero is a common hypothesis."""
     base, step = peeled(fn)[0], 0 if jnp.issubdtype(value.dtype, jnp.integer) else 1e-12 * abs(value) + 1e-100
     nearby = [base.support(each) & (base.log_prob(each) != -jnp.inf) for each in (value, value + step, value - step)]
     return jnp.all(nearby[0] | nearby[1] | nearby[2])

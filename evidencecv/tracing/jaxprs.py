@@ -1,4 +1,8 @@
-"""Read and rewrite a traced computation: its structure apart from its numbers, and its size."""
+"""Inspect and rewrite jaxprs, JAX's traced computations.
+
+Separating a jaxpr's structure from its numbers lets new data reuse a compiled program. Counting its operations gives
+the cost of an evaluation without timing it.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +23,10 @@ _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr"
 
 
 def without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
-    """Move the float literals to extra inputs. Exponents stay, for the compiler to simplify."""
+    """Return the jaxpr with its top-level float64 scalar literals as extra constants, and the vector of their values.
+
+    Exponents stay literal, so that the compiler can simplify the powers.
+    """
     variables, numbers, equations = [], [], []
     for equation in jaxpr.eqns:
         inputs = list(equation.invars)
@@ -36,7 +43,7 @@ def without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
 
 
 def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every equation, however deeply nested, with the number of times it runs."""
+    """Yield every equation, however deeply nested, with the number of times that the enclosing scans run it."""
     for equation in jaxpr.eqns:
         yield equation, repeats
         for inner in core.jaxprs_in_params(equation.params):
@@ -44,7 +51,11 @@ def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
 
 
 def rewritten(item: Any, rule: Callable[[Any], Any]) -> Any:
-    """A jaxpr with each equation, however deep, replaced by what `rule` gives for it. Itself, if nothing changes."""
+    """Return the jaxpr `item` with each equation, however deeply nested, replaced by `rule(equation)`.
+
+    Where `rule` returns None, the equation is kept and the jaxprs inside it are rewritten. If nothing changes, the
+    result is `item` itself.
+    """
     if isinstance(item, core.ClosedJaxpr) and item.jaxpr is not item:  # a newer JAX has one class for both
         inner = rewritten(item.jaxpr, rule)
         return item if inner is item.jaxpr else item.replace(jaxpr=inner)
@@ -66,6 +77,7 @@ def rewritten(item: Any, rule: Callable[[Any], Any]) -> Any:
 
 
 def call_in_place_of(equation: Any, function: Callable[..., Any]) -> Any:
+    """Return a `jit` equation that calls `function`, with the input and output variables of `equation`."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*(atom.aval for atom in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
@@ -76,7 +88,10 @@ def _text(kind: Any) -> str:
 
 
 def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tuple[Any, ...]]:
-    """A digest of the computation; and the Python functions that it calls, each with the layout of its arguments."""
+    """Return a digest of the computation, and the id and argument layout of each Python callback in it.
+
+    `equations` is the list that `all_equations(jaxpr)` yields.
+    """
     digest, callbacks = hashlib.sha256(), []
     numbering: dict[Any, int] = {}
 
@@ -111,18 +126,22 @@ def structure_of(jaxpr: Any, equations: list[tuple[Any, int]]) -> tuple[str, tup
 
 
 def takes_batches(jaxpr: Any) -> bool:
-    """Whether each of its callbacks says how `jax.vmap` is to call it."""
+    """Return whether the jaxpr can be batched, that is, whether each of its callbacks has a `vmap_method`."""
     return all(each.params.get("vmap_method") for each, _ in all_equations(jaxpr) if each.primitive.name in CALLBACKS)
 
 
 def largest_shape(jaxpr: Any) -> tuple[int, ...]:
-    """The shape of the largest array that it computes."""
+    """Return the shape of the largest array that the jaxpr computes."""
     outputs = (var.aval for equation, _ in all_equations(jaxpr) for var in equation.outvars)
     return max((getattr(aval, "shape", ()) for aval in outputs), key=prod, default=())
 
 
 def measure(jaxpr: Any) -> tuple[int, int, int]:
-    """For one point: the numbers computed, the size of the largest array, and the work of the largest LAPACK call."""
+    """Return, for one point, the numbers computed, the largest array's size, and the largest LAPACK call's work.
+
+    Equations that do not depend on the inputs are left out, since a batch computes them once. A LAPACK call's work is
+    n^3 for each n x n matrix. Matrix products and factorisations add a fraction of their operations to the first count.
+    """
     varying = set(jaxpr.invars)
     top = []
     for equation in jaxpr.eqns:

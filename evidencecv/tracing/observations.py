@@ -1,4 +1,4 @@
-"""The term of an observed site. NumPyro's `log_prob` defines it."""
+"""Compute the term of an observed site: its log-likelihood, as NumPyro's `log_prob` defines it."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _REAL_PARTS = "Model the real and imaginary parts as two real sites, or use the 
 
 
 def observed_value(msg: Message) -> Array:
-    """As a JAX array in 64 bits, which a latent bound of the support can be compared with."""
+    """Return the site's observations as a 64-bit JAX array. A NumPy array cannot be compared with a latent bound."""
     value = msg["value"]
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
@@ -34,13 +34,17 @@ def observed_value(msg: Message) -> Array:
 
 
 def is_gaussian(fn: Any) -> bool:
-    """Whether its log-density is a quadratic in the value, or in the value's logarithm."""
+    """Return whether the log-density of `fn` is quadratic in the value, or in the value's logarithm."""
     families = dist.Normal, dist.LogNormal, dist.MultivariateNormal, dist.GaussianRandomWalk
     return any(is_family(peeled(fn)[0], family) for family in families)
 
 
 def likelihood(name: str, fn: Any, value: Array, claims: bool) -> tuple[Array, Array, Array | None]:
-    """The term; which of its entries lie outside the support, to explain a zero; and, on request, its claim."""
+    """Return the site's term, a mask of its entries outside the support, and its claim if `claims` is set (else None).
+
+    All three have the shape of `log_prob`. The mask serves to explain a likelihood of zero. The claim (see `Term`) is
+    the term itself, or NaN at arguments so extreme that NumPyro's arithmetic cannot check it.
+    """
     stable, extreme = stabilised(fn)
     if jnp.iscomplexobj(value) and type(peeled(fn)[0]).__module__.startswith("numpyro."):
         raise ModelError(f"site '{name}' observes complex numbers. {_REAL_PARTS}")
@@ -52,6 +56,7 @@ def likelihood(name: str, fn: Any, value: Array, claims: bool) -> tuple[Array, A
 
 
 def _outside(fn: Any, value: Array) -> Array:
+    """Return which unmasked events of `value` lie outside the support, or a scalar False if that cannot be tested."""
     base, mask = peeled(fn)
     inside = (
         None if isinstance(base, dist.Unit) or base.support is None else offered(lambda: passes_validation(base, value))

@@ -1,6 +1,6 @@
-"""A site's distribution as it is computed: with its parameters as arrays in 64 bits, and with validation on.
+"""Prepare a site's distribution for evaluation: make its parameters 64-bit arrays, and turn validation on.
 
-A parameter that the model closes over never passes through `data`, so this is the first place where it can be reached.
+A parameter that the model closes over never passes through `data`, so the site is the first place to convert it.
 """
 
 from __future__ import annotations
@@ -33,7 +33,8 @@ DEFINED_OUTSIDE_SUPPORT = (
     dist.SineSkewed,
     dist.Unit,
 )
-# These compute with JAX when they are built, and so in float32 outside a call. They keep the arguments too.
+# These constructors compute with JAX, and so in float32 if they run outside evidencecv's 64-bit scope. The objects keep
+# these sets of arguments, from which they can be built again.
 _ARGUMENTS: dict[type, list[tuple[str, ...]]] = {
     dist.Beta: [("concentration1", "concentration0")],
     dist.LogUniform: [("low", "high")],
@@ -41,13 +42,15 @@ _ARGUMENTS: dict[type, list[tuple[str, ...]]] = {
     dist.MultivariateNormal: [("loc", "covariance_matrix"), ("loc", "precision_matrix")],
 }
 _HAS_PARAMETERS = (dist.Distribution, transforms.Transform, constraints.Constraint)
-_LOW_BITS = 0xFFF  # a float32 in which these are all zero was exact, but for one chance in 4,096
+_LOW_BITS = 0xFFF  # a float32 whose last 12 bits are zero counts as exact: 1 rounded number in 4,096 looks so too
 
 
 def prepared(fn: Any, nudge: bool = False) -> Any:
-    """`fn`, or a copy with the same law. With `nudge`, each float32 number moves by as much as rounding may have.
+    """Return `fn` with 64-bit parameters and with validation on. It is copied if anything changes.
 
-    With validation off, NumPyro's density outside the support is finite and means nothing, so it is turned on.
+    Without validation, NumPyro's density outside the support is finite and meaningless. With `nudge`, each rounded
+    float32 parameter is moved up or down by float32's unit roundoff, so that the audit can measure the effect of the
+    rounding.
     """
     signs = np.random.default_rng(0)
 
@@ -60,7 +63,10 @@ def prepared(fn: Any, nudge: bool = False) -> Any:
 
 
 def holds_rounded_numbers(part: Any, within: tuple[int, ...] = ()) -> bool:
-    """Whether a distribution was built in 32 bits, or from JAX arrays that were, and may have lost digits."""
+    """Return whether a distribution, or a `part` of one, holds float32 JAX arrays that may have lost digits.
+
+    Here and below, `within` lists the ids of the enclosing parts, which stops the recursion at a cycle.
+    """
     if type(part) in (list, tuple):
         return any(holds_rounded_numbers(item, within) for item in part)
     if not isinstance(part, _HAS_PARAMETERS) or id(part) in within:
@@ -69,7 +75,7 @@ def holds_rounded_numbers(part: Any, within: tuple[int, ...] = ()) -> bool:
 
 
 def runs_user_code(part: Any, within: tuple[int, ...] = ()) -> bool:
-    """Whether a distribution holds anything but NumPyro's own classes and numbers."""
+    """Return whether a distribution holds anything but NumPyro's own classes and plain values."""
     if type(part) in (list, tuple):
         return any(runs_user_code(item, within) for item in part)
     if not isinstance(part, _HAS_PARAMETERS):
@@ -79,6 +85,7 @@ def runs_user_code(part: Any, within: tuple[int, ...] = ()) -> bool:
 
 
 def _changed(part: Any, parameter: Callable[[Any], Any], within: tuple[int, ...]) -> Any:
+    """Return `part` with the function `parameter` applied to each parameter in it, and with validation on."""
     if type(part) in (list, tuple):
         items = [_changed(item, parameter, within) for item in part]
         return part if all(new is old for new, old in zip(items, part, strict=True)) else type(part)(items)
@@ -98,7 +105,7 @@ def _changed(part: Any, parameter: Callable[[Any], Any], within: tuple[int, ...]
 
 
 def _parameter_names(part: Any) -> list[str]:
-    """A user's class may hold anything else, for its own methods to use."""
+    """Return the attributes that may hold parameters. For a user's class, those are only its declared pytree fields."""
     if _is_numpyros(type(part)):
         return [name for name in vars(part) if not name.endswith("_shape")]
     declared = part.gather_pytree_data_fields() if isinstance(part, dist.Distribution) else ()
@@ -106,12 +113,13 @@ def _parameter_names(part: Any) -> list[str]:
 
 
 def _needs_validation(fn: dist.Distribution) -> bool:
-    """A user's own density that declines validation is believed, for only its author knows where it holds."""
+    """Return whether to turn validation on. A user's own density may decline: only its author knows where it holds."""
     declined = VALIDATES in vars(fn) and not _is_numpyros(type(fn).log_prob)
     return not (getattr(fn, VALIDATES) or declined or isinstance(fn, DEFINED_OUTSIDE_SUPPORT) or fn.support is None)
 
 
 def _built_again(part: Any, parameter: Callable[[Any], Any]) -> Any:
+    """Return a distribution of `_ARGUMENTS` rebuilt in 64 bits, if it holds rounded numbers and its arguments allow."""
     if type(part) in _ARGUMENTS and holds_rounded_numbers(part):
         for names in _ARGUMENTS[type(part)]:
             if names[1] in vars(part) and not _is_rounded(vars(part)[names[1]]):

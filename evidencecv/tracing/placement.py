@@ -1,4 +1,9 @@
-"""Run a model with its latents placed from normal scores, so that each site holds one term of the log-ratio."""
+"""Run a model at given base normals, so that each site of its trace holds a value and one term of the log-ratio.
+
+To *place* a latent is to compute its value from its base normals, by its prior's chart (`priors.charts`). Its term is
+the log of its prior's density over the density of that value under the base normals. The term of an observed site is
+its log-likelihood, and that of a discrete latent is the log-mass of its state.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +32,20 @@ from evidencecv.tracing.walk import Message, Walker
 
 
 class Placement(Walker):
-    """Gives every sample site a value and a `Term`.
+    """A walker that gives every sample site a value, and a `Term` in place of its distribution.
 
-    `coordinates` holds a score, a precision and an anchor for each continuous coordinate. `states` holds the index of
-    each discrete element's value. Without it, discrete sites are left for enumeration, and `bias` may add to the
-    log-mass of each state, by site and then (element, state). With a `key`, idle sites are drawn and terms get claims.
+    Args:
+        sites: The latent sites, from the survey.
+        coordinates: Three vectors with an entry for each continuous coordinate: its base normal, and the precision
+            and the anchor of its recentring (`priors.recentring`).
+        states: For each summed discrete element, the index of its state. With None, they are left for enumeration.
+        exact: Draw the latents from the prior itself, so that their terms are zero.
+        factorised: The states are summed by enumeration, so no continuous value may vary with them.
+        convert: The base normals are those of the plain charts, and the notes get the recentred ones that match.
+        fields: Recentre the sites marked `is_field` too.
+        given: Values of continuous sites, by name. The notes get the base normals that lead to them.
+        bias: By site, an (elements, states) array that is added to the log-masses in enumeration.
+        key: A random key. With one, idle sites are drawn from their priors, and the terms get claims.
     """
 
     def __init__(
@@ -77,11 +91,13 @@ class Placement(Walker):
             msg["fn"] = Term(base.term, base.event_shape, base.parts[1], claim) if isinstance(base, Term) else base
 
     def hand_over(self, msg: Message) -> None:
+        """Turn the joint index that enumeration gave a discrete site into the values that the model expects."""
         if self._enumerated is not None:
             (base, site), self._enumerated = self._enumerated, None
             msg["value"] = value_at(base, digits(msg["value"], site))
 
     def _settle(self, msg: Message, value: Array, term: Array, notes: Any = None, claim: Any = None) -> None:
+        """Fix the site's value and term. `term` must include any scale, since the site's own is cleared."""
         claim = jnp.broadcast_to(claim, term.shape) if self.claims else None
         msg["fn"] = Term(term, msg["fn"].event_shape, notes, claim)
         msg.update(value=value, is_observed=True, scale=None)
@@ -109,6 +125,7 @@ class Placement(Walker):
             self._continuous(msg, fn, site, cursor)
 
     def _slice(self, array: Array, site: Site, start: int, count: int) -> Array:
+        """Return `count` entries of `array`, from `start` within the site's block for the current step of its scans."""
         first = site.offset + start + self.step * (site.size // site.steps)
         return array[first : first + count] if isinstance(first, int) else lax.dynamic_slice(array, (first,), (count,))
 
@@ -142,14 +159,18 @@ class Placement(Walker):
             claim = claimed_density(chart, replace(cursor), fn.support, peeled(fn)[0].event_dim, value, ratio)
             claim = scaled(jnp.where(stabilised(fn)[1](), jnp.nan, claim), msg)
         if msg["scale"] is not None:
-            ratio += (msg["scale"] - 1) * fn.log_prob(value)
+            ratio += (msg["scale"] - 1) * fn.log_prob(value)  # the ratio already holds one power of the prior
         if site.limits != (-inf, inf):
             claim = jnp.where(jnp.any((value < site.limits[0]) | (value > site.limits[1])), jnp.nan, claim)
             value = jnp.clip(value, *site.limits)
         self._settle(msg, value, ratio, cursor.notes(), claim)
 
     def _drawn(self, msg: Message, fn: Any, site: Site) -> None:
-        """The states share a coordinate's mass equally, whatever their prior, so that its steps never move."""
+        """Place a discrete latent as a step function of one base normal for each element.
+
+        The states share the normal's mass equally, whatever their prior, so that the steps never move with other
+        latents. The term is then ln(prior mass x number of states).
+        """
         cursor = Cursor(self._reader(site))
         cursor.note(normals := cursor.take(site.shape + site.event)[0])
         index = jnp.minimum(site.states * normal_cdf(lax.stop_gradient(normals)), site.states - 1).astype(int)
@@ -161,6 +182,7 @@ class Placement(Walker):
         self._settle(msg, value, mass + log_volume if log_volume else mass, notes, claim)
 
     def _discrete(self, msg: Message, fn: Any, site: Site) -> None:
+        """Put a summed site in its given state or, if there is none, tabulate its log-masses for enumeration."""
         base, count = peeled(fn)[0], site.size // site.steps
         if self.states is not None:
             index = jnp.reshape(self._slice(self.states, site, 0, count), site.shape + site.event)
@@ -178,5 +200,5 @@ class Placement(Walker):
 
 
 def asked_by(kind: type) -> bool:
-    """Whether the running site is one that such a reparameteriser made."""
+    """Return whether the running site was made by a reparameteriser of the class `kind`."""
     return isinstance(running_reparameteriser()[0], kind)

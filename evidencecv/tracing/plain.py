@@ -1,4 +1,7 @@
-"""A NumPyro model from a plain log-likelihood and its priors: `from_likelihood`."""
+"""`from_likelihood`, which builds a NumPyro model from a plain log-likelihood function and its priors.
+
+The function is compiled if JAX can trace it. Otherwise it runs on the host, through `jax.pure_callback`.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +20,9 @@ from jax import Array
 from evidencecv.errors import ModelError
 from evidencecv.settings import jax_scope, traces_user_code
 
-_BATCH, _VECTORISED_BATCH = 32, 256
-_TRIALS = 3
+_BATCH = 32  # points in one callback, for a function that takes them one at a time
+_VECTORISED_BATCH = 256  # and for one that takes them all at once
+_TRIALS = 3  # prior draws at which the traced function must agree with the plain one
 
 LogLikelihood = Callable[[dict[str, Any]], Any]
 
@@ -27,7 +31,7 @@ LogLikelihood = Callable[[dict[str, Any]], Any]
 def from_likelihood(
     log_likelihood: LogLikelihood, priors: Mapping[str, dist.Distribution], vectorized: bool = False
 ) -> Callable[[], None]:
-    """A NumPyro model, which takes no data, from a plain function of a dict of parameters.
+    """Return a NumPyro model, which takes no data, made from a plain function of a dict of parameters.
 
     Args:
         log_likelihood: Returns ln p(data | parameters), with all its constants, or -inf. It may be any Python code.
@@ -51,6 +55,8 @@ def from_likelihood(
 
 @dataclass(frozen=True, eq=False)
 class _Function:
+    """The user's log-likelihood, with each parameter's shape. `traced` calls it under JAX, `__call__` on the host."""
+
     log_likelihood: LogLikelihood
     shapes: dict[str, tuple[int, ...]]
     vectorized: bool
@@ -64,7 +70,10 @@ class _Function:
         return jnp.asarray(self.log_likelihood(given), float).reshape(())
 
     def __call__(self, values: dict[str, Any]) -> np.ndarray:
-        """On the host, for any leading axes. A batch is padded with copies of its first point, which cost nothing."""
+        """Return the log-likelihoods at `values`, whose arrays share any leading axes, in the shape of those axes.
+
+        A batch is padded with copies of its first point. Those are not evaluated again.
+        """
         name, shape = next(iter(self.shapes.items()))
         leading = np.shape(values[name])[: np.ndim(values[name]) - len(shape)]
         rows = {name: np.array(values[name]).reshape(-1, *shape) for name, shape in self.shapes.items()}
@@ -107,7 +116,11 @@ class _Model:
 
 
 def _traces_faithfully(function: _Function, priors: Mapping[str, dist.Distribution]) -> bool:
-    """A function may catch the error that a tracer causes, or ask for its type, and then give something else."""
+    """Return whether JAX can trace the function, to the values that it gives on the host at a few prior draws.
+
+    A trace that succeeds is not enough: a function may catch the error that a tracer causes, or test its argument's
+    type, and then compute something else.
+    """
     # Without jit, JAX uses no earlier trace of the function's parts.
     with jax_scope(), jax.disable_jit(), warnings.catch_warnings(action="ignore"):
         try:
@@ -123,6 +136,6 @@ def _traces_faithfully(function: _Function, priors: Mapping[str, dist.Distributi
                 (traced,) = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(point))
                 if not np.isclose(traced, function(point), rtol=1e-7, atol=1e-7):
                     return False
-        except Exception:  # an error of the function's own comes again when it is called
+        except Exception:  # if the function itself is at fault, it raises again when it is called on the host
             return False
     return True

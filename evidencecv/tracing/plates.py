@@ -1,4 +1,4 @@
-"""The names that plates give to the dimensions of a site."""
+"""Name the dimensions of each site's value, from its plates or from the model's own labels, for use in results."""
 
 from __future__ import annotations
 
@@ -22,12 +22,15 @@ class Labelled:
     coords: Coords
 
     def notes(self, likelihood: Collection[str]) -> list[str]:
-        """Return what the reader of a result should know, if these sites counted as the likelihood."""
+        """Return warnings for the reader of a result, given the names of the sites that counted as the likelihood."""
         return []
 
 
 def plates_of(trace: dict[str, Message]) -> Plates:
-    """Only for sites that have some. A deterministic site is taken to have no event dimensions."""
+    """Return the name of the plate on each axis of each site's value, or None for an axis that has no plate.
+
+    Sites with no plates are left out. A deterministic site is taken to have no event dimensions.
+    """
     found: Plates = {}
     for name, site in trace.items():
         if site["type"] in ("sample", "deterministic") and hasattr(site["value"], "shape"):

@@ -92,6 +92,7 @@ def _without_lists(given: BoundModel) -> BoundModel:
 
 
 def _plain(value: Any, table: Callable[[Any], Any]) -> Any:
+    """Return a foreign container as a plain array, or as `table(value)` if it is a table."""
     return table(value) if is_table(value) else as_array(value).copy() if is_foreign(value) else value
 
 

@@ -1,7 +1,8 @@
-"""A model that knows whether its latents lie in a region, and that may be tilted towards it.
+"""Wrap a model so that each draw records whether its latents lie in a region, for `restrict(where=...)`.
 
-The tilt s is a smooth factor, so the search meets no wall. Draws of the tilted model count 1 / s inside the region and
-nothing outside, so the tilt changes no answer.
+If few posterior draws fall in the region, the model is *tilted* towards it: its density is multiplied by a factor s,
+the relaxation of the region's indicator (`tracing.relaxation`). Since s is smooth, the search meets no wall. A draw of
+the tilted model is weighted by 1 / s inside the region and by zero outside, so the tilt changes no answer.
 """
 
 from __future__ import annotations
@@ -28,12 +29,17 @@ _EXAMPLE = 'such as lambda sites: (sites["a"] > 0) & (sites["a"] < sites["b"])'
 
 @dataclass(frozen=True, eq=False)
 class InRegion(Wrapped):
-    """Adds the sites `REGION_WEIGHT`, a draw's log-weight there, and `CLEARANCES`; with `slopes`, `TILT` too."""
+    """A model with extra sites that describe the region in which `where` holds.
+
+    `REGION_WEIGHT` is a draw's extra log-weight: -ln s inside the region, and -inf outside. `CLEARANCES` is the vector
+    of the margins of the comparisons in `where`. With `slopes`, one for each clearance, the factor `TILT` adds ln s to
+    the density. Without them s is 1.
+    """
 
     where: Callable[[dict[str, Any]], Any]
     observed: Collection[str]  # sites that `where` may not read
     slopes: np.ndarray | None = None
-    wanted: bool = False  # a factor ties the sites that `where` reads to the evidence, and changes nothing
+    wanted: bool = False  # add `TILT` even if it is zero, so that no site that `where` reads counts as idle
 
     def __call__(self, *args: Any, **kwargs: Any) -> None:
         with numpyro.handlers.trace() as trace:
@@ -51,6 +57,7 @@ class InRegion(Wrapped):
         numpyro.deterministic(CLEARANCES, clearances)
 
     def _holds(self, sites: dict[str, Any]) -> Array:
+        """Return `where` at these values as a traced boolean, following each branch if it is plain Python or NumPy."""
         try:
             try:
                 holds = self.where(_Sites(sites))
@@ -76,4 +83,5 @@ class _Sites(dict[str, Any]):
 
 
 def listed(names: Collection[str]) -> str:
+    """Return "one of 'a', 'b'" for an error message, with at most 20 names."""
     return "one of " + ", ".join(map(repr, list(names)[:20])) + ", ..." * (len(names) > 20)

@@ -1,4 +1,4 @@
-"""Slips in the data that NumPyro accepts without a word. Each message makes a result unreliable."""
+"""Detect *slips*: likely mistakes in the data that NumPyro accepts silently. A slip makes a result unreliable."""
 
 from __future__ import annotations
 
@@ -16,13 +16,14 @@ from evidencecv.tracing.containers import as_array, holds_numbers
 from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.sites import peeled
 
-_MOST_BROADCAST = 2**20  # terms, beyond which a run that must end unreliable is not worth its minutes
+_MOST_BROADCAST = 2**20  # terms; a larger run would take minutes only to end unreliable, so it is refused
 
 
 def broadcasting(name: str, fn: Any, value: Any) -> list[str]:
-    """Data that broadcasts counts many times. A constant is a device, as in a soft constraint, and no data.
+    """Return a slip if the observed `value` broadcasts against `fn`, so that each datum counts several times.
 
-    Raises `ModelError` if that makes the model large.
+    A constant value is exempt, since it is a modelling device, as in a soft constraint. Raises `ModelError` if the
+    broadcast gives over `_MOST_BROADCAST` terms.
     """
     base, mask = peeled(fn)
     if isinstance(base, dist.Unit) or isinstance(mask, jax.core.Tracer) or isinstance(value, list | tuple):
@@ -46,7 +47,10 @@ def broadcasting(name: str, fn: Any, value: Any) -> list[str]:
 
 
 def missing_data(model: BoundModel, latents: Collection[str], observes: bool) -> tuple[list[str], list[str]]:
-    """Slips and notes on parameters that `data` left at their defaults."""
+    """Return the slips, and the milder notes, about model parameters that `data` left at their defaults.
+
+    `latents` names the latent sites, and `observes` is whether the model has any likelihood.
+    """
     empty = [name for name, default in model.defaults().items() if default is None]
     columns, slips = {column.strip().casefold(): column for column in model.unused}, []
     for name in model.defaults():

@@ -1,6 +1,7 @@
-"""The same log-densities as NumPyro's, written so that they keep their digits at extreme arguments.
+"""NumPyro's log-densities, rewritten so that they keep their digits at extreme arguments.
 
-A heavy-tailed prior on a shape parameter leads there, and differences of log-gamma functions are then rounding noise.
+A heavy-tailed prior on a shape parameter reaches huge values, at which differences of log-gamma functions are rounding
+noise. The mass of a truncated normal underflows when its interval lies far in a tail.
 """
 
 from __future__ import annotations
@@ -20,12 +21,14 @@ from numpyro.distributions.util import validate_sample
 from evidencecv.internals import WRAPPED_PARTS
 from evidencecv.priors.lines import is_family
 
-_STIRLING = 1000.0  # from here on, one term of the series leaves an error of 3e-12
-_LARGEST_SHAPE, _FURTHEST_BOUND = 1e7, 5.0  # up to which NumPyro's own arithmetic can check these forms
+_STIRLING = 1000.0  # from this argument x on, the first omitted term of the series, 1 / (360 x^3), is below 3e-12
+# NumPyro's own arithmetic is trusted to check these forms up to these limits.
+_LARGEST_SHAPE = 1e7  # of a shape parameter
+_FURTHEST_BOUND = 5.0  # standard deviations from a truncated normal's `loc` to its interval
 
 
 def _log_rising(start: Any, count: Any) -> Array:
-    """ln Gamma(start + count) - ln Gamma(start)."""
+    """Return ln Gamma(start + count) - ln Gamma(start), from Stirling's series if `start` is large."""
     small, large = jnp.minimum(start, _STIRLING) * 1.0, jnp.maximum(start, _STIRLING) * 1.0
     series = (large - 0.5) * jnp.log1p(count / large) + count * (jnp.log(large + count) - 1)
     series += (1 / (large + count) - 1 / large) / 12
@@ -59,6 +62,7 @@ def _negative_binomial(fn: Any, value: Array) -> Array:
 
 
 def _beta_ratio(fn: Any, first: Any, second: Any) -> Array:
+    """Return ln B(a + first, b + second) - ln B(a, b), for the concentrations a and b of `fn`."""
     a, b = fn.concentration1, fn.concentration0
     return _log_rising(a, first) + _log_rising(b, second) - _log_rising(a + b, first + second)
 
@@ -91,6 +95,7 @@ def _below(fn: Any, value: Array) -> Array:
 
 
 def _between(fn: Any, value: Array) -> Array:
+    """Return the log-density of a doubly truncated normal, with the interval mirrored into the accurate lower tail."""
     low, high = _standard(fn, fn.low), _standard(fn, fn.high)
     inner, outer = log_ndtr(jnp.minimum(high, -low)), log_ndtr(jnp.minimum(low, -high))
     return fn.base_dist.log_prob(value) - inner - jnp.log(-jnp.expm1(outer - inner))
@@ -105,7 +110,7 @@ def _far(fn: Any) -> Any:
     return jnp.sum(jnp.maximum(_standard(fn, low), -_standard(fn, high)) > _FURTHEST_BOUND)
 
 
-# Each family's form, and a count of the arguments at which NumPyro's own is not to be trusted.
+# For each family: its stable log-density, and a function that counts the parameters beyond those limits.
 _FORMS: dict[Any, tuple[Callable[[Any, Array], Array], Callable[[Any], Any]]] = {
     dist.StudentT: (_student, _huge("df")),
     dist.MultivariateStudentT: (_multivariate_student, _huge("df")),
@@ -121,7 +126,10 @@ _FORMS: dict[Any, tuple[Callable[[Any, Array], Array], Callable[[Any], Any]]] = 
 
 
 def stabilised(fn: Any) -> tuple[Any, Callable[[], Any]]:
-    """A copy of `fn` that uses these forms wherever it wraps their families, and a test for extreme arguments."""
+    """Return `fn` with the stable forms as the `log_prob` of any family in it, and a test for extreme arguments.
+
+    The test returns whether some parameter lies where NumPyro's own `log_prob` cannot be trusted to check the forms.
+    """
     found: list[Callable[[], Any]] = []
 
     def rebuilt(part: Any) -> Any:

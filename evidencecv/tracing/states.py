@@ -1,4 +1,7 @@
-"""The states of a discrete latent: each element takes the first value of its support, or one of those after it."""
+"""Number the states of a discrete latent, so that it can be summed out or drawn.
+
+State i of an element is the least value of its support plus i. `base` is a distribution as `peeled` returns it.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from evidencecv.priors.fallbacks import offered
 from evidencecv.tracing.sites import Site, peeled, sum_last
 from evidencecv.tracing.stable import stabilised
 
-_DEVIATIONS = 6  # above its mean, a prior with no last state is expected to have ended
+_DEVIATIONS = 6  # standard deviations above its mean, within which a prior with no last state is guessed to end
 
 
 def is_discrete(fn: Any) -> bool:
@@ -24,7 +27,7 @@ def is_discrete(fn: Any) -> bool:
 
 
 def ends(base: Any) -> tuple[Any, Any]:
-    """The least and the greatest value of each element. The greatest is None if there is none."""
+    """Return the least and the greatest value of each element. The greatest is None if the support has no end."""
     support = base.support
     if isinstance(support, constraints.multinomial):
         total = support.upper_bound
@@ -45,7 +48,7 @@ def ends(base: Any) -> tuple[Any, Any]:
 
 
 def extent(base: Any) -> Any:
-    """The most states of any element or, if they have no end, a guess of how many matter."""
+    """Return the largest number of states of any element or, if the support has no end, a guess at how many matter."""
     first, last = ends(base)
     if last is None:
         last = offered(lambda: base.mean + _DEVIATIONS * jnp.sqrt(base.variance))
@@ -54,16 +57,17 @@ def extent(base: Any) -> Any:
 
 
 def value_at(base: Any, index: Array) -> Array:
-    """An index past an element's last state gives that state, so that the model never meets an impossible value."""
+    """Return the values of the states at `index`, capped at the last so that the model meets no impossible one."""
     first, last = ends(base)
     value = index + jnp.asarray(first).astype(int)
     return value if last is None else jnp.minimum(value, jnp.asarray(last).astype(int))
 
 
 def log_mass(fn: Any, index: Array) -> Array:
-    """Of the states at `index`. A masked element keeps its prior, or else every state would count in full.
+    """Return the prior log-mass of the states at `index`, summed over each event. It is -inf past the last state.
 
-    Only where the whole site is masked out do they so count, as in NumPyro's idiom for imputation.
+    A masked element keeps its prior, so that its states sum to one. Only under the constant mask False does every state
+    have a mass of one, as NumPyro's idiom for imputation needs.
     """
     base, mask = peeled(fn)
     (first, last), value = ends(base), value_at(base, index)
@@ -77,7 +81,10 @@ def log_mass(fn: Any, index: Array) -> Array:
 
 
 def digits(joint: Array, site: Site) -> Array:
-    """The index of each element of an event, from the index of the event's joint state."""
+    """Return the state of each element of an event, as the digits of `joint` in base `site.states`.
+
+    The result has the shape of `joint` followed by `site.event`.
+    """
     if not site.event:
         return joint
     places = site.states ** np.arange(prod(site.event))

@@ -1,4 +1,8 @@
-"""A first pass over a model: its sites, their sizes, and which depends on which."""
+"""The *survey*: a first, abstract trace of a model, which finds its sites, their sizes and their dependences.
+
+It gives each latent its place in the vector of base normals or of states. It also refuses models that have no evidence,
+such as those with an improper prior or a random likelihood, before anything is compiled.
+"""
 
 from __future__ import annotations
 
@@ -31,38 +35,39 @@ from evidencecv.tracing.slips import broadcasting
 from evidencecv.tracing.states import ends, extent, is_discrete
 from evidencecv.tracing.walk import Message
 
-FEWEST_OPEN, MOST_STATES = 32, 2**16  # of an element whose support has no known end
-_KEY = "\0key"
+FEWEST_OPEN = 32  # the fewest states that are taken for an element whose support has no known end
+MOST_STATES = 2**16  # and the most
+_KEY = "\0key"  # marks the model's random keys in `Dependence`; the NUL keeps it apart from the names of sites
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The structure of a model."""
+    """The structure of a model: its latent `sites`, the roles of its observed sites, and warnings about it."""
 
     sites: dict[str, Site]
     plate_dims: int  # the most batch dimensions of any site
     observed: tuple[str, ...]  # the sites of the likelihood, factors included
-    prior_factors: tuple[str, ...]  # the other observed sites: those below, and priors that were reparameterised
+    prior_factors: tuple[str, ...]  # the other observed sites: `unnormalised` ones, and those of reparameterisers
     unnormalised: dict[str, frozenset[str]]  # priors of unknown integral, each with the flat sites that it reads
     notes: tuple[str, ...]  # what the reader of a result should know
-    slips: tuple[str, ...]  # what makes it unreliable
+    slips: tuple[str, ...]  # likely mistakes in the data, which make a result unreliable
     has_gaussian_rows: bool  # some observed site is normal or lognormal
     nested: bool  # some site is in a scan or a cond
-    largest: tuple[int, ...]  # the shape of the largest array on the way to its density, in one state
-    batchable: bool  # no callback of it refuses `jax.vmap`
-    missing_plate: str  # why NumPyro would refuse to enumerate it, if it has discrete latents
+    largest: tuple[int, ...]  # the shape of the largest array that the density computes, for one discrete state
+    batchable: bool  # all the model's callbacks allow `jax.vmap`
+    missing_plate: str  # why NumPyro would refuse to enumerate the discrete latents, or ""
     relevant: frozenset[str]  # the latents that an observed site depends on
-    shapes: dict[str, tuple[int, ...]]  # of the sites that hold one array
+    shapes: dict[str, tuple[int, ...]]  # the shape of each site's value, if that is one array
     plates: Plates
 
     @property
     def continuous(self) -> list[Site]:
-        """The sites that have coordinates."""
+        """Return the sites that take base normals: the continuous latents, and the discrete ones that are drawn."""
         return [site for site in self.sites.values() if site.drawn or not (site.states or site.idle)]
 
     @property
     def discrete(self) -> list[Site]:
-        """The sites that are summed out."""
+        """Return the discrete sites that are summed out."""
         return [site for site in self.sites.values() if site.states and not site.drawn]
 
     @property
@@ -75,16 +80,22 @@ class Survey:
 
 
 class _Surveyor(Placement):
+    """A placement that builds each latent's `Site` as it goes.
+
+    Every latent is computed from the one traced scalar `seed`, and every random key from `key_seed`. So a quantity
+    depends on some latent, or on a key, only if it needs that input of the jaxpr.
+    """
+
     def __init__(self, seed: Array, key_seed: Array, exact: bool) -> None:
         super().__init__({}, (seed, seed, seed), exact=exact)
         self.seed, self.key_seed = seed, key_seed
-        self.params: dict[str, list[Any] | None] = {}
+        self.params: dict[str, list[Any] | None] = {}  # each param site's arrays, or None if their use cannot be traced
         self.scaled: list[str] = []
         self.substituted: list[str] = []
         self.slips: list[str] = []
         self.prior_factors: list[str] = []
-        self.unsampled: set[str] = set()
-        self.centred: set[str] = set()
+        self.unsampled: set[str] = set()  # latents whose distribution has no `sample` method
+        self.centred: set[str] = set()  # observed sites whose `loc` is zero
         self.masked_out: dict[str, str] = {}  # latents that a mask makes flat, each with a proper prior
         self.nested = self.has_gaussian_rows = False
 
@@ -130,7 +141,7 @@ class _Surveyor(Placement):
             elif mask is False:
                 self.masked_out[name] = "the same one without its mask"
             site.is_field, site.seeded = is_field(fn) and not site.nested, cursor.seeded
-            value = msg["value"] + 0 * self.seed  # a variable of its own, for the search of dependencies
+            value = msg["value"] + 0 * self.seed  # a jaxpr variable of its own, for `Dependence` to mark
             return self._settle(msg, value, msg["fn"].term, jnp.sum(0 if mask is None else mask).astype(float))
         first, last = ends(base)
         known = last is not None and not any(isinstance(end, jax.core.Tracer) for end in (first, last))
@@ -148,7 +159,14 @@ class _Surveyor(Placement):
 
 
 def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collection[str] = ()) -> Survey:
-    """Trace `model` abstractly. `states` overrides the guess for open-ended sites, and `drawn` are not summed."""
+    """Return the structure of the model, from one abstract trace.
+
+    Args:
+        model: The model with its data.
+        exact: Whether the latents are to be drawn from the prior itself, as for `proposal="prior"`.
+        states: The number of states to take for open-ended sites, by name, in place of a guess.
+        drawn: The discrete sites that are drawn and not summed out.
+    """
     seen: dict[str, Any] = {}
 
     def run(seed: Array, key_seed: Array) -> dict[str, Any]:
@@ -176,6 +194,7 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
     dependence = Dependence(closed, marks)
     parents = {name: dependence.sources([terms[name]]) | dependence.behind(values[name]) for name in sites}
     parents = {name: own if sites[name].nested else own - {name} for name, own in parents.items()}
+    # These sites are never idle, even if no observed site depends on them.
     kept = [name for name, site in sites.items() if site.nested or name in {*surveyor.scaled, *surveyor.unsampled}]
     relevant = frozenset(_ancestors({*dependence.sources(terms[name] for name in observed)}, parents))
     used = _ancestors({*kept, *relevant}, parents)
@@ -238,13 +257,14 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
 
 
 def _flat_among(names: set[str], surveyor: _Surveyor) -> frozenset[str]:
-    """Return the flat sites among those that a prior reads. That makes one of a site which is masked out."""
+    """Return the flat sites among `names`, the latents that a prior reads. A masked-out one is marked as flat first."""
     for name in names & surveyor.masked_out.keys():
         surveyor.sites[name].proper_prior = surveyor.masked_out[name]
     return frozenset(name for name in names & surveyor.sites.keys() if surveyor.sites[name].proper_prior)
 
 
 def _refuse_improper(sites: dict[str, Site], unnormalised: dict[str, frozenset[str]], exact: bool) -> None:
+    """Raise `ModelError` for a flat site that no prior reads, or if `exact` asks for draws of an unnormalised prior."""
     for site in (site for site in sites.values() if site.proper_prior):
         if not any(site.name in flat for flat in unnormalised.values()):
             raise ModelError(refusal(site.name, site.proper_prior))
@@ -256,6 +276,10 @@ def _refuse_improper(sites: dict[str, Site], unnormalised: dict[str, frozenset[s
 
 
 def _count_states(site: Site, dependence: Dependence, traced_extent: Any, chosen: int | None) -> None:
+    """Set `site.states`. `traced_extent` is the jaxpr's output for `extent`, and `chosen` overrides the guess.
+
+    A site whose extent depends on other latents is treated as open-ended.
+    """
     if site.idle:
         site.states = 0
         return
@@ -268,6 +292,7 @@ def _count_states(site: Site, dependence: Dependence, traced_extent: Any, chosen
 
 
 def _ancestors(names: set[str], parents: dict[str, frozenset[str]]) -> set[str]:
+    """Add all the ancestors of `names` to that set, and return it."""
     waiting = list(names)
     while waiting:
         waiting += (new := parents.get(waiting.pop(), frozenset()) - names)

@@ -1,4 +1,8 @@
-"""Reach every sample site of a model, under its full name, however deep in scans and conds it lies."""
+"""Reach every sample site of a model, under its full name, however deep in scans and conds it lies.
+
+NumPyro hides the body of a scan or a cond from ordinary handlers, which see its sites only afterwards. A `Walker` gets
+inside, so that it can set a site's value step by step.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,11 @@ def alone() -> Iterator[None]:
 
 
 class Walker(Messenger):
-    """Calls `visit` once on each sample site, after the model's own handlers. `step` counts the enclosing scans."""
+    """A handler that calls `visit` once on each sample site, after the model's own handlers.
+
+    `steps` is the product of the lengths of the enclosing scans, and `step` is the traced index of the current step
+    among them. `depth` counts the enclosing scans and conds.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,13 +56,17 @@ class Walker(Messenger):
         return len(self._levels) - 1
 
     def run(self, model: Callable[[], Any]) -> dict[str, Message]:
+        """Run the model under this walker, and return its trace."""
         with alone(), handlers.trace() as trace, self:
             model()
         return trace
 
     @contextmanager
     def holding(self, hold: Callable[[str, Message], Any]) -> Iterator[None]:
-        """Let `hold` see each sample site first. It may edit the site, or return a value to make it deterministic."""
+        """Within the block, call `hold(full name, message)` on each sample site before `visit`.
+
+        The function may edit the message. If it returns a value, the site becomes deterministic at that value.
+        """
         self._holds.insert(0, hold)  # the one nearest the model goes first
         try:
             yield
@@ -65,13 +77,13 @@ class Walker(Messenger):
         raise NotImplementedError
 
     def revisit(self, msg: Message) -> None:
-        """Called when a site leaves its scan or cond, under the handlers that enclose that."""
+        """Called when a site leaves its scan or cond, after the handlers around the scan or cond have seen it."""
 
     def hand_over(self, msg: Message) -> None:
         """Called just before the model gets a site's value."""
 
     def key(self) -> Array:
-        """For `numpyro.prng_key`. Neural network modules ask for one to learn their shapes."""
+        """Return the key for `numpyro.prng_key`. Neural network modules ask for one to learn their shapes."""
         return jax.random.key(0)
 
     def process_message(self, msg: Message) -> None:
@@ -96,12 +108,13 @@ class Walker(Messenger):
                     return msg.update(type="deterministic", value=value)
             msg["name"] = name
             msg["infer"] = {**msg["infer"], "reached": True}
-            # What JAX traced in earlier calls still holds for NumPyro's own code, and is most of a trace's time.
+            # JAX's cached traces of NumPyro's own code cannot be stale, and reusing them saves most of a trace's time.
             with nullcontext() if runs_user_code(msg["fn"]) else code_edition(None):
                 self.visit(msg)
 
     def _enter(self, msg: Message, prefix: str) -> None:
-        if "history" not in msg["kwargs"]:
+        """Wrap a cond's branches, or a scan's body, so that the walker knows its level and step inside them."""
+        if "history" not in msg["kwargs"]:  # a cond
             test, *branches, operand = msg["args"]
             msg["args"] = (test, *(self._inside(branch, prefix) for branch in branches), operand)
             return
@@ -129,13 +142,17 @@ class Walker(Messenger):
 
 
 def running_walker() -> Walker:
+    """Return the innermost active `Walker`, which a wrapped model needs to reach its own sites."""
     if not (walkers := [handler for handler in running_handlers() if isinstance(handler, Walker)]):
         raise ModelError("a restricted model runs only inside evidencecv.")
     return walkers[-1]
 
 
 class _Level(Messenger):
-    """The model itself, or one body of a scan or cond. Its sites will get `prefix` from the scopes around it."""
+    """A handler for one level of nesting: the model itself, or one body of a scan or cond.
+
+    `prefix` is what the scopes around that body will put before the names of its sites.
+    """
 
     def __init__(self, walker: Walker, prefix: str) -> None:
         super().__init__()
@@ -164,7 +181,7 @@ class _Level(Messenger):
 
 
 def _prefix_within(place: Messenger) -> str:
-    """What the scopes between `place` and the running code put before the name of a sample site."""
+    """Return what the scopes between the handler `place` and the running code put before a sample site's name."""
     probe, stack = {"type": "sample", "name": "?"}, running_handlers()
     for handler in reversed(stack[stack.index(place) + 1 :]):
         if isinstance(handler, handlers.scope):

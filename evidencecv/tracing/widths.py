@@ -1,4 +1,4 @@
-"""Numbers in 64 bits. JAX takes the logarithm of an int32 in float32, and NumPy lets an int8 overflow."""
+"""Widen numbers to 64 bits, since JAX takes the logarithm of an int32 in float32, and NumPy lets an int8 overflow."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _WIDE = {jnp.floating: np.float64, jnp.integer: np.int64, jnp.complexfloating: n
 
 @cache
 def wide_type(dtype: Any) -> Any:
-    """The type that numbers of `dtype` are computed in. A type that holds no numbers comes back as it is."""
+    """Return the 64-bit counterpart of a numeric `dtype`, and any other type unchanged."""
     if getattr(dtype, "names", None):
         return np.dtype([(name, wide_type(dtype[name].base), dtype[name].shape) for name in dtype.names])
     if getattr(dtype, "kind", "m") == "m":  # a JAX key; or a time span, which NumPy counts among the integers
@@ -23,9 +23,9 @@ def wide_type(dtype: Any) -> Any:
 
 
 def widened(value: Any) -> Any:
-    """An array of NumPy or JAX in 64 bits. It is the same object if it has them already, or is no array.
+    """Return a NumPy or JAX array in 64 bits. A value that is wide already, or is no array, comes back itself.
 
-    Call it where 64-bit types are enabled.
+    Call it where JAX's 64-bit types are enabled.
     """
     if not isinstance(value, np.ndarray | np.generic | jax.Array) or (wide := wide_type(value.dtype)) == value.dtype:
         return value
@@ -38,7 +38,7 @@ def widened(value: Any) -> Any:
 
 
 def _may_be_bits(value: Any) -> bool:
-    """A raw JAX key, or an identifier that int64 cannot hold."""
+    """Return whether `value` may be a raw JAX key, or an identifier too large for int64. Neither may be widened."""
     if value.dtype == np.uint64:
         return isinstance(value, jax.core.Tracer) or bool(np.any(np.asarray(value) >= 2**63))
     return isinstance(value, jax.Array) and value.dtype == np.uint32 and value.shape[-1:] == (2,)
