@@ -1,4 +1,8 @@
-"""Record likelihood evaluations, and replay them. A run is determined by its evaluations, so that resumes it."""
+"""Record likelihood evaluations in a file, and replay them to resume a run.
+
+Given its seed, a run is determined by its evaluations. So a resumed run starts from the top and reads them back, and no
+state of the search has to be saved.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +22,20 @@ from evidencecv.execution.journal import Journal, digest
 from evidencecv.execution.ownership import Owner
 from evidencecv.execution.threads import count_cores
 
-_PIECE_SECONDS = 2.0  # about as much work as a kill may lose
-_CALLBACK_ROWS = 32  # in a record: a limit may cut a batch short, and a callback pays for each point again
-_SMALL_FILE = 2**25  # bytes; a larger file takes only gradients that are slow to compute
-_SLOW_BYTES_PER_SECOND = 2**20
+_PIECE_SECONDS = 2.0  # the time aimed at between writes, and so about the work that a kill may lose
+# Points in one record of a model with a Python callback. A batch that a limit cut short does not match on resuming, and
+# a callback pays for each of its points again, so the records are small.
+_CALLBACK_ROWS = 32
+_SMALL_FILE = 2**25  # bytes; past this size, gradients are recorded only if they are slow to compute
+_SLOW_BYTES_PER_SECOND = 2**20  # gradients count as slow if they are computed at less than this rate
 
 
 class Replay:
-    """Looks each batch up by its inputs. Inputs that differ, even in the last bit, are simply evaluated."""
+    """A runner that answers from the `journal` where it can, and otherwise calls `runner` and records the result.
+
+    A batch is looked up by a digest of the program, `salt` (see `Owner`) and its inputs. Inputs that differ, even in
+    the last bit, are evaluated afresh.
+    """
 
     local = False
 
@@ -33,7 +43,8 @@ class Replay:
         self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, runner.workers
         self._piece = dict.fromkeys((False, True), self.workers)  # batches to evaluate between writes, by `gradient`
         self._writable = True
-        # Another release's points mean other values. The order of an elimination differs from process to process.
+        # The keys cover the program, since another release may map the same points to other values. An elimination's
+        # order differs from process to process, so such a model is identified by its program for one discrete state.
         charts = compiled.trace(compiled.density.in_first_state) if compiled.density.factorised else compiled.program
         counts = compiled.density.state_counts
         self._program = charts.fingerprint().encode() + _bytes(counts) + salt
@@ -54,7 +65,7 @@ class Replay:
         return values.reshape(len(points), -1) if gradient else values
 
     def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
-        """Only a task's output is recorded, so a chain takes no more room than its last point."""
+        """Return each task's output. Only that is recorded, so a chain takes no more room than its last point."""
         keys = [digest(self._program + b"task" + task.key()) for task in tasks]
         outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
         missing = [(key, task) for key, task in zip(keys, tasks, strict=True) if key not in outputs]
@@ -69,6 +80,10 @@ class Replay:
     def _evaluate(
         self, batches: dict[bytes, np.ndarray], centring: np.ndarray, gradient: bool, full: bool
     ) -> dict[bytes, bytes]:
+        """Return the outputs of one *piece*, the batches between two writes, by key. Record them if that is worthwhile.
+
+        The size of a piece is adapted to take about `_PIECE_SECONDS`. It grows only if this piece was `full`.
+        """
         started = time.perf_counter()
         values = self.runner.run(np.concatenate(list(batches.values())), centring, gradient)
         seconds = time.perf_counter() - started
@@ -103,7 +118,10 @@ def open_checkpoint(
     runner: Runner,
     first: CompiledModel | None = None,
 ) -> Iterator[Replay]:
-    """`runner`, recorded in a new file or resumed from the file of the same model, data and options."""
+    """Yield `runner` wrapped in a `Replay` on a new or existing file. `open_runner` describes `options` and `first`.
+
+    Raises `Refused` if the file belongs to another model, data set or options.
+    """
     path = checkpoint_path(checkpoint)
     owner = Owner(path, first or compiled, options)
     try:

@@ -1,4 +1,4 @@
-"""Estimate several models, here or on workers, so that one's failure costs none of the others."""
+"""Estimate several models, in this process or on workers, so that the failure of one does not stop the others."""
 
 from __future__ import annotations
 
@@ -32,9 +32,13 @@ Job = tuple[Callable[..., Any], dict[str, Any]]  # a model, and the options of i
 def estimate_each(
     estimate: Estimator, models: Mapping[Hashable, Callable[..., Any]], data: Any, options: dict[str, Any]
 ) -> dict[Hashable, Any]:
-    """Each model's result, or the exception that it raised. `options["checkpoint"]` names a directory."""
+    """Return each model's result, or the exception that it raised, by name.
+
+    `estimate` is the public function, which this package may not import, and `options` are its keywords. Here
+    `options["checkpoint"]` names a directory, which gets one file for each model.
+    """
     executor, directory = options.get("executor"), options.get("checkpoint")
-    # One model alone would leave workers idle, so its batches are spread.
+    # Whole runs go to workers only if there are several. A lone model keeps the executor, and spreads its batches.
     spread = has_processes(executor) and len(models) > 1
     shown = options.get("progress_bar", True)
     if spread:
@@ -53,7 +57,7 @@ def estimate_each(
 
 
 def has_processes(executor: Any) -> bool:
-    """Return whether it can take whole runs. Threads cannot trace models side by side."""
+    """Return whether the executor can take whole runs. Threads cannot, since they cannot trace models side by side."""
     return executor is not None and not isinstance(executor, ThreadPoolExecutor)
 
 
@@ -61,7 +65,7 @@ def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
     model, options = job
     try:
         return estimate(model, share_of(model, data), **options)
-    except (EvidenceWarning, Refused):  # no failures of the model. The first is raised only if warnings are errors
+    except (EvidenceWarning, Refused):  # not the model's fault; the warning is raised only if warnings are errors
         raise
     except Exception as error:
         return error
@@ -70,6 +74,7 @@ def _attempt(estimate: Estimator, data: Any, job: Job) -> Any:
 def _spread(
     executor: Any, shared: tuple[Estimator, Any], jobs: dict[Hashable, Job], shown: bool
 ) -> dict[Hashable, Any]:
+    """Return each job's outcome from a worker. If the worker's model differs from ours, the job is rerun here."""
     outcomes: dict[Hashable, Any] = {}
     packed = {}
     for name, job in jobs.items():
@@ -98,10 +103,15 @@ def on_workers(
     jobs: Mapping[Any, bytes],
     shown: bool,
 ) -> dict[Any, Any]:
-    """Return `function(build(shared), job)` for each job, or `Lost` if the job outlives neither of two processes."""
+    """Return `function(build(shared), job)` for each pickled job, by name. Each worker calls `build` once.
+
+    A job that is lost with its worker is tried once more in a fresh process, and its reply is `Lost` if that fails too.
+    `shown` turns the progress bar on.
+    """
     with open_pool(executor, build, shared) as pool, tally(list(jobs), shown) as watch:
         replies = dict(zip(jobs, pool.map(function, list(jobs.values()), watch), strict=True))
-    # A job may be what killed its worker, so it must not run in this process. Its death can take all the others along.
+    # A lost job may have killed its worker, so it must not be retried in this process. It may also be innocent, since
+    # one death can break the whole executor. So the lost jobs are retried one at a time.
     lost = deque(name for name, reply in replies.items() if isinstance(reply, Lost))
     while lost:
         with fresh_processes(1) as spare, open_pool(spare, build, shared) as pool:
@@ -113,7 +123,10 @@ def on_workers(
 
 
 def _on_worker(shared: tuple[Estimator, Any], job: bytes) -> bytes:
-    """The outcome, and the identity of the model that gave a result. They are pickled here, where that can fail."""
+    """Return the pickled pair of a job's outcome and its model's `Identity`, which is None after an error.
+
+    The pair is pickled here and not by the executor, so that a failure to pickle becomes this job's own error.
+    """
     try:
         if not isinstance(outcome := _attempt(*shared, unpacked := cloudpickle.loads(job)), Exception):
             return cloudpickle.dumps((outcome, _identity(shared[1], unpacked)))
@@ -125,7 +138,7 @@ def _on_worker(shared: tuple[Estimator, Any], job: bytes) -> bytes:
 
 
 def portable(error: Exception) -> Exception:
-    """Return a worker's error in a form that survives the trip back."""
+    """Return a worker's error in a form that can be pickled and unpickled."""
     if is_out_of_memory(error):
         return MemoryError(lack_of_memory(error))
     try:
@@ -145,6 +158,7 @@ def _identity(data: Any, job: Job) -> Identity:
 
 
 def _is_ours(identity: Identity, data: Any, job: Job) -> bool:
+    """Return whether the model that a worker estimated is the same as the job's model in this process."""
     try:
         return _identity(data, job).matches(identity)
     except ModelError:
@@ -158,7 +172,10 @@ def _unpack(reply: bytes | Lost) -> tuple[Any, Identity | None]:
 
 
 def own_file(directory: str | os.PathLike[str], name: Hashable) -> str:
-    """Distinct for distinct names, whatever characters they hold, and on file systems that ignore case."""
+    """Return the path of the checkpoint for the run `name` in `directory`, which is created if need be.
+
+    A digest of the name keeps paths distinct, whatever characters the names hold, and on file systems that ignore case.
+    """
     folder = checkpoint_path(directory).absolute()
     if folder.is_file():
         raise ValueError(f"`checkpoint` is the file '{folder}'. Name a directory, for one file a run.")

@@ -1,4 +1,7 @@
-"""An append-only file of checksummed records, which survives being cut short at any byte (docs/storage.md)."""
+"""The checkpoint's file: append-only, checksummed records, which survive being cut short at any byte.
+
+docs/storage.md gives the format.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-VERSION = 2
-KEY_BYTES = 16
+VERSION = 2  # of the file format
+KEY_BYTES = 16  # the length of a key or a checksum: the first bytes of a SHA-256 digest
 _MAGIC = b"evidencecv checkpoint\n"
 _FRAME = struct.Struct("<Q16s")  # the length and digest of the body that follows
-_SYNC_SECONDS = 5.0
+_SYNC_SECONDS = 5.0  # between calls of fsync; trades their cost against the work lost if the machine crashes
 
 
 class Refused(ValueError):
@@ -24,11 +27,14 @@ class Refused(ValueError):
 
 
 class Journal:
-    """A header, then values by key. `accept` sees the header of an existing file, and raises to refuse it."""
+    """An open, locked file that holds a JSON header and then values by key.
+
+    A new file gets `header`. The header of an existing file goes to `accept`, which raises to refuse the file.
+    """
 
     def __init__(self, path: Path, header: Mapping[str, Any], accept: Callable[[dict[str, Any]], None]) -> None:
         self.path, self._synced = path, time.monotonic()
-        self._places: dict[bytes, tuple[int, int]] = {}
+        self._places: dict[bytes, tuple[int, int]] = {}  # each value's offset and length, by key
         self._file = path.open("a+b", buffering=0)  # unbuffered, so that a killed process has lost nothing
         try:
             self._lock()
@@ -42,7 +48,7 @@ class Journal:
         return os.fstat(self._file.fileno()).st_size
 
     def get(self, key: bytes) -> bytes | None:
-        """The value that an earlier run recorded."""
+        """Return the value that the file held under `key` when it was opened, or None."""
         if key not in self._places:
             return None
         offset, length = self._places[key]
@@ -59,7 +65,7 @@ class Journal:
             self._sync()
 
     def _lock(self) -> None:
-        """The lock ends when the file is closed, or the process dies."""
+        """Lock the file against other runs, until it is closed or this process dies."""
         from filelock import lock_descriptor
 
         with suppress(OSError):  # some network file systems have no locks
@@ -67,6 +73,7 @@ class Journal:
                 raise self._refusal("is in use by another run")
 
     def _start(self, opening: bytes, accept: Callable[[dict[str, Any]], None]) -> None:
+        """Write `opening` to a new file. In an old one, check the header, index the records and drop a torn end."""
         self._file.seek(0)
         found = self._file.read(len(opening))
         if len(found) < len(opening) and opening.startswith(found):  # new, or killed while it was being created
@@ -91,7 +98,7 @@ class Journal:
             self._file.truncate(end)
 
     def _next_body(self, size: int) -> bytes | None:
-        """None at the end of the file, and at a record that is torn or damaged."""
+        """Return the next record's body, or None at the end of the file or at a torn or damaged record."""
         frame = self._file.read(_FRAME.size)
         if len(frame) < _FRAME.size:
             return None

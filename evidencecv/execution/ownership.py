@@ -1,8 +1,8 @@
-"""Whose run a checkpoint holds: the header of a new file, and the test of an old one.
+"""Decide whether a checkpoint belongs to this run: write the header of a new file, and test that of an old one.
 
 A value is stored under a digest of the program and the points that gave it, so another model's file could do no harm.
-It is refused all the same, for its owner would not want two runs in it. Only a Python callback is unseen by that
-digest. Its values are used again only while it gives the very same numbers at a few points.
+It is refused all the same, since the user would not want two runs in one file. The digest cannot see the code of a
+Python callback, so a callback's recorded values are reused only while it gives the very same numbers at a few points.
 """
 
 from __future__ import annotations
@@ -31,22 +31,25 @@ from evidencecv.tracing.failures import explained
 from evidencecv.tracing.walk import alone
 from evidencecv.tracing.widths import widened
 
-_MOST_NUMBERS = 2**16  # of the latents in a header, unless one point has more
-_OTHER_ROUNDING = 1e-9  # the relative change of a log-density on another machine or version of JAX
-_FLOAT32_ROUNDING = 1e-3  # and since the releases that computed narrow data in float32
+_MOST_NUMBERS = 2**16  # bounds the latent values stored in a header, though one point is always stored
+_OTHER_ROUNDING = 1e-9  # the relative change in a log-density allowed for another machine or version of JAX
+_FLOAT32_ROUNDING = 1e-3  # the same for version 1 files, whose releases computed 32-bit data in float32
 
 
 @dataclass
 class Owner:
-    """The run that opens the file at `path`. `options` are all else that determines it."""
+    """The run that opens the checkpoint at `path`: its model, and the `options` that determine the rest of it."""
 
     path: Path
     compiled: CompiledModel
     options: Mapping[str, Any]
-    salt: bytes = b""  # for the digests of values, once `accept` has found that the recorded ones no longer hold
+    salt: bytes = b""  # joins every key; `accept` sets it if a callback has changed, so that no old record matches
 
     def header(self) -> dict[str, Any]:
-        """It knows the model by NumPyro's density at a few values of the latents, which no release will change."""
+        """Return the header of a new file: the options, a few values of the latents, and each site's log-density there.
+
+        The log-densities are NumPyro's own, so they identify the model in a way that no release of evidencecv changes.
+        """
         compiled, names = self.compiled, list(self.compiled.survey.sites)
         points = compiled.probes()[
             : max(1, _MOST_NUMBERS // max(sum(map(np.size, compiled.blank_values().values())), 1))
@@ -62,7 +65,7 @@ class Owner:
         }
 
     def accept(self, header: dict[str, Any]) -> None:
-        """Raises `Refused` unless the file's run is this one, apart from how far it goes."""
+        """Raise `Refused` unless the header describes this model, this data and these options."""
         if not (self._had_this_trace(header) if header["version"] == 1 else self._had_this_density(header)):
             versions = ", or to another version of JAX or NumPyro" if header["version"] == 1 else ""
             raise refusal(self.path, f"belongs to another model or data set{versions}")
@@ -76,6 +79,7 @@ class Owner:
         return self.compiled.reference.run(latents, np.zeros(0), size=1)["totals"]
 
     def _had_this_density(self, header: dict[str, Any]) -> bool:
+        """Return whether a version 2 header has this model's sites and log-densities."""
         latents, then = ({name: _decoded(own) for name, own in header[key].items()} for key in ("latents", "totals"))
         shapes = {name: site.value_shape for name, site in self.compiled.survey.sites.items()}
         if {name: own.shape[1:] for name, own in latents.items()} != shapes:
@@ -86,22 +90,24 @@ class Owner:
         return self._agree(np.array([then[name] for name in now]), np.array([*now.values()]), _OTHER_ROUNDING)
 
     def _had_this_trace(self, header: dict[str, Any]) -> bool:
+        """Return whether a version 1 header has this model's fingerprint, and its callback's values if it has any."""
         if _version_1_fingerprint(self.compiled) not in (None, header["fingerprint"]):
             return False
         then = np.array(header["probes"], float)
         return not len(then) or self._agree(then, probe_values(self.compiled), _FLOAT32_ROUNDING)
 
     def _agree(self, then: np.ndarray, now: np.ndarray, tolerance: float) -> bool:
+        """Return whether recorded and new values agree to `tolerance`. Set `salt` if a callback's differ at all."""
         if self.compiled.program.calls_python and not same_values(then, now):
             self.salt = now.tobytes()
         return then.shape == now.shape and np.allclose(then, now, tolerance, tolerance, equal_nan=True)
 
 
 def _version_1_fingerprint(compiled: CompiledModel) -> str | None:
-    """That of NumPyro's own trace, on the data as it was then converted.
+    """Return the fingerprint that a version 1 file has for this model: that of NumPyro's trace, on the data as it was.
 
-    None where version 1 took a trace of the library's instead, which cannot be made again: for a scan or a cond, and
-    for a model that NumPyro cannot trace alone. Such a file is given the benefit of the doubt.
+    Return None for a model with a scan or a cond, or one that NumPyro cannot trace alone. Version 1 then used a trace
+    by evidencecv's own code of the time, which cannot be made again, so such a file is given the benefit of the doubt.
     """
     sites = compiled.survey.sites
     if compiled.survey.nested:
@@ -122,6 +128,7 @@ def _version_1_fingerprint(compiled: CompiledModel) -> str | None:
 
 
 def _as_in_version_1(value: Any) -> Any:
+    """Return a leaf of the data, converted as it was when version 1 files were written."""
     if is_foreign(value) and not is_table(value) and type(value).__name__ == "Series":
         value = value.to_numpy()
     if isinstance(value, np.ma.MaskedArray):

@@ -1,4 +1,8 @@
-"""Map jobs over a Dask client or a `concurrent.futures` executor, shipping what they share once to each worker."""
+"""Map jobs over a Dask client or a `concurrent.futures` executor.
+
+What the jobs share, such as the model and its data, is the *payload*. It is shipped to each worker once, and jobs refer
+to it by a *token*. A worker that lacks the payload replies with a `Miss`, and the job is sent again.
+"""
 
 from __future__ import annotations
 
@@ -24,19 +28,23 @@ from evidencecv.execution.worker import Lost, describe
 from evidencecv.internals import initializer_of, start_method_of, stated_workers
 from evidencecv.settings import CallerSettings
 
-_POLL_SECONDS = 2.0
-_PATIENCE_SECONDS = 60.0  # with a cluster that has no workers
+_POLL_SECONDS = 2.0  # the longest wait for a job before progress is reported and the executor is checked for a stall
+_PATIENCE_SECONDS = 60.0  # how long a Dask cluster may have no workers before its jobs count as lost
 
 
 class Pool:
-    """A plain executor cannot address its workers, so the payload rides with the first jobs, and after a miss."""
+    """A `concurrent.futures` executor, with the payload that its jobs share.
+
+    Such an executor cannot address a given worker. So the payload goes with the first jobs, one for each worker, and
+    with one more job after each miss.
+    """
 
     losses: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
 
     def __init__(self, executor: Any, payload: bytes) -> None:
         self.executor, self.payload, self.token = executor, payload, uuid.uuid4().hex
         self.workers = self._count_workers()
-        self._owed = self.workers
+        self._owed = self.workers  # copies of the payload still to send
 
     def map(
         self,
@@ -44,9 +52,10 @@ class Pool:
         jobs: Sequence[Any],
         watch: Callable[[Collection[int]], None] | None = None,
     ) -> list[Any]:
-        """`function(shared, job)` for each job, in order, or `Lost`. An error in `function` is raised here.
+        """Return `function(shared, job)` for each job, in order, with `Lost` for any that the executor did not finish.
 
-        `watch` is told, now and then, which jobs have ended.
+        `shared` is what the worker built from the payload. An error in `function` is raised here. `watch` is called now
+        and then with the indices of the jobs that have ended.
         """
         outputs: dict[int, Any] = {}
         waiting = deque(range(len(jobs)))
@@ -54,7 +63,7 @@ class Pool:
         reason = ""
         try:
             while running or (waiting and not reason):
-                # A short queue, or a worker without the payload would race through all the jobs and miss each.
+                # Keep the queue short: a worker without the payload would race through a long one, missing each job.
                 while waiting and not reason and len(running) < 2 * self.workers:
                     try:
                         running[self._submit(function, jobs[waiting[0]])] = waiting[0]
@@ -83,7 +92,7 @@ class Pool:
         return [outputs.get(index, Lost(reason)) for index in range(len(jobs))]
 
     def close(self) -> None:
-        """The executor is the user's, and stays open."""
+        """Release the payload where that is possible. The executor is the user's, and stays open."""
 
     def _submit(self, function: Callable[[Any, Any], Any], job: Any) -> Future[Any]:
         payload = self.payload if self._owed else None
@@ -94,12 +103,15 @@ class Pool:
         return count_workers(self.executor)
 
     def _stalled(self) -> str:
-        """Why the running jobs will never end, if that is so."""
+        """Return why the running jobs will never end, or "" if they still may."""
         return ""
 
 
 class _DaskPool(Pool):
-    """The payload goes straight to each worker. Scattered data would die with it, or be pruned and sent again."""
+    """A pool on a Dask client, which sends the payload straight to each worker.
+
+    Dask's own `scatter` is not used: scattered data would die with its worker, or be pruned and sent again.
+    """
 
     def __init__(self, client: Any, payload: bytes) -> None:
         from distributed import KilledWorker
@@ -146,7 +158,7 @@ class _DaskPool(Pool):
 
 @contextmanager
 def open_pool(executor: Any, build: Callable[[Any], Any], argument: Any) -> Iterator[Pool]:
-    """A pool whose jobs share `build(argument)`, which each worker computes once."""
+    """Yield a pool whose jobs share `build(argument)`, which each worker computes once."""
     is_dask = "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client)
     if isinstance(executor, type) or not callable(getattr(executor, "submit", None)):
         raise TypeError(
@@ -164,7 +176,7 @@ def open_pool(executor: Any, build: Callable[[Any], Any], argument: Any) -> Iter
 
 @contextmanager
 def fresh_processes(count: int, **options: Any) -> Iterator[Any]:
-    """An executor of new interpreters which, unlike spawned ones, do not run the user's script again."""
+    """Yield an executor of `count` new interpreters which, unlike spawned ones, do not run the user's script again."""
     from joblib.externals import loky
 
     executor = loky.ProcessPoolExecutor(count, **options)
@@ -175,6 +187,7 @@ def fresh_processes(count: int, **options: Any) -> Iterator[Any]:
 
 
 def pack(value: Any) -> bytes:
+    """Return `value` pickled for a worker, with its 64-bit JAX arrays kept wide, or raise `TypeError` with advice."""
     try:
         _Pickler(packed := io.BytesIO()).dump(value)
         return packed.getvalue()
@@ -193,7 +206,7 @@ class _Pickler(cloudpickle.Pickler):
 
 
 def count_workers(executor: Any) -> int:
-    """No executor need say, and the count only affects speed."""
+    """Return the executor's number of workers, or the number of cores if it does not say. It affects only speed."""
     return stated_workers(executor) or count_cores()
 
 

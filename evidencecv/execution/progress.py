@@ -1,4 +1,4 @@
-"""The progress bar."""
+"""Progress bars: one for the evaluations of a single run, and one that counts many runs on workers."""
 
 from __future__ import annotations
 
@@ -14,14 +14,17 @@ from tqdm import tqdm
 
 from evidencecv.density.budget import Watcher
 
-DELAY = 2.0  # seconds of work, before which nothing is shown
+DELAY = 2.0  # seconds of work before a bar appears, so that a quick run shows none
 _FORMAT = "{desc}, {n_fmt} evals, {elapsed}"
 _series: ContextVar[tuple[str, float] | None] = ContextVar("series", default=None)
 
 
 @contextmanager
 def labelled(label: str, started: float) -> Iterator[None]:
-    """For one run of a series that began when `time.perf_counter` was `started`."""
+    """Put `label` before the progress bar of a run inside the block, as one of a series.
+
+    `started` is the `time.perf_counter` at which the series began. `DELAY` counts from then.
+    """
     token = _series.set((f"{label}: ", started))
     try:
         yield
@@ -31,6 +34,7 @@ def labelled(label: str, started: float) -> Iterator[None]:
 
 @contextmanager
 def open_progress(shown: bool, started: float) -> Iterator[Watcher]:
+    """Yield the `Watcher` that draws one run's bar, from `DELAY` seconds after the `time.perf_counter` `started`."""
     label, started = _series.get() or ("", started)
     delay = max(DELAY - (time.perf_counter() - started), 0.0)
     with tqdm(
@@ -47,7 +51,7 @@ def open_progress(shown: bool, started: float) -> Iterator[Watcher]:
 
 @contextmanager
 def tally(names: Sequence[Hashable], shown: bool) -> Iterator[Callable[[Collection[int]], None]]:
-    """For many runs: a function to tell which of them have ended."""
+    """Show a bar that counts runs, and yield a function that takes the indices in `names` of those that have ended."""
     with tqdm(total=len(names), unit="run", miniters=0, delay=DELAY, leave=False, disable=not shown) as bar:
         unended = deque(enumerate(names))
 

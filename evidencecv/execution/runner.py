@@ -1,4 +1,8 @@
-"""Put an executor and a checkpoint behind `CompiledModel.run`, without changing a bit of its answers."""
+"""Build the runner that evaluates a model on this machine's cores or on an executor, and through any checkpoint.
+
+Every runner gives the same answers as `CompiledModel.run`, to the last bit, since work is split only between the
+batches that the model would form itself.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,10 @@ from evidencecv.execution.threads import count_cores, serial_blas
 from evidencecv.execution.worker import Lost, describe
 
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
-_WORTH_A_THREAD = 2**23  # numbers computed, which take some milliseconds
+_WORTH_A_THREAD = 2**23  # numbers computed in a call, some milliseconds' work; smaller calls stay on one thread
 DIFFERENT_MODEL = "a worker's model differs from this process's: restart the workers after editing its module"
 
-Job = tuple[np.ndarray, np.ndarray, bool]
+Job = tuple[np.ndarray, np.ndarray, bool]  # the arguments of `CompiledModel.run`: points, centring and gradient
 
 
 @contextmanager
@@ -35,9 +39,14 @@ def open_runner(
     options: Mapping[str, Any] | None = None,
     first: CompiledModel | None = None,
 ) -> Iterator[Runner]:
-    """A stand-in for `compiled`, to be called from one thread.
+    """Yield a stand-in for `compiled`, to be called from one thread.
 
-    A checkpoint belongs to the model that the run began with, `first`, and to `options`: all else that determines it.
+    Args:
+        compiled: The model to evaluate.
+        executor: The user's Dask client or `concurrent.futures` executor, if any.
+        checkpoint: The file in which to record evaluations, if any.
+        options: All that determines the run besides its model. A checkpoint with other options is refused.
+        first: The model that the run began with, if it has restarted with another. The checkpoint belongs to it.
     """
     with ExitStack() as stack:
         runner: Runner = compiled
@@ -62,7 +71,7 @@ def open_runner(
 
 
 class _Threads:
-    """Threads share the compiled model, so nothing is shipped."""
+    """A runner on a pool of threads. They share the compiled model, so nothing is shipped."""
 
     def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
         self.compiled, self.executor = compiled, executor
@@ -85,7 +94,7 @@ class _Threads:
 
 
 class _Cores(_Threads):
-    """With no executor, gradients, tasks and costly values are spread over the cores."""
+    """The runner when there is no executor. It spreads gradients, tasks and costly values over the cores."""
 
     def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
         super().__init__(compiled, executor)
@@ -97,6 +106,8 @@ class _Cores(_Threads):
 
 
 class _Remote:
+    """A runner on worker processes. Once a job is lost, it warns and evaluates everything in this process."""
+
     def __init__(self, compiled: CompiledModel, pool: Pool) -> None:
         self.compiled, self.pool, self.broken = compiled, pool, False
         self.workers, self.local = pool.workers, False
@@ -126,14 +137,17 @@ class _Remote:
 
 
 def _split(points: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
-    """Nearly equal pieces, cut at multiples of `size`."""
+    """Return the points in nearly equal pieces, a few for each worker, split at multiples of the batch `size`."""
     batches = -(-len(points) // size)
     pieces = min(batches, _JOBS_PER_WORKER * workers)
     return np.split(points, size * (np.arange(1, pieces) * batches // pieces))
 
 
 def _rebuild(parcel: tuple[tuple[Any, ...], Identity]) -> CompiledModel | Lost:
-    """A model from a module reaches a worker by name, and the worker's copy of that module may be another."""
+    """Return the model compiled on a worker from its recipe, or `Lost` if it fails or has another `Identity`.
+
+    A model that is defined in a module is pickled by name, and the worker's copy of that module may differ.
+    """
     try:
         with serial_blas():
             same = Identity.of(compiled := CompiledModel(*parcel[0])).matches(parcel[1])

@@ -1,4 +1,4 @@
-"""Use of this machine's cores."""
+"""Count this machine's cores, map work over them, and keep BLAS's own threads out of the way."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_MOST_THREADS = 8
+_MOST_THREADS = 8  # bounds the threads of one pool, however many cores the machine has
 _lock = threading.Lock()
 _limits: list[Any] = []  # one entry for each run in progress; the first holds the user's settings
 
@@ -24,7 +24,7 @@ def _controller() -> Any:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread for the length of a run: its idle threads spin, and change the order of sums."""
+    """Limit BLAS to one thread within the block: its idle threads spin, and threading changes the order of sums."""
     with _lock:
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
     try:
@@ -37,14 +37,14 @@ def serial_blas() -> Iterator[None]:
 
 @cache
 def count_cores() -> int:
-    """Those that this process may use, within a container's quota too."""
+    """Return the number of cores that this process may use, within any container's quota, up to `_MOST_THREADS`."""
     import joblib
 
     return min(joblib.cpu_count(), _MOST_THREADS)
 
 
 def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Like `map`, on all cores, and never reading far ahead of its results."""
+    """Yield `function(item)` for each item in order, using all cores. It reads only a few items ahead."""
     workers = count_cores()
     with ThreadPoolExecutor(workers) as pool:
         running: deque[Future[Any]] = deque()

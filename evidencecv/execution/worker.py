@@ -1,4 +1,4 @@
-"""The worker's side of a pool: it keeps what it was shipped under a token, and unpacks it once."""
+"""The worker's side of `execution.pool`: keep each payload under its token, unpack it once, and run jobs on it."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from evidencecv.settings import CallerSettings, jax_scope
 from evidencecv.tracing.failures import is_out_of_memory
 from evidencecv.tracing.walk import TRACING
 
-_MOST_PARCELS = 8  # a plain executor cannot be told that a run has ended
+_MOST_PARCELS = 8  # bounds the payloads that a worker keeps, since a plain executor cannot be told that a run has ended
 
 
 @dataclass(frozen=True)
 class Lost:
-    """In place of the output of a job that the executor could not finish."""
+    """Stands in for the output of a job that the executor could not finish, and says why."""
 
     reason: str
 
@@ -30,6 +30,8 @@ class Miss:
 
 @dataclass
 class _Parcel:
+    """A payload on a worker. The first job builds `contents` from it, and sets `payload` to None."""
+
     settings: CallerSettings
     payload: bytes | None
     contents: Any = None
@@ -44,9 +46,10 @@ def holds(token: str) -> bool:
 
 
 def keep(token: str, payload: bytes) -> None:
-    """`payload` is a pickled pair: the caller's settings, and a pickle of a function with its argument.
+    """Store a payload under `token`, and drop the least recently used if there are too many.
 
-    That function builds the parcel's contents.
+    `payload` is a pickled pair: the caller's settings, and a pickle of the function that builds the contents with its
+    argument.
     """
     with _shelf:
         _parcels.setdefault(token, _Parcel(*pickle.loads(payload)))
@@ -60,7 +63,7 @@ def forget(token: str) -> None:
 
 
 def work(token: str, payload: bytes | None, function: Callable[[Any, Any], Any], job: Any) -> Any:
-    """`function(contents, job)`, a `Miss`, or `Lost` if memory ran out."""
+    """Return `function(contents, job)` for the token's parcel, `Miss` if there is none, or `Lost` if out of memory."""
     if payload is not None:
         keep(token, payload)
     with _shelf:
@@ -82,7 +85,7 @@ def work(token: str, payload: bytes | None, function: Callable[[Any, Any], Any],
 
 
 def lack_of_memory(error: BaseException) -> str:
-    """What to tell the caller of a worker that met this error."""
+    """Return the message, with advice, for a worker that ran out of memory."""
     return (
         f"a worker ran out of memory, with {describe(error)}. Use fewer workers. On a GPU, each process claims most of "
         "its memory unless XLA_PYTHON_CLIENT_PREALLOCATE=false is set, and JAX_PLATFORMS=cpu keeps workers off it"
@@ -94,6 +97,6 @@ def describe(error: BaseException) -> str:
 
 
 def in_64_bits(pickled: bytes) -> Any:
-    """Unpickle a JAX array, which would be narrowed outside this scope."""
+    """Return an unpickled JAX array, which JAX would narrow to 32 bits outside `jax_scope`."""
     with jax_scope():
         return pickle.loads(pickled)
