@@ -1,1 +1,5 @@
-"""PyMC and Bambi models as NumPyro models. Only `entry` may be imported without PyMC."""
+"""Convert PyMC and Bambi models to NumPyro models, so that the rest of evidencecv knows only NumPyro.
+
+`reading` walks the PyMC model and builds a `converted.Converted`, with distributions from `families` and expressions
+from `graphs`. `checking` compares the result with PyMC. Other packages import only `entry`, which needs no PyMC.
+"""

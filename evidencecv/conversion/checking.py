@@ -1,4 +1,7 @@
-"""Hold a converted model against PyMC's own log-density, which PyTensor evaluates in Python and not through JAX."""
+"""Check a converted model against PyMC's own log-density, so that a wrong conversion is an error and not an answer.
+
+PyTensor evaluates PyMC's side in Python and not through JAX, so the check is independent of the JAX backend.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +25,21 @@ from evidencecv.tracing.sites import peeled
 from evidencecv.tracing.states import is_discrete
 from evidencecv.tracing.walk import Message, alone
 
-_PHASES = np.array([0.3, 2.0, 4.4])  # each places all the latents
-_CLOSE = 1e-5  # leaves room for constants that PyTensor keeps in 32 bits
+_PHASES = np.array([0.3, 2.0, 4.4])  # one test point each: the phase of the sine wave that sets its latents
+_CLOSE = 1e-5  # the relative tolerance, which leaves room for constants that PyTensor keeps in 32 bits
 
 
 def hold_against_pymc(
     converted: Converted, model: Any, distributions: Mapping[str, Any], values: Mapping[str, Any]
 ) -> None:
-    """Raise `ModelError` unless each variable's log-density agrees. The mappings hold its frozen tensors."""
+    """Raise `ModelError` unless each variable's log-density agrees with PyMC's at a few test points.
+
+    Args:
+        converted: The NumPyro model.
+        model: The PyMC model that it came from.
+        distributions: PyMC's random variables by name, with the data frozen, in the order of `converted.variables`.
+        values: By name, the input tensor of each latent variable and the constant data of each observed one.
+    """
 
     def at(phase: Array, _: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         with alone(), numpyro.handlers.substitute(substitute_fn=partial(_placed, phase)):
@@ -54,7 +64,7 @@ def hold_against_pymc(
 
 
 def _placed(phase: Array, site: Message) -> Any:
-    """Return a point of a latent site's support, with unlike entries."""
+    """Return a test point in a latent site's support, with entries that differ, or None for any other site."""
     if site["type"] != "sample" or site["is_observed"]:
         return None
     fn = site["fn"]
@@ -73,7 +83,10 @@ def _waves(phase: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _agree(variable: Variable, ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """NumPyro clamps a chance that PyMC rounds to zero, so single points may be finite on one side only."""
+    """Return whether a variable's log-densities at the test points agree, up to a constant where PyMC omits one.
+
+    NumPyro clamps a probability that PyMC rounds to zero, so a point that is finite on one side only is skipped.
+    """
     both = np.isfinite(ours) & np.isfinite(theirs)
     if not both.any():
         return not (np.isfinite(ours).any() or np.isfinite(theirs).any())

@@ -1,4 +1,4 @@
-"""The NumPyro model that a PyMC model becomes."""
+"""The NumPyro model that a PyMC model becomes. It is made of dataclasses, so that it can be pickled for workers."""
 
 from __future__ import annotations
 
@@ -21,7 +21,11 @@ Formula = Callable[[Values], list[Any]]
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """A key of `FAMILIES`. Each parameter is a constant, a `Family`, or None for the next output of `formula`."""
+    """A distribution: its key in `FAMILIES`, and its parameters.
+
+    Each parameter is a constant, another `Family`, or None if it depends on latents. `formula` computes the latter, in
+    order.
+    """
 
     name: str
     parameters: list[np.ndarray | Family | None]
@@ -40,6 +44,8 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """One PyMC random variable. `shape` is that of its whole value, and `observed` is None for a latent."""
+
     name: str
     family: Family
     shape: Shape
@@ -48,7 +54,7 @@ class Variable:
     is_ordered: bool = False
 
     def sample(self, values: Values) -> tuple[Any, Callable[[], Any]]:
-        """Make its sites. Return its value, and a function that gives the log-density there."""
+        """Make the variable's NumPyro sites. Return its value, and a function that gives its log-density there."""
         arguments, batch = self.family.arguments(values), self.shape[: len(self.shape) - self.event_dim]
         fn = FAMILIES[self.family.name](*arguments)
         if not isinstance(fn, Composite):
@@ -65,13 +71,17 @@ class Variable:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Converted(Labelled):
-    """`variables` are in an order in which they can be sampled. `derived` gives the other two kinds, in turn."""
+    """A PyMC model as a NumPyro model of no arguments.
+
+    `variables` are in an order in which they can be sampled. `derived` computes the values of the `deterministics` and
+    then of the `potentials`.
+    """
 
     variables: list[Variable]
     deterministics: list[str]
     potentials: list[str]
     derived: Formula
-    from_a_formula: bool = False
+    from_a_formula: bool = False  # Bambi built it, so its priors may be Bambi's defaults
 
     def __call__(self) -> None:
         outputs = iter(self.derived(self.sample()[0]))
@@ -89,7 +99,7 @@ class Converted(Labelled):
         return [message] if names else []
 
     def sample(self) -> tuple[dict[str, Any], dict[str, Callable[[], Any]]]:
-        """Make the sites of the random variables. Return, by name, what `Variable.sample` does."""
+        """Make the sites of all random variables. Return their values and their log-density functions, each by name."""
         values: dict[str, Any] = {}
         densities = {}
         for variable in self.variables:
@@ -100,7 +110,7 @@ class Converted(Labelled):
         return values, densities
 
     def constant_priors(self) -> dict[str, str]:
-        """Return a digest of each prior whose parameters are all constants. It is blind to the variable's size."""
+        """Return, by name, a digest of each prior whose parameters are all constants. It ignores the prior's shape."""
         digests = {}
         for variable in (each for each in self.variables if each.observed is None):
             constants = [own for own in variable.family.parameters if isinstance(own, np.ndarray)]

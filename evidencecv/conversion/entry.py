@@ -1,4 +1,7 @@
-"""`from_pymc`, and how every function that takes a model comes to take one of PyMC or Bambi."""
+"""`from_pymc`, and the helpers by which every function that takes a model accepts one from PyMC or Bambi.
+
+PyMC is optional, so the modules that import it are loaded only when such a model arrives.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from evidencecv.settings import traces_user_code
 
 @traces_user_code
 def from_pymc(model: Any) -> Callable[[], None]:
-    """The NumPyro model behind a PyMC or Bambi model. Every function that takes a model calls this itself.
+    """Return the NumPyro model behind a PyMC or Bambi model. Every function that takes a model calls this itself.
 
     Args:
         model: A `pymc.Model` or a `bambi.Model`. Its data are copied as they are now.
@@ -75,11 +78,12 @@ def prior_conflicts(models: Mapping[Any, Any]) -> list[str]:
 
 
 def _is_model_of(package: str, model: Any) -> bool:
-    """Whoever holds such a model has imported its package, so this imports nothing."""
+    """Return whether `model` is the package's `Model`, without importing it: whoever holds one has done so already."""
     return isinstance(model, getattr(sys.modules.get(package), "Model", ()))
 
 
 def _with_default_priors(model: Any) -> list[str]:
+    """Return the names of a Bambi model's terms whose priors Bambi chose itself."""
     names = []
     for name, part in (getattr(model, "parameters", None) or model.components).items():
         terms = part.terms if hasattr(part, "terms") else {name: part}

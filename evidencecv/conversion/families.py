@@ -1,7 +1,7 @@
-"""The one table from PyMC's distributions to NumPyro's.
+"""The one table from PyMC's distributions to NumPyro's, `FAMILIES`, and the distributions that NumPyro lacks.
 
-A key names the class of a random variable's operation, less any "RV". Its function takes that operation's parameters,
-which are often not those that the user wrote. A parameter that is itself a distribution comes converted.
+A key is the class name of a random variable's PyTensor operation, less any "RV". Its function takes that operation's
+parameters, which are often not those that the user wrote. A parameter that is itself a distribution comes converted.
 """
 
 from __future__ import annotations
@@ -25,23 +25,25 @@ from scipy.sparse import csgraph
 from evidencecv.tracing.sites import peeled
 
 Shape = tuple[int, ...]
-_REACH, _NODES = 9.0, 2001  # standard deviations, and nodes within them, in the integral of ordered normals
+# The grid on which `ordered` integrates normals.
+_REACH = 9.0  # standard deviations on each side of an element's mean, beyond which lies a mass of about 1e-19
+_NODES = 2001  # for each element, within that range
 
 
 class NoConversion(Exception):
-    """Its text completes the sentence "variable 'name' ..."."""
+    """A variable cannot be converted. The message completes the sentence "variable 'name' ..."."""
 
 
 @dataclass(frozen=True)
 class Composite:
     """A variable that is sampled as several sites, in a form whose structure the search can use."""
 
-    parts: Callable[[Shape], dict[str, Any]]  # the distributions for a batch shape, by the ends of their sites' names
-    join: Callable[..., tuple[Array, Any]]  # their values to the variable's, with ln of that map's Jacobian
+    parts: Callable[[Shape], dict[str, Any]]  # from a batch shape to the parts' distributions, by suffix of site name
+    join: Callable[..., tuple[Array, Any]]  # from the parts' values to the variable's value and the log-Jacobian
 
 
 class Trials(dist.Distribution):
-    """The geometric distribution from one on."""
+    """The number of trials up to and including the first success: PyMC's geometric. NumPyro's counts the failures."""
 
     arg_constraints: ClassVar = {"probs": constraints.unit_interval}
     support = constraints.positive_integer
@@ -59,7 +61,7 @@ class Trials(dist.Distribution):
 
 
 class Ordered(dist.Distribution):
-    """Independent elements, given that they rise along the last axis. `log_mass` is ln of the chance that they do."""
+    """Independent elements, conditioned to rise along the last axis. `log_mass` is the log-probability that they do."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields = ("base", "log_mass")
@@ -71,7 +73,7 @@ class Ordered(dist.Distribution):
 
     @property
     def mean(self) -> Array:
-        """Not the mean, but a point near it, at which the search centres its coordinates."""
+        """Return a rising vector near the mean, not the mean itself. The prior's chart is centred on it."""
         base, places = self.base, stats.norm.ppf((np.arange(self.event_shape[0]) + 0.5) / self.event_shape[0])
         return jnp.sort(base.mean + jnp.sqrt(base.variance) * places / self.event_shape[0])
 
@@ -85,7 +87,12 @@ class PositiveOrdered(Ordered):
 
 
 def ordered(fn: Any, parameters: list[Any]) -> Ordered:
-    """Return the normalised prior that PyMC's `ordered` transform leaves of `fn`."""
+    """Return the prior `fn` under PyMC's `ordered` transform, normalised. `parameters` are the arguments of `fn`.
+
+    PyMC leaves out the probability that n independent elements rise. If they are identically distributed, it is 1 / n!.
+    For normals with constant parameters and densities f_k, it is G_n(inf), where G_0 = 1 and G_k(x) is the integral of
+    f_k G_(k-1) up to x. Simpson's rule computes that on a grid.
+    """
     base, count = peeled(fn)[0], fn.shape()[-1]
     if fn.event_shape or base.support not in (constraints.real, constraints.positive, constraints.nonnegative):
         raise NoConversion("is ordered, which is converted only for independent real or positive elements.")
@@ -106,11 +113,12 @@ def ordered(fn: Any, parameters: list[Any]) -> Ordered:
 
 
 def _is_known(value: Any) -> bool:
+    """Return whether a parameter is a constant. One that depends on latents is a JAX array."""
     return isinstance(value, np.ndarray)
 
 
 def _is_alike(parameter: Any) -> bool:
-    """Whether it is the same all along the last axis."""
+    """Return whether a parameter is known to be the same all along its last axis."""
     if isinstance(parameter, dist.Distribution):
         return False
     return np.shape(parameter)[-1:] in ((), (1,)) or (_is_known(parameter) and not np.ptp(parameter, axis=-1).any())
@@ -142,6 +150,7 @@ def _zero_sum_normal(sigma: Any, event_shape: np.ndarray) -> Any:
 
 
 def _cholesky_covariance(order: np.ndarray, eta: Any, scales: Any) -> Composite:
+    """Return PyMC's packed Cholesky factor of a covariance, as standard deviations times an LKJ correlation factor."""
     if scales.support not in (constraints.positive, constraints.nonnegative):
         raise NoConversion("has an `sd_dist` that is not positive. Use one such as pm.HalfNormal.dist.")
     rows, columns = np.tril_indices(count := int(order.flat[0]))
@@ -155,7 +164,10 @@ def _cholesky_covariance(order: np.ndarray, eta: Any, scales: Any) -> Composite:
 
 
 def _intrinsic_field(links: Any, sigma: Any, sum_scale: Any) -> Any:
-    """PyMC's soft constraint on the sum makes the field a proper Gaussian, if its map is connected."""
+    """Return PyMC's ICAR prior as a multivariate normal. `links` is the adjacency matrix of the areas.
+
+    PyMC's soft constraint on the sum makes the field a proper Gaussian, provided that the areas are all connected.
+    """
     if not all(map(_is_known, (links, sigma, sum_scale))):
         raise NoConversion(
             "is an ICAR with a latent parameter, whose part in the normalising constant PyMC leaves out. "

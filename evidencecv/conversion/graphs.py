@@ -1,4 +1,4 @@
-"""PyTensor's graphs as JAX functions."""
+"""Turn PyTensor graphs, such as the expression for a parameter, into JAX functions that a NumPyro model can call."""
 
 from __future__ import annotations
 
@@ -26,10 +26,10 @@ _own_modules: dict[str, Any] = {}
 
 @contextmanager
 def _backend() -> Iterator[Any]:
-    """PyTensor's JAX backend, whose import sets the precision of JAX for the whole process.
+    """Yield PyTensor's JAX backend, without letting its import set JAX's precision for the whole process.
 
-    That must not happen here, and must still happen when the user's own code imports it. So unless that has been done
-    already, this is a copy which is in `sys.modules` only while it is in use.
+    The import must still have that effect when the user's own code makes it. So unless the backend is loaded already,
+    this yields a private copy, which is in `sys.modules` only while it is in use.
     """
     if _BACKEND in sys.modules:
         yield sys.modules[_BACKEND]
@@ -60,7 +60,7 @@ class Graph:
 
     @cached_property
     def function(self) -> Callable[..., Any]:
-        """Raises `NotImplementedError` for an operation that PyTensor cannot give to JAX."""
+        """Return the graph as a JAX function. Raises `NotImplementedError` for an operation with no JAX version."""
         graph = FunctionGraph(self.inputs, self.outputs, clone=True)
         with TRACING, _backend() as backend, jax_scope(), jax.ensure_compile_time_eval(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Skipping")  # the checks of parameters, which NumPyro makes anew

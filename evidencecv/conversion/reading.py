@@ -1,4 +1,8 @@
-"""Read a PyMC model: each variable's family, parameters and shape, with the data frozen as they are now."""
+"""Read each variable's family, parameters and shape from a PyMC model, and build the converted model.
+
+The graphs are *frozen*: they are copied with the current data as constants, so later changes to `pm.Data` have no
+effect.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ from evidencecv.internals import default_transform_of
 
 
 def converted(model: Any, data: Any = None) -> Converted:
-    """Return the NumPyro model, once its density has been held against PyMC's. `data` overrides its `pm.Data`."""
+    """Return the NumPyro model, after checking its density against PyMC's. `data` overrides its `pm.Data`, by name."""
     if not model.basic_RVs:
         raise ModelError("the PyMC model has no random variables. Define them inside its `with` block.")
     reader = _Reader(model, {} if data is None else data)
@@ -43,7 +47,10 @@ def converted(model: Any, data: Any = None) -> Converted:
 
 
 class _Reader:
-    """In the graphs that it returns, a latent variable is an input of fixed shape, and all data are constants."""
+    """Reads the variables of a PyMC model, which must be taken parents first.
+
+    In the graphs that it returns, each latent variable is an input of fixed shape, and all data are constants.
+    """
 
     def __init__(self, model: Any, given: Any) -> None:
         self.model = model
@@ -64,6 +71,7 @@ class _Reader:
         self._stand_ins |= {rv: self.values[rv.name].astype(rv.dtype) for rv in model.observed_RVs}
 
     def frozen(self, tensors: Sequence[Any], but: Any = None) -> list[Any]:
+        """Return copies of `tensors` with constants for data, and inputs for the latents read so far, except `but`."""
         stand_ins = {old: new for old, new in self._stand_ins.items() if old is not but}
         copies = clone_get_equiv(list(stand_ins), list(tensors), copy_inputs=False, copy_orphans=False, memo=stand_ins)
         return [copies[each] for each in tensors]
@@ -111,6 +119,7 @@ class _Reader:
         return Family(name, parameters, self.graph(varying) if varying else None)
 
     def _parameter(self, tensor: Any) -> np.ndarray | Family | None:
+        """Return a parameter as a constant array or a nested `Family`, or None if it depends on latents."""
         if tensor.owner and isinstance(tensor.owner.op, RandomVariable | SymbolicRandomVariable):
             return self._family(tensor)
         if not isinstance(tensor, Constant) and (tensor.dtype[0] in "iu" or not _inputs([tensor])):
@@ -120,7 +129,7 @@ class _Reader:
         )
 
     def _is_ordered(self, rv: Any) -> bool:
-        """Any transform but the default changes the prior's support."""
+        """Return whether `rv` has the `ordered` transform. Refuse any other but the default: it changes the support."""
         given, default = self.model.rvs_to_transforms.get(rv), default_transform_of(rv)
         chain = list(getattr(given, "transform_list", [given] if given else []))
         if chain and _is_the_same(chain[0], default):
@@ -146,7 +155,7 @@ def _as_type_of(shared: Any, array: np.ndarray) -> np.ndarray:
 
 
 def _is_the_same(transform: Any, default: Any) -> bool:
-    """An interval of the user's own differs from the default in the function that gives its bounds."""
+    """Return whether a transform is the default. A user's interval differs in the function that gives its bounds."""
     functions = (getattr(getattr(each, "args_fn", None), "__code__", None) for each in (transform, default))
     return type(transform) is type(default) and len(set(functions)) == 1
 
@@ -160,7 +169,7 @@ def _inputs(tensors: Sequence[Any]) -> list[Any]:
 
 
 def _logits(chance: Any) -> Any:
-    """Return the argument of a sigmoid, whose own value would lose the digits of a chance near one; or None."""
+    """Return x if `chance` is sigmoid(x), and otherwise None. The logit keeps the digits of a probability near one."""
     while chance.owner and isinstance(chance.owner.op, ViewOp):
         chance = chance.owner.inputs[0]
     is_sigmoid = chance.owner and isinstance(getattr(chance.owner.op, "scalar_op", None), Sigmoid)
