@@ -1,6 +1,7 @@
-"""Annealed importance sampling (Neal 2001) with a frozen schedule: each chain's weight is an unbiased estimate of Z.
+"""Annealed importance sampling (Neal 2001), for a posterior that no map fits.
 
-Batches of chains are jobs, so a worker runs them from end to end, and a checkpoint records only where they ended.
+The schedule is frozen, so each chain's weight is an unbiased estimate of Z. Each batch of chains is one job: a worker
+runs it from end to end, and a checkpoint records only where the chains ended.
 """
 
 from __future__ import annotations
@@ -17,20 +18,21 @@ from evidencecv.search.pilots import Pilot
 from evidencecv.search.problem import Problem
 from evidencecv.transport.gaussians import Mixture
 
-_TOGETHER = 64  # chains in a job
-_MOST_JOBS = 16  # at a time
+_TOGETHER = 64  # chains in one job
+_MOST_JOBS = 16  # jobs between two readings of the clock
 
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """A chain for each of the `seeds`: from the Gaussians, or back to them from `starts`.
+    """A job that runs one chain for each of the `seeds`: forwards from the Gaussians, or backwards from `starts`.
 
-    Its output has a row for each: the log-weight, and the log posterior and the point at the end.
+    Its output is a flattened table with a row for each chain: the log-weight, the final log posterior and the final
+    point.
     """
 
     gaussians: Mixture
     schedule: Schedule
-    digest: bytes  # of those two
+    digest: bytes  # a hash of `gaussians` and `schedule`
     seeds: np.ndarray
     starts: np.ndarray | None
     width = _TOGETHER
@@ -67,12 +69,13 @@ class _Batch:
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """The integrand of annealing. Its cube has one coordinate, which only seeds a chain."""
+    """An integrand whose every draw is one annealed chain. Its cube has one coordinate, which only seeds the chain."""
 
     problem: Problem
     gaussians: Mixture
     schedule: Schedule
-    dim, first_draws = 1, 512
+    dim = 1
+    first_draws = 512  # the fewest chains from which an error bar is trusted
 
     @property
     def evals_per_draw(self) -> int:
@@ -87,7 +90,7 @@ class Chains:
         return log_weights, points
 
     def pilot(self, count: int, rng: np.random.Generator) -> Pilot:
-        """Return `count` chains, or the first of them if a limit cuts the pilot short."""
+        """Return a pilot of `count` chains, or of the first few of them if a limit leaves no room for all."""
         evals = self.problem.evaluator.allowed(count * self.evals_per_draw, least=_TOGETHER * self.evals_per_draw)
         return Pilot.of_weights(*self._run(rng.random(count)[: evals // self.evals_per_draw], None))
 

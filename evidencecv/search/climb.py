@@ -1,7 +1,8 @@
-"""Climb the posterior from many starts at once, and choose those starts.
+"""Maximise the posterior density from many starts at once, and choose those starts. One such ascent is a *climb*.
 
-optax's L-BFGS would have to be compiled around each model, which takes longer than a whole default call
-(`python -m benchmarks.libraries`). This one reuses the compiled gradient, or finite differences, on any executor.
+The climbs are L-BFGS in NumPy, which reuses the compiled gradient, or finite differences, on any executor. optax's
+L-BFGS would have to be compiled around each model, which takes longer than a whole default call (`python -m
+benchmarks.libraries`).
 """
 
 from __future__ import annotations
@@ -11,14 +12,16 @@ import numpy as np
 from evidencecv.search.problem import Problem
 from evidencecv.transport.normal import log_standard_normal
 
-_MEMORY = 12
-_MOST_RANKED = 8192  # draws, whose distances are taken in pairs
-_ROWS = 64  # of distances at a time, so that they stay in the cache
-_FIRST_RADIUS, _GROWTH = 0.05, 1.5  # a long step before the curvature is known would leap out of a small basin
-# A climber has joined the highest one if it expects to gain little, stands not far below, and sees no dip between them.
-_SETTLED, _NEAR = 0.2, 6.0  # nats
-_CHECK_EVERY = 3  # steps
-_PRECEDENCE = 1e-3  # nats, by which a climber must pass a known summit to count as the highest
+_MEMORY = 12  # pairs of steps and gradient changes that L-BFGS remembers
+_MOST_RANKED = 8192  # draws among which starts are chosen; their distances are taken in pairs
+_ROWS = 64  # rows of the distance matrix at a time, so that they stay in the cache
+_FIRST_RADIUS = 0.05  # base normals; a long step before the curvature is known would leap out of a small basin
+_GROWTH = 1.5  # the factor on the radius after each successful step that the radius shortened
+# A climb is merged into the highest one if it expects to gain little, is not far below, and has no dip between them.
+_SETTLED = 0.2  # nats that such a climb may still expect to gain
+_NEAR = 6.0  # nats by which it may lie below the highest
+_CHECK_EVERY = 3  # steps between two looks for climbs to merge
+_PRECEDENCE = 1e-3  # nats by which a climb must pass a known maximum to count as the highest
 
 Summit = tuple[np.ndarray, float]  # a point and its log-density
 
@@ -30,7 +33,11 @@ def slope(problem: Problem, points: np.ndarray, prior_power: float = 1.0) -> tup
 
 
 def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.ndarray:
-    """Return rows likely to lie in different basins, best first: those furthest from a higher one, and the highest."""
+    """Return the indices of up to `count` of the (n, dim) `points` that are likely to lie in different basins.
+
+    Two kinds are interleaved, best first: the points that are furthest from any higher point, and the highest points by
+    their (n,) `heights`.
+    """
     alive = np.flatnonzero(heights > -np.inf)
     ranked = alive[np.argsort(-heights[alive], kind="stable")][:_MOST_RANKED]
     centred = points[ranked].astype(np.float32)
@@ -52,13 +59,19 @@ def choose_starts(points: np.ndarray, heights: np.ndarray, count: int) -> np.nda
 def climb(
     problem: Problem, starts: np.ndarray, most_steps: int = 400, prior_power: float = 1.0, known: Summit | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return local maxima and their log-densities, by L-BFGS with one evaluation a step for each start.
+    """Return (n, dim) local maxima and their (n,) log-densities, by L-BFGS with one gradient a step for each start.
 
-    A climb ends early once it is plainly on its way to the highest one, or to a summit that is `known`.
+    A climb that is plainly on its way to the highest climb, or to the `known` maximum, stops early and is given that
+    end.
+
+    Args:
+        starts: (n, dim) base normals.
+        prior_power: The power to which the prior is raised. Below 1, it widens the prior.
+        known: A maximum that was found earlier, with its log-density.
     """
     points = starts.copy()
     heights, gradients = slope(problem, points, prior_power)
-    active, guides = np.flatnonzero(heights > -np.inf), np.arange(len(points))
+    active, leaders = np.flatnonzero(heights > -np.inf), np.arange(len(points))
     if known:
         points, heights = np.vstack([points, known[0]]), np.r_[heights, known[1] + _PRECEDENCE]
     moves, changes = np.zeros((2, _MEMORY, len(active), points.shape[1]))
@@ -91,17 +104,20 @@ def climb(
         going = expected > 1e-5 + 1e-14 * np.abs(heights[active]) + problem.roughness * ~better
         if prior_power == 1 and done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
             joined = _joining(problem, points, heights, gradients, top, active[going & settled[active]])
-            guides[np.isin(guides, joined)] = top
+            leaders[np.isin(leaders, joined)] = top
             going &= ~np.isin(active, joined)
         if not going.all():
             active, moves, changes = active[going], moves[:, going], changes[:, going]
-    return points[guides], heights[guides] - _PRECEDENCE * (guides == len(starts))
+    return points[leaders], heights[leaders] - _PRECEDENCE * (leaders == len(starts))
 
 
 def _joining(
     problem: Problem, points: np.ndarray, heights: np.ndarray, gradients: np.ndarray, top: int, others: np.ndarray
 ) -> np.ndarray:
-    """Return those `others` from which the way to climber `top` is concave: they would repeat its last steps."""
+    """Return those climbs among `others` from which the density looks concave along the line to climb `top`.
+
+    They would only repeat its last steps.
+    """
     way, rise = points[top] - points[others], heights[top] - heights[others]
     near = (others != top) & (rise < _NEAR) & (np.einsum("ij,ij->i", gradients[others], way) >= rise)
     if not near.any():
@@ -111,7 +127,7 @@ def _joining(
 
 
 def _direction(gradients: np.ndarray, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """The two-loop recursion, newest pair first; pairs of zeros drop out."""
+    """Return the L-BFGS directions by the two-loop recursion. Pairs come newest first, and those of zeros drop out."""
     if not len(moves):
         return gradients
     curvature = np.einsum("mij,mij->mi", moves, changes)

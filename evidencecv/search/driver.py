@@ -1,8 +1,8 @@
-"""The whole search.
+"""The whole search: locate the modes, fit maps, check the best one, and fall back on chains or populations.
 
-It is a fixed sequence of evaluations for a given seed. `max_evals` ends it, but never changes it, so a run that resumes
-from a checkpoint finds there all that the search had paid for. It yields its findings as it goes, and whoever follows
-it keeps the last of them when a limit is reached.
+For a given seed, the search is a fixed sequence of evaluations. `max_evals` may end that sequence but never changes it,
+so a run that resumes from a checkpoint finds all its earlier evaluations there. The search yields its findings as it
+goes, so that the caller has some to keep when a limit is reached.
 """
 
 from __future__ import annotations
@@ -33,23 +33,27 @@ LAST_RESORTS: Sequence[Step] = (anneal, replicate)
 
 
 def search(found: Findings, reduce: Reduce) -> Steps:
-    """Find a proposal. `reduce` may `solve` a smaller problem in place of this one, and then returns those findings."""
+    """Return findings whose best candidate is the proposal for the goal's `tol`.
+
+    `reduce` is offered the findings at several stages. It may `solve` a smaller problem in place of this one and return
+    the findings on that, or return None to let the search go on.
+    """
     found = yield from solve(found, reduce)
-    if (
-        found.goal.tol < USUAL_TOL and not found.problem.states.any()
-    ):  # only now, so that a limit cannot end the search before its checks
+    # The fits for a small `tol` come last, so that they cannot use up the limits before the checks.
+    if found.goal.tol < USUAL_TOL and not found.problem.states.any():
         found = yield from improve(found)
     return found
 
 
 def solve(found: Findings, reduce: Reduce) -> Steps:
-    """Find and check a proposal for a `tol` no smaller than the usual one."""
+    """Return findings with a proposal that has been fitted and checked for a `tol` no smaller than `USUAL_TOL`."""
     if smaller := (yield from reduce(found)):
         return smaller
-    found = yield from locate(replace(found, tol=USUAL_TOL))  # a poor map takes longer to check than to mend
+    # The fits aim at the usual `tol` even if the goal's is larger: a poor map takes longer to check than to mend.
+    found = yield from locate(replace(found, tol=USUAL_TOL))
     if found.problem.states.any():
         return (yield from _in_turn((draw_discrete,), replace(found, tol=found.goal.tol)))
-    if found.goal.long_tailed and found.problem.dim <= MOST_DIM:  # maps that grow from the mode would cut it short
+    if found.goal.long_tailed and found.problem.dim <= MOST_DIM:  # maps that grow from the mode would miss the tail
         found = yield from _in_turn((at_the_modes, run_populations), replace(found, tol=max(found.goal.tol, USUAL_TOL)))
         return (yield from _in_turn(LAST_RESORTS, replace(found, checked=True)))
     fitted = yield from _in_turn(FIT, found)
@@ -63,7 +67,7 @@ def solve(found: Findings, reduce: Reduce) -> Steps:
 
 
 def improve(found: Findings) -> Steps:
-    """Go on with the steps that learn from draws: for a small `tol`, or because the final draws proved costly."""
+    """Repeat the steps that learn from draws, at the goal's `tol`: if that is small, or final draws proved costly."""
     steps = (draw_discrete,) if found.problem.states.any() else (add_layers, *CHECK, *LAST_RESORTS)
     return (yield from _in_turn(steps, replace(found, tol=found.goal.tol)))
 

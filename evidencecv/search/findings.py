@@ -1,4 +1,7 @@
-"""What the search knows so far. Findings never change: a step returns new ones."""
+"""What the search knows so far, and the rules by which it ranks candidates and decides whether a step is worth taking.
+
+Findings are immutable: a step returns new ones, so the earlier ones are still whole if a limit interrupts it.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +26,11 @@ from evidencecv.search.references import Reference
 from evidencecv.transport.flow import Affine, Transport
 from evidencecv.transport.gaussians import Mixture
 
-USUAL_TOL = 0.01
-LIGHTER = 4  # times fewer draws, where a like problem has been searched in full
-_DISCREDITED = 3.0  # times the cost that a candidate's own pilot promised
+USUAL_TOL = 0.01  # the error of ln Z at which the first fits aim, whatever the user asked for
+LIGHTER = 4  # the factor by which pilots shrink where a similar problem has been searched in full
+_DISCREDITED = 3.0  # a candidate is discredited once its cost is this many times what its own pilot predicted
 UNMAPPED = 1000.0  # a cv2 at which annealing does no worse than a map, even on a few hundred latents
-_LOG_MOST_COST = 250.0  # keeps costs finite
+_LOG_MOST_COST = 250.0  # caps ln of a cost, so that costs stay finite
 
 
 @dataclass(frozen=True)
@@ -36,11 +39,11 @@ class Goal:
 
     seed: tuple[int, ...] = (0,)
     tol: float = USUAL_TOL
-    given: GivenDraws | None = None
-    thorough: bool = False  # a large population is to run, whatever the climbs show
-    num_samples: int = 0  # the final draws, if their number is set
-    long_tailed: bool = False  # the posterior has run past the states of a count, again and again
-    start: Start = field(default_factory=Start)
+    given: GivenDraws | None = None  # the user's posterior draws
+    thorough: bool = False  # run a large population, whatever the climbs show
+    num_samples: int = 0  # the number of final draws if the user set it, or else 0
+    long_tailed: bool = False  # the posterior of a count has repeatedly run past the states that were summed
+    start: Start = field(default_factory=Start)  # what the search of a similar problem found
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,33 +52,34 @@ class Findings:
 
     problem: Problem
     goal: Goal = Goal()
-    tol: float = USUAL_TOL  # that the present steps aim at
+    tol: float = USUAL_TOL  # the error that the present steps aim at, which may differ from the goal's
     modes: tuple[Mode, ...] = ()  # by falling mass
     references: tuple[Reference, ...] = ()
     candidates: tuple[Candidate, ...] = ()  # the first is the prior
     populations: tuple[Population, ...] = ()
-    rival: Findings | None = None  # of another parameterisation, whose best candidate costs more
-    to_beat: float = inf  # the cost of the best candidate, if these findings are the rival
+    rival: Findings | None = None  # the findings in another parameterisation, whose best candidate costs more
+    to_beat: float = inf  # if these findings are the rival: the cost in the leading parameterisation
 
-    floor: float = -inf  # a value that pilots or populations show ln Z to exceed
+    floor: float = -inf  # a lower bound on ln Z, from pilots or populations
     ceiling: float = -inf  # the highest ln Z of any pilot
-    undefined_share: float = 0.0  # of the prior draws
-    starts: int = 0  # climbs from prior draws
-    random_starts: int = 0  # those among them that were not picked for their promise
+    undefined_share: float = 0.0  # the share of prior draws at which the likelihood is undefined
+    starts: int = 0  # the number of climbs from prior draws
+    random_starts: int = 0  # how many of those started at random, and not from a draw picked as promising
 
-    rugged: bool = False  # climbs have ended at several summits, if only at negligible ones
+    rugged: bool = False  # climbs have ended at several local maxima, even if only at negligible ones
     in_doubt: bool = False  # climbs keep ending at new modes, and nothing independent has weighed the unknown ones
-    unsettled: bool = False  # a refit to the final draws found much that the search had missed
+    unsettled: bool = False  # a refit to the final draws found much mass that the search had missed
     familiar: bool = False  # climbs from `goal.start` and from the prior agree, so a lighter search will do
     checked: bool = False  # the candidates have been held against every reference sample that was called for
     not_reduced: str = ""  # why no smaller problem was solved in place of a large one, for the user to read
 
     def rng(self, step: str) -> np.random.Generator:
-        """Return random numbers for a step, which are new whenever the findings have grown."""
+        """Return a generator for the named step. Its seed changes whenever a reference sample has been added."""
         return np.random.default_rng([*self.goal.seed, crc32(step.encode()), len(self.references)])
 
     @property
     def prior(self) -> Pilot:
+        """The pilot of draws from the prior."""
         return self.candidates[0].pilot
 
     @property
@@ -84,7 +88,7 @@ class Findings:
 
     @property
     def only_mode(self) -> tuple[float, ...]:
-        """The mode, if the search met no sign of another; or else nothing."""
+        """The position of the mode if the search met no sign of another, or else an empty tuple."""
         return tuple(self.modes[0].gaussian.mean) if len(self.modes) == 1 and not (self.rugged or self.in_doubt) else ()
 
     def with_reference(self, reference: Reference, **changes: Any) -> Findings:
@@ -107,7 +111,14 @@ class Findings:
         size: int = 0,
         instead_of: Candidate | None = None,
     ) -> Findings:
-        """Return the findings with `transport` as their `newest` candidate, after a pilot of `size` draws."""
+        """Return the findings with `transport` as their `newest` candidate, after running its pilot.
+
+        Args:
+            route: The names of the steps that led to the transport.
+            gaussians: The Gaussians that it was built on, or None.
+            size: The draws in the pilot, or 0 for `pilot_size`.
+            instead_of: A candidate to drop.
+        """
         self.problem.evaluator.begin(route[-1])
         pilot = run_pilot(self.problem, transport, size or self.pilot_size, self.rng("pilot"))
         return self.with_candidate(Candidate(Weights(self.problem, transport), route, pilot, gaussians), instead_of)
@@ -122,7 +133,11 @@ class Findings:
         return self.best_of(self.candidates)
 
     def best_of(self, candidates: Iterable[Candidate]) -> Candidate:
-        """Reference samples only add to a cost, so candidates are held against them until none of the rest can win."""
+        """Return the one of `candidates` with the lowest predicted cost.
+
+        Reference samples can only add to a cost. So a candidate is weighed at them only if its pilot alone predicts
+        less than the best cost so far.
+        """
         winner, *others = sorted(candidates, key=self._promised)
         for other in others:
             if self._promised(other) < self.log_cost(winner):
@@ -133,6 +148,7 @@ class Findings:
         return candidate.log_cost(self.tol, self.ceiling, self.references)
 
     def _promised(self, candidate: Candidate) -> float:
+        """Return ln of the cost that the candidate's own pilot predicts, without the reference samples."""
         return candidate.log_cost(self.tol, self.ceiling, ())
 
     def discredited(self, candidate: Candidate) -> bool:
@@ -150,19 +166,22 @@ class Findings:
 
     @property
     def cv2(self) -> float:
-        """The cv2 of plain importance sampling at that `cost`."""
+        """The cv2 at which plain importance sampling would take `cost` evaluations."""
         return self.cost * self.tol**2
 
     def repays(self, evals: float, cv2: float = 0.0) -> bool:
-        """Return whether a step of `evals` evaluations, and then draws with `cv2`, may cost less than `cost`."""
+        """Return whether a step is worth taking: whether it and the draws after it may cost less than finishing now.
+
+        `evals` is the evaluations that the step takes, and `cv2` is the best that its proposal may reach.
+        """
         fewest = self.problem.first_draws
         return evals + max(fewest, cv2 / self.tol**2) <= max(fewest, self.cost)
 
     def against(self, *others: Findings | None) -> Findings:
-        """Return the findings whose parameterisation is best, with the next best as their `rival`.
+        """Return the findings, among these and `others`, with the cheapest candidate, and the next as their `rival`.
 
-        If no map can finish, the best is the one with the highest typical log-weight. Annealing will start from it, and
-        its cost depends on typical weights, not on their variance.
+        If no map can finish, the best findings are those with the highest typical log-weight. Annealing will start from
+        them, and its cost depends on typical weights, not on their variance.
         """
         entries = [self, *filter(None, others)]
         ceiling, floor = max(each.ceiling for each in entries), max(each.floor for each in entries)
@@ -173,4 +192,4 @@ class Findings:
         return replace(entries[0], rival=entries[1] if len(entries) > 1 else None)
 
 
-Steps = Generator[Findings, None, Findings]
+Steps = Generator[Findings, None, Findings]  # a running step: it yields findings as it goes, and returns the last

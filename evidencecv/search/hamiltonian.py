@@ -1,10 +1,11 @@
-"""The one Hamiltonian kernel: Markov chains on the way from Gaussians to the posterior.
+"""The Hamiltonian Monte Carlo kernel that annealing, tempering and the tail check share.
 
-A chain belongs to one Gaussian, and moves in that Gaussian's own noise u. At power b its density is N(u) exp(b excess),
-where the excess is the log of the posterior over the mixture of all the Gaussians.
+Chains move on the densities that lie between a mixture of Gaussians and the posterior. Each chain belongs to one
+Gaussian, and moves in that Gaussian's standardised coordinates u, its *noise*. At power b its density is N(u) exp(b
+excess), where the *excess* is ln of the posterior density over the mixture's.
 
-The Hamiltonian flow of N(u) is a rotation, so only the excess limits the step. BlackJAX's leapfrog has to integrate
-N(u) too, and needs more gradients for the same error, though it is faster where they are cheap
+The Hamiltonian flow of N(u) is a rotation, so only the excess limits the step, which is an angle. BlackJAX's leapfrog
+has to integrate N(u) too, and needs more gradients for the same error, though it is faster where they are cheap
 (`python -m benchmarks.libraries`). Without gradients the rotation alone is the Crank-Nicolson move.
 """
 
@@ -22,36 +23,40 @@ from evidencecv.transport.weights import largest_power, normalised, resampled
 
 LogRatio = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]  # values, and their gradients if there are any
 
-_QUARTER_TURN = np.pi / 2  # after which the noise has forgotten where it was
-_JITTER = (-0.6, 0.3)  # of a step's logarithm: short steps free a chain from a narrow place
-_MOST_LEAPS = 16
-_KEPT = 0.9  # of the effective sample size, at each rise of the power
-_LARGEST_RISE = 1 / 16
-_MOST_RISES = 2000
-_ACCEPTANCE = {True: 0.75, False: 0.3}  # to aim at, with gradients and without
+_QUARTER_TURN = np.pi / 2  # the rotation that makes the noise independent of where it was, and so the longest step
+_JITTER = (-0.6, 0.3)  # the range of a random change in ln(step); short steps free a chain from a narrow place
+_MOST_LEAPS = 16  # leapfrog steps in one trajectory
+_KEPT = 0.9  # the share of the effective sample size that each rise of the power keeps
+_LARGEST_RISE = 1 / 16  # the most that the power rises at a time
+_MOST_RISES = 2000  # after so many rises, the power jumps to 1
+_ACCEPTANCE = {True: 0.75, False: 0.3}  # the acceptance rate to aim at, with gradients and without
 
 
 @dataclass
 class Walkers:
-    """A batch of independent chains. Rows of `state` hold the excess, the log posterior, the noise and the force."""
+    """A batch of independent Markov chains.
+
+    `state` holds four arrays with a row for each chain: the excess, the log posterior, the noise, and the *force*,
+    which is the gradient of the excess in the noise.
+    """
 
     gaussians: Mixture
     log_ratio: LogRatio
     rng: np.random.Generator
-    components: np.ndarray
+    components: np.ndarray  # for each chain, the index of its Gaussian
     state: tuple[np.ndarray, ...] = ()
     step: float = _QUARTER_TURN / 2  # as `move_adaptively` has left it
 
     @classmethod
     def drawn(cls, gaussians: Mixture, log_ratio: LogRatio, rng: np.random.Generator, count: int) -> Walkers:
-        """Chains that start from the Gaussians."""
+        """Return `count` chains that start from draws of the Gaussians."""
         walkers = cls(gaussians, log_ratio, rng, rng.choice(len(gaussians.shares), count, p=gaussians.shares))
         walkers.state = walkers._at(rng.standard_normal((count, gaussians.means.shape[1])))
         return walkers
 
     @classmethod
     def placed(cls, gaussians: Mixture, log_ratio: LogRatio, rng: np.random.Generator, points: np.ndarray) -> Walkers:
-        """Chains that start from points of the posterior."""
+        """Return chains that start at the (n, dim) `points`, each in a Gaussian drawn by its responsibility there."""
         log_joint = gaussians.log_joint(points, widened=False)
         walkers = cls(gaussians, log_ratio, rng, np.argmax(log_joint + rng.gumbel(size=log_joint.shape), axis=0))
         centred = points - gaussians.means[walkers.components]
@@ -60,7 +65,7 @@ class Walkers:
 
     @property
     def excess(self) -> np.ndarray:
-        """NaN where the likelihood is undefined."""
+        """Each chain's ln(posterior / mixture), which is NaN where the likelihood is undefined."""
         return self.state[0]
 
     @property
@@ -75,7 +80,7 @@ class Walkers:
         self.components, self.state = self.components[rows], tuple(part[rows] for part in self.state)
 
     def move(self, power: float, step: float, leaps: int) -> float:
-        """One Metropolis-adjusted trajectory of `leaps` evaluations for each chain. Returns the share accepted."""
+        """Move each chain by one Metropolis-adjusted trajectory of `leaps` evaluations. Return the share accepted."""
         excess, _, noise, force = trial = self.state
         angles = np.minimum(step * np.exp(self.rng.uniform(*_JITTER, (len(noise), 1))), _QUARTER_TURN)
         cosine, sine, kick = np.cos(angles), np.sin(angles), power * np.tan(angles / 2)
@@ -94,7 +99,7 @@ class Walkers:
         return float(accepted.mean())
 
     def move_adaptively(self, power: float, hamiltonian: bool) -> None:
-        """Move, and tune the step. One that is far off is corrected by further moves."""
+        """Move the chains and tune `step`. If the acceptance rate is far from its target, move up to twice more."""
         for _ in range(3):
             accepted = self.move(power, self.step, int(leaps_for(np.array(self.step), hamiltonian)))
             surplus = accepted - _ACCEPTANCE[hamiltonian]
@@ -106,7 +111,7 @@ class Walkers:
         return self.gaussians.means[self.components] + self._times(noise, self.gaussians.factors.mT)
 
     def _times(self, rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-        """Each row times its own component's matrix."""
+        """Return each chain's row times the matrix of that chain's Gaussian."""
         if len(matrices) == 1:
             return rows @ matrices[0]
         products = np.empty_like(rows)
@@ -116,8 +121,9 @@ class Walkers:
         return products
 
     def _at(self, noise: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the `state` of chains at `noise`."""
         gaussians, points = self.gaussians, self._points(noise)
-        # A trajectory that has flown off is refused in the end, and the model is spared its numbers.
+        # A divergent trajectory will be rejected, so the model is evaluated at zero and not at its huge values.
         lost = ~(np.abs(points).max(axis=1) < 1e6)
         points[lost] = 0.0
         ratios, slopes = self.log_ratio(points)
@@ -133,7 +139,7 @@ class Walkers:
             return np.where(lost, -np.inf, log_posterior - log_base), log_posterior, noise, force
 
     def _base(self, noise: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mixture's log-density, and its gradient in the noise."""
+        """Return the mixture's log-density, and its gradient in the noise."""
         gaussians = self.gaussians
         if len(gaussians.shares) == 1:
             return log_standard_normal(noise) - np.log(np.diag(gaussians.factors[0])).sum(), -noise
@@ -144,6 +150,7 @@ class Walkers:
 
 
 def leaps_for(steps: np.ndarray, hamiltonian: bool) -> np.ndarray:
+    """Return the leapfrog steps that make up about a quarter turn at each step size, or 1 without gradients."""
     return np.clip(np.round(_QUARTER_TURN / steps), 1, _MOST_LEAPS if hamiltonian else 1).astype(int)
 
 
@@ -165,11 +172,11 @@ class Schedule:
 
     @property
     def evals(self) -> int:
-        """For one chain."""
+        """The evaluations that one chain takes."""
         return 1 + int(self.leaps.sum())
 
     def stretched(self, factor: float) -> Schedule:
-        """Return the same way, in `factor` times as many rises."""
+        """Return a schedule that interpolates this one with `factor` times as many powers."""
         known = np.linspace(0, 1, len(self.powers) + 1)
         wanted = np.linspace(0, 1, max(1, int(factor * len(self.powers))) + 1)[1:]
         powers, steps = np.interp(wanted, known, np.r_[0, self.powers]), np.interp(wanted, known[1:], self.steps)
@@ -179,10 +186,10 @@ class Schedule:
 def temper(
     problem: Problem, gaussians: Mixture, count: int, rng: np.random.Generator
 ) -> tuple[Schedule, Walkers] | None:
-    """Lead `count` chains from the Gaussians to the posterior, by sequential Monte Carlo.
+    """Return an annealing schedule and the chains at its end, by sequential Monte Carlo from the Gaussians.
 
-    Returns the schedule that they took, in which each rise of the power adds the same variance to the log-weights, and
-    the chains at its end. None if no chain starts where there is a likelihood.
+    Each rise of the power adds about the same variance to the log-weights of the `count` chains. The result is None if
+    the likelihood is zero or undefined at every start.
     """
     walkers = Walkers.drawn(gaussians, log_ratio_of(problem), rng, count)
     if not (walkers.excess > -np.inf).any():

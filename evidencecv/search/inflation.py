@@ -1,7 +1,7 @@
-"""How far the tails of a flow are inflated. The reference samples decide, so it takes no evaluations.
+"""Choose how far the tails of a flow are inflated. The reference samples decide, so this takes no evaluations.
 
 A map of least variance can still give a rare weight that is large against `tol`. The run must then draw on until that
-weight no longer counts, and meets a larger one on the way.
+weight no longer counts, and may meet a larger one on the way. Heavier tails bound such weights, but add variance.
 """
 
 from __future__ import annotations
@@ -15,21 +15,24 @@ from evidencecv.search.findings import Findings
 from evidencecv.search.integrand import Weights
 from evidencecv.search.references import FOR_MISSED
 
-_INFLATIONS = (2.0, 4.0)
-_DILUTION = 2.0  # a weight w holds the run until it has about this times w / tol draws
-_WORTH_IT = 0.8  # the share of the draws that heavier tails must leave at most
-_GROWTH = 2 ** np.arange(0, 8, 0.5)  # of the draws, beyond those that the cv2 asks for
+_INFLATIONS = (2.0, 4.0)  # the values of `Flow.inflation` that are tried
+_DILUTION = 2.0  # after a weight of w times Z, a run needs about this times w / tol draws
+_WORTH_IT = 0.8  # heavier tails are taken if they need less than this share of the draws
+_GROWTH = 2 ** np.arange(0, 8, 0.5)  # the lengths of run that are considered, as multiples of the predicted one
 
 
 def with_best_tails(found: Findings, candidate: Candidate, draws_left: float | None = None) -> Candidate:
-    """Return the candidate, or its flow with heavier tails if that should need fewer draws than are left."""
+    """Return the candidate with heavier tails if it should then need fewer draws, or else the candidate itself.
+
+    `draws_left` is what a run that is under way still needs. By default the candidate's own forecast is used.
+    """
     if not candidate.flow or candidate.pilot.collapsed:
         return candidate
     best, least = candidate, draws_left or _expected_draws(found, candidate)
     for inflation in _INFLATIONS:
         if inflation > candidate.flow.inflation and _WORTH_IT * least > found.problem.first_draws:
             flow = replace(candidate.flow, inflation=inflation)
-            # The old pilot still serves, for it knows the density that it was drawn from.
+            # The old pilot can be reweighted, since it records the density that it was drawn from.
             pilot = replace(candidate.pilot, log_transport=flow.log_density(candidate.pilot.points))
             trial = Candidate(Weights(found.problem, flow), candidate.route, pilot, candidate.gaussians)
             if (draws := _expected_draws(found, trial)) < _WORTH_IT * least:
@@ -38,7 +41,13 @@ def with_best_tails(found: Findings, candidate: Candidate, draws_left: float | N
 
 
 def _expected_draws(found: Findings, candidate: Candidate) -> float:
-    """N draws meet a mass m of weight w with chance N m / w, and then grow in proportion to w, so only m matters."""
+    """Return the draws that a run is expected to take, counting those that dilute its rare large weights.
+
+    N draws meet a posterior mass m of weight w with chance N m / w, and the run then grows to `_DILUTION` w / tol
+    draws. The weight cancels, which leaves N (1 + `_DILUTION` m / tol), where m is the mass whose weights N draws
+    cannot dilute. The result is the least of these, over the N that also reach the mass that the reference samples
+    hold.
+    """
     tol, pilot, log_evidence = found.tol, candidate.pilot, candidate.pilot.log_evidence
     counts = _GROWTH * max(found.problem.first_draws, found.cost_of(candidate))
     bearable, seen = counts * tol / _DILUTION, candidate.coverages(found.references)

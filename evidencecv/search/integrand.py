@@ -1,4 +1,7 @@
-"""A frozen proposal as a function on the unit cube, whose integral is Z."""
+"""A frozen proposal as a function on the unit cube, whose integral is Z.
+
+The loop of draws sees a proposal only in this form, so it treats maps, annealed chains and populations alike.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from evidencecv.transport.flow import Flow, Transport
 
 
 class Integrand(Protocol):
-    """Importance weights: of one draw of a transport, one annealed chain, or one population."""
+    """Unbiased importance weights. A *draw* is one point of a transport, one annealed chain or one population."""
 
     @property
     def problem(self) -> Problem: ...
@@ -25,11 +28,11 @@ class Integrand(Protocol):
 
     @property
     def first_draws(self) -> int:
-        """The fewest from which an error bar is trusted."""
+        """The fewest draws from which an error bar is trusted."""
 
     @property
     def chunk(self) -> int:
-        """Draws at a time: enough to hide the overhead, and few enough to stay in the cache and to stop in time."""
+        """The draws to take at a time: enough to hide the overhead, few enough to fit the cache and stop in time."""
 
     def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-weights at (n, dim) points of the cube, and the base normals that they belong to."""
@@ -37,7 +40,7 @@ class Integrand(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """Likelihood x prior / proposal, where a transport sends each point."""
+    """The integrand of a transport: likelihood x prior / proposal, at the image of each point of the cube."""
 
     problem: Problem
     transport: Transport

@@ -1,4 +1,8 @@
-"""The posterior's modes, each with a Gaussian approximation."""
+"""Find the posterior's modes, and fit a Gaussian at each. The first proposals are built from these Gaussians.
+
+A point's *height* is its unnormalised log posterior density, and a *summit* is any local maximum, however small its
+mass.
+"""
 
 from __future__ import annotations
 
@@ -17,45 +21,52 @@ from evidencecv.transport.gaussians import Mixture
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import normalised
 
-_WIDEST = 2.0  # standard deviation of an approximation, in those of the prior
-_SAME_MODE = 1.5  # in standard deviations
-_FAR_OUT, _NARROW = 4.0, 0.05  # base normals at which quantiles lose their precision, and a width that no edge cuts
-_MOST_CHECKED = 4  # ends of climbs, for a dip on their way to the mode; and modes, for another beyond them
-_WIDER_PRIOR, _WIDER_STEPS = 0.01, 60  # a power of the prior, and the length of a climb under it
-_FAR_GAIN = 5.0  # nats of likelihood. With less, such a climb has stayed on its own hill
-_MOST_REFINED = 500  # dimensions in which a Hessian is checked along its axes
-_MOST_BOXED = 1000  # dimensions: a truncated map draws them one by one
-_MINOR, _NEGLIGIBLE = np.log(1e-3), np.log(1e-8)  # shares of the largest mode's mass
+_WIDEST = 2.0  # the largest standard deviation of a mode's Gaussian, in those of the prior
+_SAME_MODE = 1.5  # the Mahalanobis distance within which a climb has ended at a known mode
+_FAR_OUT = 4.0  # base normals; a mode beyond it is not truncated, since quantiles lose their precision there
+_NARROW = 0.05  # base normals; a Gaussian with a smaller standard deviation is not cut by the prior's edge
+_MOST_CHECKED = 4  # the most ends of climbs that are tested for a dip, and modes that are climbed from again
+_WIDER_PRIOR = 0.01  # the power of the prior that makes it ten times as wide
+_WIDER_STEPS = 60  # the most steps of a climb under that prior, and of the climb back
+_FAR_GAIN = 5.0  # nats of likelihood; a climb under that prior that gains less has stayed on its own hill
+_MOST_REFINED = 500  # the most dimensions in which a Hessian is checked along its axes
+_MOST_BOXED = 1000  # the most dimensions of a truncated map, which draws them one by one
+_MINOR = np.log(1e-3)  # ln of the share of the largest mode's mass below which a proposal need not cover a mode
+_NEGLIGIBLE = np.log(1e-8)  # ln of the share below which a mode is dropped
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A local maximum. `curvature` is the negative Hessian there, or None if it says little of the neighbourhood."""
+    """A local maximum, with its Gaussian approximation and its unnormalised log-density (`height`).
+
+    `curvature` is the negative Hessian there, or None if that describes the neighbourhood poorly.
+    """
 
     gaussian: Affine
     height: float
     curvature: np.ndarray | None
-    visits: int = 1
+    visits: int = 1  # the climbs that have ended here
 
     @property
     def log_mass(self) -> float:
-        """Laplace's approximation."""
+        """Laplace's approximation to ln of the mode's part of Z."""
         return self.height + self.gaussian.log_volume + 0.5 * len(self.gaussian.mean) * np.log(2 * np.pi)
 
     def holds(self, points: np.ndarray) -> np.ndarray:
+        """Return which of the (n, dim) `points` are so close that they count as this mode."""
         return np.linalg.norm(self.gaussian.pull(points)[0], axis=1) < _SAME_MODE
 
 
 class Summits(NamedTuple):
-    """Where climbs ended."""
+    """Where a round of climbs ended."""
 
     modes: tuple[Mode, ...]  # old and new, by falling mass
-    unexamined: int  # climbs that ended at yet other summits, which may matter
-    minor: np.ndarray  # the ends of those that stopped too low to matter, highest first
+    unexamined: int  # the climbs that ended at further summits, which may matter but got no Gaussian
+    minor: np.ndarray  # (n, dim) ends of the climbs that stopped too low to matter, highest first
 
 
 def find_modes(problem: Problem, starts: np.ndarray, known: Sequence[Mode], most: int) -> Summits:
-    """Climb from `starts`. Return the `known` modes with their visits counted, and up to `most` new ones."""
+    """Climb from (n, dim) `starts`. Return the `known` modes with their visits counted, and up to `most` new ones."""
     problem = problem.smoothed()
     points, heights = climb(problem, starts, known=(known[0].gaussian.mean, known[0].height) if known else None)
     ranked = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights > -np.inf)]
@@ -108,7 +119,11 @@ def with_far_modes(problem: Problem, modes: tuple[Mode, ...]) -> tuple[Mode, ...
 
 
 def is_rugged(problem: Problem, modes: Sequence[Mode], minor: np.ndarray) -> bool:
-    """Return whether there are several summits. Climbs with `minor` ends may only have stopped short of the mode."""
+    """Return whether the posterior has several summits, even negligible ones.
+
+    The (n, dim) `minor` ends of climbs count only if a dip separates them from the mode, since a climb may have stopped
+    short.
+    """
     if len(modes) != 1 or not len(minor):
         return len(modes) > 1
     problem, points = problem.smoothed(), minor[:: -(-len(minor) // _MOST_CHECKED)]
@@ -116,17 +131,18 @@ def is_rugged(problem: Problem, modes: Sequence[Mode], minor: np.ndarray) -> boo
 
 
 def major_modes(modes: Sequence[Mode], log_evidence: float = -np.inf) -> list[Mode]:
-    """Return the modes with a share of the largest one's mass, and of `log_evidence`, that a proposal should cover."""
+    """Return the modes that a proposal should cover: those not far below the first in mass, nor negligible in Z."""
     return [mode for mode in modes if mode.log_mass > max(modes[0].log_mass, log_evidence + _NEGLIGIBLE) + _MINOR]
 
 
 def mixture_of(modes: Sequence[Mode]) -> Mixture:
+    """Return the mixture of the modes' Gaussians, weighted by their Laplace masses."""
     shares = normalised(np.array([mode.log_mass for mode in modes]))
     return Mixture.of([mode.gaussian for mode in modes], shares)
 
 
 def _same_hill(problem: Problem, point: np.ndarray, height: float, mode: Mode) -> bool:
-    """Return whether the way to `mode` only rises, as it does from a climb that stopped short."""
+    """Return whether the density only rises along the line from `point` to `mode`, as after an unfinished climb."""
     if height > mode.height:
         return False
     way = point + np.array([0.02, 0.15, 0.4, 0.7])[:, None] * (mode.gaussian.mean - point)
@@ -135,7 +151,11 @@ def _same_hill(problem: Problem, point: np.ndarray, height: float, mode: Mode) -
 
 
 def approximate(problem: Problem, point: np.ndarray, height: float) -> Mode:
-    """Return the mode at `point`. Its Hessian is checked by gradients a deviation away, which kinks do not mislead."""
+    """Return the mode at `point`, whose log-density is `height`, with a Gaussian fitted to it.
+
+    The Gaussian starts from the Hessian. It is then corrected by differences of gradients one standard deviation away,
+    which a kink at the mode does not mislead.
+    """
     dim = problem.dim
     step = 1e-5 if problem.differentiable else 1e-3
     curvature: np.ndarray | None = (local := _secants(problem, point, step, step**2) / step**2)
@@ -172,7 +192,10 @@ def _secants(problem: Problem, point: np.ndarray, axes: np.ndarray | float, unkn
 
 
 def laplace_maps(problem: Problem, mode: Mode) -> dict[str, Flow]:
-    """Return the mode's Gaussian by name, after its truncated form if the prior has edges near enough to matter."""
+    """Return Laplace's approximation as flows, by name.
+
+    A truncated form comes first if the prior has edges near enough to matter.
+    """
     maps = {"laplace": Flow(problem.dim, (mode.gaussian,))}
     point, deviations = mode.gaussian.mean, np.linalg.norm(mode.gaussian.axes, axis=1)
     bounded = problem.bounded & (np.abs(point) < _FAR_OUT) & (deviations > _NARROW)

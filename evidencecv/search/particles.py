@@ -1,7 +1,8 @@
-"""Sequential Monte Carlo for a posterior with discrete latents, which has no gradient to climb or to move along.
+"""Sequential Monte Carlo for a posterior with drawn discrete latents, which has no gradient to climb or to move along.
 
-The likelihood's power rises from 0 to 1. At each power the particles make two kinds of Metropolis move. A proposal that
-is fitted to them renews a whole particle at once. Local moves change one or two coordinates, and owe nothing to a fit.
+The likelihood's power rises from 0 to 1. At each power the particles make two kinds of Metropolis move. An independence
+move *renews* a whole particle, from a proposal that is fitted to the particles. Local moves change one or two
+coordinates, and do not depend on any fit.
 """
 
 from __future__ import annotations
@@ -16,13 +17,13 @@ from evidencecv.transport.blend import Blend, fit_blend
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import effective_size, largest_power, normalised, resampled
 
-_KEPT = 0.5  # of the effective sample size, at each rise of the power
-_MOST_RISES = 200
+_KEPT = 0.5  # the share of the effective sample size that each rise of the power keeps
+_MOST_RISES = 200  # the last of so many rises goes straight to a power of 1
 _RENEWED = 0.7  # the share of the particles that should be drawn anew at each power
-_MOST_RENEWALS = 6  # tries at that. Whatever they leave undone is made up by local moves
+_MOST_RENEWALS = 6  # independence moves at one power; local moves make up for any shortfall
 _SWEEPS = 3.0  # local moves for each coordinate, if no particle could be renewed
 _SWAPS = 0.25  # the share of local moves that exchange two latents, as of columns that stand in for each other
-_SHORTEST = 0.05  # of a continuous move, against the particles' deviation
+_SHORTEST = 0.05  # the shortest scale of a continuous move, as a share of the longest
 
 
 @dataclass(eq=False)
@@ -40,7 +41,7 @@ class Particles:
         return self.log_ratios + log_standard_normal(self.points)
 
     def renew(self, proposal: Blend) -> float:
-        """Make independence moves. Returns the share of the particles that has moved."""
+        """Make independence moves from `proposal`, and return the share of the particles that moved."""
         moved, own = np.zeros(len(self.points), bool), proposal.log_density(self.points)
         for _ in range(_MOST_RENEWALS):
             trials, theirs = proposal.draw(self.rng.uniform(1e-16, 1.0, (len(own), proposal.cube_dim)))
@@ -51,7 +52,10 @@ class Particles:
         return float(moved.mean())
 
     def move_locally(self, count: int) -> None:
-        """Make so many moves, each of a coordinate that is chosen at random. The rarer kind is favoured."""
+        """Make `count` Metropolis moves of each particle, each in a coordinate that is chosen at random.
+
+        Coordinates of the rarer kind, discrete or continuous, are chosen more often than the others.
+        """
         rng, states, rows = self.rng, self.problem.states, np.arange(len(self.points))
         deviations, chances = self.points.std(axis=0), 1 / np.bincount(states > 0)[1 * (states > 0)] ** 0.5
         for _ in range(count):
@@ -68,14 +72,15 @@ class Particles:
             swaps = (rng.random(len(rows)) < _SWAPS) & (states[one] > 0) & (states[one] == states[other])
             trials[rows[swaps], one[swaps]] = self.points[rows[swaps], other[swaps]]
             trials[rows[swaps], other[swaps]] = values[swaps]
-            # A step of the states is symmetric in their probabilities, and so keeps the standard normal by itself.
+            # A discrete step is symmetric in the quantile, so its proposal ratio cancels that of the standard normal.
             self._metropolis(
                 trials, np.where(states[one] > 0, log_standard_normal(self.points) - log_standard_normal(trials), 0)
             )
 
-    def _metropolis(self, trials: np.ndarray, log_back_over_forth: np.ndarray) -> np.ndarray:
+    def _metropolis(self, trials: np.ndarray, log_proposal_ratio: np.ndarray) -> np.ndarray:
+        """Accept or reject each trial, given ln of its proposal ratio, and return which were accepted."""
         log_ratios = self.problem.log_ratio(trials)
-        change = self.power * (log_ratios - self.log_ratios) + log_back_over_forth
+        change = self.power * (log_ratios - self.log_ratios) + log_proposal_ratio
         change += log_standard_normal(trials) - log_standard_normal(self.points)
         accepted = change > -self.rng.standard_exponential(len(trials))
         self.points[accepted], self.log_ratios[accepted] = trials[accepted], log_ratios[accepted]
@@ -85,7 +90,10 @@ class Particles:
 def temper_particles(
     problem: Problem, points: np.ndarray, log_ratios: np.ndarray, count: int, rng: np.random.Generator
 ) -> Particles:
-    """Return `count` particles of the posterior, from standard normal `points` of which some have a likelihood."""
+    """Return `count` particles of the posterior.
+
+    They start from (n, dim) standard normal `points` with their (n,) `log_ratios`, of which some must be finite.
+    """
     particles, mix = Particles(problem, points, log_ratios, rng, power=0.0), False
     for done in range(_MOST_RISES):
         rest, heights = 1 - particles.power, particles.log_ratios - particles.log_ratios.max()

@@ -1,4 +1,4 @@
-"""Trial draws, on which a proposal is judged and the next one is fitted."""
+"""Pilots: small trial samples of a proposal, on which it is judged and the next proposal is fitted."""
 
 from __future__ import annotations
 
@@ -16,25 +16,29 @@ from evidencecv.transport.flow import Flow, Transport
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import effective_size, normalised
 
-PILOT = Effort(least=256, most=2048, work=2**28)
-_REFERENCE_SIZE = 512  # of the heaviest draws, and of the others
-FEW = 12  # effective draws: with fewer, a pilot has collapsed, and its cv2 says little
-_SURE = 50  # effective draws, from which a pilot's ln Z has a standard error
+PILOT = Effort(least=256, most=2048, work=2**28)  # draws in a usual pilot
+_REFERENCE_SIZE = 512  # a large pilot's reference sample keeps so many of its heaviest draws, and as many others
+FEW = 12  # effective draws; with fewer, a pilot has *collapsed*, and its cv2 says little
+_SURE = 50  # effective draws, above which the standard error of a pilot's ln Z is trusted
 _LUCKIEST = 10.0  # nats: by Markov's inequality, an unbiased estimate is that much too high once in 22,000 times
 _WIDE_EVERY = 8  # one in so many draws of a flow's pilot is far wider than the flow
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """A trial of a transport. The sampler may be wider than the transport, or be the posterior itself."""
+    """The draws of a trial of a transport, with their log-densities.
 
-    points: np.ndarray
-    log_posterior: np.ndarray
+    The *sampler* is the distribution that the points really came from. It may be the transport, a wider one, or the
+    posterior itself.
+    """
+
+    points: np.ndarray  # (n, dim) base normals
+    log_posterior: np.ndarray  # unnormalised
     log_sampler: np.ndarray
     log_transport: np.ndarray
-    inputs: np.ndarray | None = None  # of a flow's last stage, with the sampler's density for them
-    log_input_sampler: np.ndarray | None = None
-    from_posterior: bool = False
+    inputs: np.ndarray | None = None  # for a flow: the (n, dim) draws before it mapped them, to which layers are fitted
+    log_input_sampler: np.ndarray | None = None  # the sampler's log-density of `inputs`
+    from_posterior: bool = False  # the points are the user's posterior draws
 
     @classmethod
     def of_weights(cls, log_weights: np.ndarray, log_posterior: np.ndarray, points: np.ndarray) -> Pilot:
@@ -53,7 +57,7 @@ class Pilot:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """They sum to one, or to zero."""
+        """The normalised weights, which are all zero if no draw has a likelihood."""
         return normalised(self.log_weights)
 
     @cached_property
@@ -67,23 +71,29 @@ class Pilot:
 
     @property
     def least_log_evidence(self) -> float:
-        """A value that ln Z exceeds."""
+        """A lower bound on ln Z: the estimate less six times 1 / sqrt(ess), or less `_LUCKIEST` if `ess` is small."""
         return self.log_evidence - (6 / self.ess**0.5 if self.ess > _SURE else _LUCKIEST)
 
     @cached_property
     def cv2(self) -> float:
-        """The squared coefficient of variation of the transport's weights. N draws give ln Z a variance of cv2 / N."""
+        """The squared coefficient of variation of the transport's weights. N draws give ln Z a variance of cv2 / N.
+
+        It is the posterior mean of weight / Z, less 1, so draws from any sampler can estimate it.
+        """
         if self.log_evidence == -np.inf:
             return np.inf
         with np.errstate(invalid="ignore"):
             own = np.nan_to_num(self.log_posterior - self.log_transport - self.log_evidence, nan=-np.inf)
-        # Dividing by the transport's own sampled mass removes the noise of the share of wide draws.
+        # Normalising the transport by its sampled mass, whose mean is 1, removes the noise that the wide draws add.
         mass = np.exp(self.log_transport - self.log_sampler).mean()
         return max(float(self.weights @ np.exp(np.minimum(own, np.log(len(own)))) * mass) - 1, 0.0)
 
     @cached_property
     def typical(self) -> float:
-        """A high quantile of the log-weights, which still tells proposals apart when one weight swamps the rest."""
+        """The upper quartile of the log-weights, which still tells proposals apart when one weight swamps the rest.
+
+        It is lowered by ln of the share of the draws that have a likelihood.
+        """
         alive = self.log_weights[self.log_weights > -np.inf]
         return float(np.quantile(alive, 0.75) + np.log(len(alive) / len(self.points))) if len(alive) else -np.inf
 
@@ -93,7 +103,7 @@ class Pilot:
 
     @cached_property
     def reference(self) -> Reference:
-        """The draws as a reference sample. Every candidate weighs it, so all but the heaviest may be thinned."""
+        """The draws as a reference sample. A large pilot is thinned, but for its heaviest draws, to save weighing."""
         count = len(self.points)
         if count <= 2 * _REFERENCE_SIZE:
             return Reference(self.points, self.log_posterior, self.log_weights)
@@ -105,7 +115,10 @@ class Pilot:
 
 
 def run_pilot(problem: Problem, transport: Transport, count: int, rng: np.random.Generator) -> Pilot:
-    """Return `count` draws of a transport, or the first of them if a limit cuts the pilot short."""
+    """Return a pilot of `count` draws of a transport, or of the first few if a limit leaves no room for all.
+
+    A fitted flow's pilot includes some draws that are wider than the flow, to show what lies in its tails.
+    """
     rows = slice(problem.evaluator.allowed(count, least=PILOT.least // 2))
     if not isinstance(transport, Flow) or not transport.stages:
         points, log_transport = transport.draw(rng.uniform(1e-16, 1.0, (count, transport.cube_dim)))

@@ -1,7 +1,8 @@
-"""A population that is squeezed from the prior to the peak of the likelihood, as in nested sampling (Skilling 2006).
+"""A population of particles that contracts from the prior to the likelihood's peak, as in nested sampling.
 
-It needs no gradient, no mode and no map. Its levels are those of the likelihood itself, so it crosses a phase
-transition, where tempering does not. It gives a reference sample of the posterior, and ln Z to about a nat.
+It needs no gradient, no mode and no map, so it can check them all. Its levels are contours of the likelihood (Skilling
+2006), so it crosses a phase transition, which tempering does not. It gives a reference sample of the posterior, and ln
+Z to about a nat.
 """
 
 from __future__ import annotations
@@ -18,19 +19,19 @@ from evidencecv.search.references import Reference
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import effective_size, normalised, resampled
 
-MOST_DIM = 30  # beyond it, moves without gradients mix too slowly
-_MOST_MOVES = 40  # at one level
-_USUAL_ACCEPTANCE = 0.2  # of a move, for forecasts
-_LAST_SHARE = 4.0  # nats: it stops once the live particles could add only e^-4 of the evidence
+MOST_DIM = 30  # in more dimensions, moves without gradients mix too slowly
+_MOST_MOVES = 40  # Metropolis moves at one level
+_USUAL_ACCEPTANCE = 0.2  # the acceptance rate that forecasts of the cost assume
+_LAST_SHARE = 4.0  # nats; a run stops once the live particles could add only e^-4 of the evidence
 _JUMPS = 0.25  # the share of moves that keep their whole length, and so can pass from one mode to another
-_SAMPLE = (64, 4096)  # draws, at least and at most
-_POOL = 256  # particles that are kept of each level
-_SHORTEST = 0.02  # of a move, against the distance between two particles
+_SAMPLE = (64, 4096)  # the fewest and the most draws in a resample
+_POOL = 256  # particles that are kept from each level, along whose differences replicates move
+_SHORTEST = 0.02  # the shortest move, as a share of the distance between two particles
 
 
 @dataclass(frozen=True, eq=False)
 class Contour:
-    """A floor under the log-ratio, with the number of moves that were made above it, and some particles there."""
+    """One level: its lower bound on the log-ratio, the moves that were made above it, and some particles' places."""
 
     floor: float
     moves: int
@@ -50,7 +51,7 @@ class Population:
 
     @classmethod
     def pooled(cls, runs: Sequence[Population]) -> Population:
-        """Return independent runs as one, each counting by its size."""
+        """Return independent runs as one population, in which each is weighted by its number of particles."""
         size = sum(run.size for run in runs)
         points, log_ratios = np.vstack([run.points for run in runs]), np.concatenate([run.log_ratios for run in runs])
         log_masses = np.concatenate([run.log_prior_masses + np.log(run.size / size) for run in runs])
@@ -62,12 +63,15 @@ class Population:
 
     @property
     def least_log_evidence(self) -> float:
-        """A value that ln Z exceeds."""
+        """A lower bound on ln Z."""
         return self.log_evidence - self._leeway
 
     @cached_property
     def sample(self) -> Reference:
-        """Equally weighted draws of the posterior. If a far larger Z is known, they are of a minor mode alone."""
+        """Equally weighted draws of the posterior.
+
+        Their total mass is capped, so that if Z proves far larger than this run found, they stand for a minor mode.
+        """
         rows = self._resampled(1.0)
         log_posterior = self.log_ratios[rows] + log_standard_normal(self.points[rows])
         return Reference(self.points[rows], log_posterior, log_most_mass=self.log_evidence + 2 * self._leeway)
@@ -78,11 +82,14 @@ class Population:
 
     @property
     def _leeway(self) -> float:
-        """The most that its ln Z is off. Each level adds a variance of 1 / size, and slow mixing up to a nat more."""
+        """A bound on the error of `log_evidence`: four standard errors, and a nat for slow mixing.
+
+        Each level adds a variance of 1 / size.
+        """
         return 1 + 4 * float(np.sqrt((len(self.levels) + 1) / self.size))
 
     def _resampled(self, power: float) -> np.ndarray:
-        """Return rows in no order, except that repeats are neighbours: a fit holds out a block of them."""
+        """Return resampled rows in random order, but with repeats adjacent, so a fit can hold them out together."""
         rng = np.random.default_rng(len(self.points))
         order = rng.permutation(len(self.points))
         weights = normalised(power * self.log_ratios + self.log_prior_masses)[order]
@@ -90,18 +97,22 @@ class Population:
 
 
 def evals_per_particle(dim: int, information: float) -> float:
-    """Return a forecast for `squeeze`. `information` is ln of the highest likelihood over Z."""
+    """Return the predicted evaluations of `squeeze` for each particle.
+
+    `information` is ln(highest likelihood / Z). Each level halves the prior mass, and so covers ln 2 of it.
+    """
     return (information + _LAST_SHARE) / np.log(2) * min(_MOST_MOVES, _moves_to_forget(dim) / _USUAL_ACCEPTANCE)
 
 
 def squeeze(
     problem: Problem, points: np.ndarray, log_ratios: np.ndarray, size: int, rng: np.random.Generator
 ) -> Population:
-    """Run a population of `size` particles, from any number of prior draws.
+    """Return a run of `size` particles, which starts from any number of prior draws `points` and their `log_ratios`.
 
-    At each level the lower half retires. The others are copied, and move about the prior above that level.
+    At each level, the half with the lower likelihood retires. The others are copied, and move within the part of the
+    prior that lies above that level.
     """
-    log_mass, log_evidence = -np.log(len(points)), -np.inf  # of the prior, for each particle; and so far
+    log_mass, log_evidence = -np.log(len(points)), -np.inf  # one particle's prior mass, and the evidence so far
     before, bounded = problem.evaluator.used, problem.bounded
     places, levels, retired = places_of(points, bounded), list[Contour](), []
     while True:
@@ -130,7 +141,7 @@ def copied(alive: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray
 
 
 def _moves_to_forget(dim: int) -> float:
-    """Return the accepted moves after which a copy has left its original."""
+    """Return the number of accepted moves after which a copy is taken to be independent of its original."""
     return dim / 2 + 1
 
 
@@ -143,9 +154,14 @@ def move(
     pool: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Make one Metropolis move that leaves the prior above `floor` unchanged, along differences of the `pool`.
+    """Make one Metropolis move of each particle, whose target is the prior where the log-ratio exceeds `floor`.
 
-    Returns the particles' `places`, their log-ratios, and the share of them that moved.
+    Return the new places, their log-ratios, and the share of the particles that moved.
+
+    Args:
+        bounded: (dim,) flags of the coordinates whose prior has an edge.
+        places: (n, dim) particles, in the coordinates of `places_of`.
+        pool: (m, dim) places, whose differences are the proposed steps.
     """
     trials = places + _steps(pool, len(places), bounded, rng)
     trials[:, bounded] %= 1
@@ -158,21 +174,26 @@ def move(
 
 
 def places_of(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:
-    """Return the coordinates in which particles move.
+    """Return the *places* of base normals: the coordinates in which particles move.
 
-    A bounded one moves by its prior quantile, around a circle. Ridges are straighter there, and angles whole.
+    A `bounded` coordinate becomes its prior quantile, which wraps around from 1 to 0. Ridges are straighter there, and
+    the prior's edges do not split an angle's mode.
     """
     return np.where(bounded, ndtr(points), points)
 
 
 def points_at(places: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Return the base normals at `places`, which inverts `places_of`."""
     points = places.copy()
     points[:, bounded] = ndtri(np.clip(places[:, bounded], 1e-300, 1 - 1e-16))
     return points
 
 
 def _steps(pool: np.ndarray, count: int, bounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return differences of particles (ter Braak 2006), which have a mode's shape. A third move few coordinates."""
+    """Return `count` steps along differences of particles (ter Braak 2006), which have the shape of a mode.
+
+    A third of the steps change only a few coordinates.
+    """
     dim, (first, second) = len(bounded), rng.integers(len(pool), size=(2, count))
     steps = pool[first] - pool[second]
     steps -= np.round(steps) * bounded  # the short way round

@@ -1,4 +1,4 @@
-"""All that the search sees of a model."""
+"""The interface through which the search sees a model, so that it can treat a whole and a reduced posterior alike."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from evidencecv.transport.flow import Affine
 
 
 class Problem(Protocol):
-    """A posterior whose prior is standard normal: that of all the latents, or of those left when others are integrated.
+    """A posterior whose prior is standard normal, over all the latents or over those that are not integrated out.
 
     Points are (n, dim) arrays of these *base normals*. The *log-ratio* is ln of the unnormalised posterior over the
-    standard normal density, so Z is the mean of its exponential. It is the log-likelihood, but for Jacobians.
+    standard normal density, so Z is the prior mean of its exponential. It is the log-likelihood, but for Jacobians.
     """
 
     @property
@@ -28,7 +28,7 @@ class Problem(Protocol):
 
     @property
     def cost(self) -> int:
-        """Roughly the numbers computed for one point. Every step is sized by it."""
+        """Roughly how many numbers one evaluation computes. Every step of the search is sized by it."""
 
     @property
     def bounded(self) -> np.ndarray:
@@ -36,21 +36,21 @@ class Problem(Protocol):
 
     @property
     def states(self) -> np.ndarray:
-        """For each coordinate, the states of the discrete latent that it draws, or else 0.
+        """For each coordinate, the number of states of the discrete latent that it draws, or 0 if it is continuous.
 
-        A state is a cell of the coordinate, and all its cells have the same standard normal mass.
+        Each state is an interval of the coordinate, and all the intervals have the same standard normal mass.
         """
 
     @property
     def order(self) -> np.ndarray:
-        """The coordinates, with those first that the others tend to depend on."""
+        """The coordinates' indices, starting with those that the others tend to depend on."""
 
     @property
     def differentiable(self) -> bool: ...
 
     @property
     def hierarchical(self) -> bool:
-        """Whether it can be `recentred`."""
+        """Whether the problem can be `recentred`."""
 
     @property
     def is_recentred(self) -> bool: ...
@@ -61,7 +61,7 @@ class Problem(Protocol):
 
     @property
     def varies(self) -> bool:
-        """Whether its points stand for any latent."""
+        """Whether the points stand for any latent at all."""
 
     @property
     def first_draws(self) -> int:
@@ -72,11 +72,11 @@ class Problem(Protocol):
 
     @property
     def roughness(self) -> float:
-        """The nats by which values may depart from their gradient. A step that promises less may fail for that."""
+        """The nats by which values may disagree with their gradient, so that a step that expects less may fail."""
 
     @property
     def num_undefined(self) -> int:
-        """The points so far at which the likelihood was NaN or infinite."""
+        """The number of points so far at which the likelihood was NaN or infinite."""
 
     def prepared(self) -> Problem:
         """Return the same problem, compiled and with its cost measured."""
@@ -88,22 +88,25 @@ class Problem(Protocol):
         """Return the unnormalised log posterior, whose exponential integrates to Z."""
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-ratio and its gradient, which if it is not `differentiable` may be approximate."""
+        """Return the (n,) log-ratios and their (n, dim) gradients, which may be approximate if not `differentiable`."""
 
     def perform(self, jobs: Sequence[Job], evals: int) -> list[np.ndarray]:
         """Return the outputs of jobs that take `evals` evaluations in all."""
 
     def defined(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Return a job's log-weights with -inf for each NaN, which is counted."""
+        """Return a job's log-weights `values` with -inf for each NaN, and count those in `num_undefined`."""
 
     def smoothed(self) -> Problem:
         """Return a version that is free of noise, and may be biased, for climbs."""
 
     def recentred(self, gaussian: Affine) -> tuple[Problem, np.ndarray] | None:
-        """Return the parameterisation that suits `gaussian`, with its mean there. None if that is the present one."""
+        """Return the problem in the parameterisation that suits `gaussian`, and the Gaussian's mean converted to it.
+
+        The result is None if the present parameterisation is already that one.
+        """
 
     def convert(self, plain_points: np.ndarray) -> np.ndarray:
-        """Return points of the first, non-centred parameterisation in this one."""
+        """Return points of the original, non-centred parameterisation, converted to this one."""
 
     def points_of(self, given: GivenDraws) -> np.ndarray:
         """Return the user's posterior draws as points."""

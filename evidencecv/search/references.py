@@ -12,12 +12,12 @@ import numpy as np
 from evidencecv.transport.flow import Transport
 from evidencecv.transport.weights import effective_size, normalised
 
-FOR_MISSED = 2.0  # the error allowed for mass that is known to be missed, over that mass
-_WEIGHTLESS = 1e-12  # a share of the posterior
-_SELDOM = 0.02  # the expected number of draws in a region that a run will as good as never meet
+FOR_MISSED = 2.0  # the error bar allows for this many times the mass that is known to be missed
+_WEIGHTLESS = 1e-12  # a point that stands for a smaller share of the posterior is not weighed
+_SELDOM = 0.02  # a region in which a run expects fewer draws than this counts as never met
 _BEYOND = 2.0  # a weight this many times the largest one drawn is no longer in the tail that the draws show
 _MOST_UNMET = 3.0  # the most draws that can be expected, with 95% confidence, in a region that got none
-_MET_BY_PILOT = 4  # a pilot's cv2 holds the weights that are this many times smaller than its number of draws
+_MET_BY_PILOT = 4  # a pilot of n draws is taken to show the weights up to about n / this, in units of Z
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +27,18 @@ class Reference:
     points: np.ndarray
     log_posterior: np.ndarray  # unnormalised
     log_weights: np.ndarray | None = None
-    chains: int | None = None  # if draws come from so many Markov chains, in turn
-    log_most_mass: float = np.inf  # of the part of the unnormalised posterior that the draws are from
+    chains: int | None = None  # the number of Markov chains, if the points are their states, interleaved
+    log_most_mass: float = np.inf  # ln of a bound on the part of Z that unweighted points stand for
 
     @property
     def ess(self) -> float:
-        """The effective sample size."""
+        """The effective sample size. A Markov chain counts as one draw."""
         if self.log_weights is None:
             return self.chains or len(self.points)
         return effective_size(normalised(self.log_weights))
 
     def heaviest(self, count: int) -> Reference:
-        """Return the `count` points of most mass, each with the mass that it had."""
+        """Return the `count` points of most mass, each with the mass that it had. Unweighted draws are thinned."""
         if self.log_weights is None:
             chosen = slice(None, None, -(-len(self.points) // count))
             return Reference(self.points[chosen], self.log_posterior[chosen])
@@ -48,9 +48,10 @@ class Reference:
         )
 
     def counted(self, log_weights: np.ndarray) -> np.ndarray:
-        """Return which draws count, given a proposal's weights: all but the chain with the largest.
+        """Return a mask of the points that count, given the (n,) `log_weights` that a proposal gives them.
 
-        One chain in a far tail is luck, and would stand for much more mass than is there.
+        All the points of an importance sample count. Of unweighted draws, the chain with the largest weight is left
+        out: one chain in a far tail is luck, and would stand for much more mass than is there.
         """
         if self.log_weights is not None:
             return np.ones(len(self.points), bool)
@@ -58,7 +59,7 @@ class Reference:
         return chain != chain[log_weights.argmax()]
 
     def masses(self, log_evidence: float, log_most: float = 0.0) -> np.ndarray:
-        """Return the share of the posterior that each point stands for."""
+        """Return the share of the posterior that each point stands for. Weighted shares are capped at e^`log_most`."""
         if self.log_weights is None:
             return np.full(len(self.points), np.exp(np.fmin(self.log_most_mass - log_evidence, 0)) / len(self.points))
         return np.exp(np.minimum(self.log_weights - log_evidence - np.log(len(self.points)), log_most))
@@ -80,14 +81,22 @@ class Coverage:
         return cls(reference, np.where(reference.counted(log_weights), log_weights, -np.inf))
 
     def weights(self, log_evidence: float) -> np.ndarray:
+        """Return the weights divided by Z."""
         return np.exp(np.clip(self.log_weights - log_evidence, -300, 300))
 
     def missed(self, log_evidence: float, draws: float, largest: float) -> float:
-        """Return the share of the posterior that so many draws, whose `largest` weight is given, do not reach.
+        """Return the share of the posterior that a run of N `draws`, with `largest` weight over Z, has not reached.
 
-        A lucky reference point overstates its mass. A region of mass m and weight w should get m / w of the draws, so
-        the two samples are pooled by the balance heuristic (Veach and Guibas 1995). A region that got no draw cannot
-        have expected more than three, which bounds the total.
+        A reference point of mass m and weight w (over Z) marks a region that should get N m / w of the draws. A lucky
+        point overstates its mass, so the two samples are pooled by the balance heuristic (Veach and Guibas 1995), which
+        leaves the point m / (1 + N m / w).
+
+        The part of that which counts as missed is the larger of two shares. One is exp(-N / w), the chance of no draw
+        of weight w even if the whole posterior had that weight. The other is the part of w beyond `_BEYOND` times
+        `largest`.
+
+        Last, a region that got no draw cannot have expected more than three, since exp(-3) is 5%. So the points are
+        summed from the heaviest down, until their expected draws reach three.
         """
         order = np.argsort(-self.log_weights)
         weights, masses = self.weights(log_evidence)[order], self.reference.masses(log_evidence)[order]
@@ -98,9 +107,11 @@ class Coverage:
         return float(np.minimum(claimed, credible * weights / draws).sum())
 
     def hidden_error(self, log_evidence: float, piloted: int, draws: np.ndarray) -> np.ndarray:
-        """Return, for each number of `draws`, the squared error from weights that a pilot of `piloted` would not meet.
+        """Return, for each number N of `draws`, the squared error of ln Z from weights that a pilot would not meet.
 
-        The heaviest points, which a run will seldom meet, are a bias. The others add to its variance.
+        A point of mass m and weight w (over Z) is drawn with chance m / w. The heaviest points, which together expect
+        under `_SELDOM` draws, are a bias: their mass, which is doubled as in the error bar. Each of the others adds m w
+        / N to the variance, less the part that a pilot of `piloted` draws has already shown.
         """
         weights = self.weights(log_evidence)
         heavy = np.flatnonzero(weights > piloted / (10 * _MET_BY_PILOT))

@@ -1,4 +1,4 @@
-"""Populations that follow frozen levels: each gives an unbiased estimate of Z (Salomone et al. 2018).
+"""Replicates: populations that follow frozen levels, so that each is an unbiased estimate of Z (Salomone et al. 2018).
 
 They need no map at all. One takes about 100,000 evaluations, so they are the last resort.
 """
@@ -20,7 +20,10 @@ from evidencecv.transport.normal import log_standard_normal
 
 @dataclass(frozen=True, eq=False)
 class _Replicate:
-    """Its output is ln of its estimate, and then the log posterior and the point of a particle drawn by its weight."""
+    """A job that runs one population of `width` particles through the frozen `levels`.
+
+    Its output is its ln Z, and then the log posterior and the point of one particle that is drawn by its weight.
+    """
 
     levels: tuple[Contour, ...]
     bounded: np.ndarray
@@ -57,16 +60,17 @@ class _Replicate:
 
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """An integrand whose every draw is a population of `size`. Its cube has one coordinate, which only seeds it."""
+    """An integrand whose every draw is a population of `size` particles. Its cube's one coordinate only seeds it."""
 
     problem: Problem
     levels: tuple[Contour, ...]
     size: int
-    dim, first_draws = 1, 32
+    dim = 1
+    first_draws = 32  # the fewest replicates from which an error bar is trusted
 
     @property
     def evals_per_draw(self) -> int:
-        """At most: a move that the prior refuses is counted, though it is not evaluated."""
+        """An upper bound: a move that the prior rejects is counted, though it is not evaluated."""
         return self.size * (1 + sum(level.moves for level in self.levels))
 
     @property

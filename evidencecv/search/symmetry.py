@@ -1,4 +1,7 @@
-"""Find the swaps of components and the changes of sign that leave the likelihood as it is, from its values alone."""
+"""Find the swaps of components and the changes of sign that leave the likelihood as it is, from its values alone.
+
+Such symmetries make exact copies of each mode, so a proposal need only be fitted to one copy.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,13 @@ import numpy as np
 from evidencecv.search.problem import Problem
 from evidencecv.transport.folding import Symmetry
 
-_SAME = 1e-9  # a relative difference that the order of a sum explains
+_SAME = 1e-9  # the relative difference within which values are equal: reordering a sum explains that much
 _TRIALS = 3  # points at which a symmetry must hold
-_MOST_SIGNED = 6  # columns whose subsets are all tried; of more, only the whole
+_MOST_SIGNED = 6  # up to so many coordinates in a component, every subset is negated in turn; beyond, only all at once
 
 
 def find_symmetries(problem: Problem, draws: np.ndarray) -> list[Symmetry]:
-    """Return symmetries of disjoint coordinates that hold at some of these draws of the posterior."""
+    """Return symmetries, each on its own coordinates, that hold at a few of the (n, dim) posterior `draws`."""
     points = draws[np.linspace(0, len(draws) - 1, _TRIALS).astype(int)]
     values = problem.log_ratio(points)
 
@@ -44,8 +47,11 @@ def find_symmetries(problem: Problem, draws: np.ndarray) -> list[Symmetry]:
 
 
 def _alike(problem: Problem) -> list[np.ndarray]:
-    """Return sets of coordinates that change the likelihood equally, when each alone leaves a point on the diagonal."""
-    starts, steps = np.array([0.3, -0.4, 0.1]), np.array([0.4, 0.3, -0.9])  # any that are not special
+    """Return the sets of coordinates that may be exchangeable.
+
+    From a point whose coordinates are all equal, a step along any member of a set changes the likelihood alike.
+    """
+    starts, steps = np.array([0.3, -0.4, 0.1]), np.array([0.4, 0.3, -0.9])  # arbitrary values
     moved = starts[:, None, None] + steps[:, None, None] * np.eye(problem.dim)
     values = problem.log_ratio(moved.reshape(-1, problem.dim)).reshape(len(starts), problem.dim)
     first = np.isclose(values[:, :, None], values[:, None], _SAME / 1000, _SAME).all(axis=0).argmax(axis=0)

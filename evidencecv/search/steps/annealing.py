@@ -1,6 +1,7 @@
-"""Chains that anneal from the best candidate's Gaussians to the posterior.
+"""The step that tunes annealed chains from the best candidate's Gaussians to the posterior, where no map fits.
 
-Where the log-weights of a map have a variance V, its draws cost exp(V), and chains cost a multiple of V.
+If a map's log-weights have a variance V, its cost grows as exp(V), while that of chains grows only in proportion to V.
+To *stretch* a schedule is to give it more powers, and so to make its chains longer.
 """
 
 from __future__ import annotations
@@ -20,25 +21,26 @@ from evidencecv.search.steps.tail_check import LONGEST, with_chains
 from evidencecv.transport.gaussians import Mixture, responsibilities
 from evidencecv.transport.weights import resampled
 
-_TUNING_CHAINS = 64  # which find the schedule, and are then thrown away
-_TRIAL_CHAINS = 128  # forwards, and as many backwards
-_SHORTEST = 100  # evaluations in a chain, about
-_MOST_EVALS = 15e6  # for the trials and the first draws of one schedule
-_HOPE = 30.0  # evaluations in a chain times the variance of the log-weights, at best
-_VARIANCE = 0.3  # to aim at: longer chains save few evaluations, and leave fewer posterior draws
-_FIRST_STRETCH = 2.0
-_STRETCHES = (1.5, 8.0)  # the least and the most of the later ones
-_STRETCH_IF_STUCK = 3.0
+_TUNING_CHAINS = 64  # chains that find the schedule, and are then discarded
+_TRIAL_CHAINS = 128  # chains in a pilot; as many run backwards from the reference samples
+_SHORTEST = 100  # roughly the fewest evaluations in a chain, for the forecast of this step's cost
+_MOST_EVALS = 15e6  # evaluations for the trials and the first draws of one schedule, which bounds a chain's length
+_BEST_CV2 = 30.0  # a chain's evaluations times its log-weight variance, at best: the cv2 of a map of equal cost
+# The log-weight variance to aim at: longer chains save few evaluations, and leave fewer posterior draws.
+_VARIANCE = 0.3
+_FIRST_STRETCH = 2.0  # the factor by which the tuned schedule is stretched for the first trial
+_STRETCHES = (1.5, 8.0)  # the least and the most of the later factors
+_STRETCH_IF_STUCK = 3.0  # the least factor after the reference samples have discredited the chains
 _PROGRESS = 0.85  # longer chains should leave at most this share of the variance
-_MODES_SHARE = 0.3
+_MODES_SHARE = 0.3  # the mixture weight of the modes that a single Gaussian leaves out
 
 
 def anneal(found: Findings) -> Steps:
-    """Tune a schedule, and stretch it for as long as that repays."""
+    """Add annealed chains as a candidate: tune a schedule, and stretch it for as long as that lowers the cost."""
     problem, route = found.problem, (*found.best.route[:1], "annealing")
     slowness = 1 if problem.differentiable else 1 + problem.dim / 4  # a random walk crosses a dimension at a time
     least = (_TUNING_CHAINS + 2 * _TRIAL_CHAINS + Chains.first_draws) * _SHORTEST
-    if not found.repays(least, slowness * _HOPE):
+    if not found.repays(least, slowness * _BEST_CV2):
         return found
     problem.evaluator.begin("annealing", least)
     gaussians = _gaussians(found)
@@ -60,7 +62,7 @@ def anneal(found: Findings) -> Steps:
         # Longer chains are never worse, and the luck of a small pilot should not decide.
         yield (found := found.with_candidate(candidate, instead_of=shorter))
         shorter, before, variance = candidate, variance, _variance(pilot)
-        stuck = found.discredited(candidate)  # chains that ran backwards did not find their way in time
+        stuck = found.discredited(candidate)  # the backward chains show mass that forward ones seldom reach
         if not (pilot.collapsed or stuck) and variance > _PROGRESS * before:
             return found
         stretch = max(float(np.clip(variance / _VARIANCE, *_STRETCHES)), _STRETCH_IF_STUCK * stuck)
@@ -91,13 +93,16 @@ def _widened(found: Findings, gaussians: Mixture, schedule: Schedule) -> tuple[M
 
 
 def _variance(pilot: Pilot) -> float:
-    """Return that of the log-weights. A few very low ones do no harm, so it is read from cv2 or the upper half."""
+    """Return the variance of the log-weights, from cv2 or their upper half, since a few very low ones do no harm."""
     middle, high = np.quantile(pilot.log_weights[pilot.log_weights > -np.inf], [0.5, 0.84])
     return float(max(np.log1p(pilot.cv2), (high - middle) ** 2))
 
 
 def _reweighed(gaussians: Mixture, pilot: Pilot) -> Mixture:
-    """Return the Gaussians with the pilot's shares. Chains seldom change modes, so no schedule mends wrong ones."""
+    """Return the Gaussians with their shares moved towards the posterior masses that the pilot shows.
+
+    Chains seldom change modes, so no schedule would mend wrong shares.
+    """
     if len(gaussians.shares) == 1:
         return gaussians
     shares = responsibilities(gaussians.log_joint(pilot.points, widened=False))[0] @ pilot.weights
@@ -106,7 +111,10 @@ def _reweighed(gaussians: Mixture, pilot: Pilot) -> Mixture:
 
 
 def _coverage(found: Findings, chains: Chains, log_evidence: float) -> tuple[Coverage, ...]:
-    """Run chains backwards from a sample of the reference points, which favours those far from the Gaussians."""
+    """Return the weights that annealing gives to the reference samples, by running chains backwards from them.
+
+    Only a subsample of their points is used, which favours those that the Gaussians cover poorly.
+    """
     references, rng = found.references, found.rng("backwards")
     owners = np.repeat(np.arange(len(references)), [len(each.points) for each in references])
     masses = np.concatenate([each.masses(log_evidence) for each in references])

@@ -1,4 +1,7 @@
-"""The search of a posterior with discrete latents: particles find it, and a second set checks the fit to the first."""
+"""The search of a posterior with drawn discrete latents, which has no modes to climb to (Schäfer and Chopin 2013).
+
+A proposal is fitted to one set of tempered particles, and an independent set checks it.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +18,21 @@ from evidencecv.transport.blend import Blend, fit_blend
 from evidencecv.transport.flow import Flow
 from evidencecv.transport.weights import effective_size, largest_power, normalised
 
-_PARTICLES = Effort(least=1024, most=2048, work=2**27)
-_THOROUGH = 8  # times as many
+_PARTICLES = Effort(least=1024, most=2048, work=2**27)  # particles in one set
+_THOROUGH = 8  # the factor on the particles in a thorough search
 _ROUTE = ("tempering", "regressions")
-_PILOTS = (4096, 8192, 16384, 32768, 65536)
-_LEAST_EFFECTIVE = 1 / 20  # of a pilot: flatter weights are used where its own are worth less
-_PROGRESS = 0.85  # of the cost before, or the fits end
-_HOPE = 0.6  # the share of the cv2 that another fit may leave
-_CHAINS, _SWEEPS = 256, 4  # of local moves, which walk into what the fitted moves leave out
-_MOST_CHECKS = 3
-_PARTICLE_WORTH = 0.5  # in independent draws
+_PILOTS = (4096, 8192, 16384, 32768, 65536)  # draws in the pilots of successive fits
+_LEAST_EFFECTIVE = 1 / 20  # a pilot's weights are tempered until their effective size is this share of its draws
+_PROGRESS = 0.85  # the fits end once one leaves more than this share of the cost
+_CV2_LEFT = 0.6  # the share of the cv2 that another fit may leave
+_CHAINS = 256  # chains of local moves, which walk into what the fitted moves leave out
+_SWEEPS = 4  # states that are kept of each chain, `dim` moves apart
+_MOST_CHECKS = 3  # rounds of fitting and checking
+_PARTICLE_WORTH = 0.5  # the independent draws that one particle counts as in a fit
 
 
 def draw_discrete(found: Findings) -> Steps:
-    """Fit a proposal to one set of particles, and hold it against another. If it fails, fit it to both, and so on."""
+    """Fit a proposal to one set of particles and check it against another. If it fails, fit it to both, and so on."""
     if not found.prior.ess:
         return found
     if not any(each.chains for each in found.references):
@@ -63,10 +67,10 @@ def _with_particles(found: Findings) -> Findings:
 
 
 def _refit(found: Findings) -> Steps:
-    """Fit again to each pilot, together with the particles, for as long as that repays."""
+    """Fit again to each pilot, together with the particles, for as long as that lowers the cost."""
     for size in _PILOTS[1:]:
         before = found.newest
-        if not (before.pilot.ess and found.repays(size, _HOPE * found.cv2)):
+        if not (before.pilot.ess and found.repays(size, _CV2_LEFT * found.cv2)):
             break
         fit = _fitted(found, *_pooled(found, before.pilot))
         yield (found := found.with_transport(fit, _ROUTE, None, size))
@@ -80,7 +84,10 @@ def _fitted(found: Findings, points: np.ndarray, counts: np.ndarray) -> Blend:
 
 
 def _pooled(found: Findings, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points, and what each is worth. Particles keep a fit from losing any part."""
+    """Return the pilot's points and the particles, with the number of independent draws that each counts as.
+
+    The particles keep a fit from losing a part of the posterior that the pilot missed.
+    """
     draws = np.vstack([each.points for each in found.references if each.chains])
     weights = normalised(largest_power(pilot.log_weights, _LEAST_EFFECTIVE * len(pilot.points)) * pilot.log_weights)
     counts = np.r_[weights * min(effective_size(weights), 4 * pilot.ess), np.full(len(draws), _PARTICLE_WORTH / 2)]

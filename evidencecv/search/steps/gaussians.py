@@ -16,13 +16,13 @@ from evidencecv.transport.gaussians import Mixture, fit_mixture
 from evidencecv.transport.weights import largest_power, normalised
 
 _CLOSE = 0.6  # a cv2 that a map's own heavy tails nearly explain. Above it, the map may have the wrong shape
-_MIXTURE_CV2 = 0.1  # that a mixture's wide and defensive draws leave at best
-_MODES_SHARE = 0.2  # of a mixture that is fitted to draws
-_MOST_UPDATES = 4
-_PROGRESS = 0.8  # of the cost before, or the updates end
-_LEAST_EFFECTIVE = 1 / 50  # of a pilot: flatter weights are used where its own are worth less
-_DRAWS_EACH = 50  # of the Gaussian, for each dimension, to choose the folded copy by. They take no evaluations
-_MOST_FOLDED = 100  # dimensions: choosing that copy takes time in their fourth power
+_MIXTURE_CV2 = 0.1  # the least cv2 of a mixture, because of its wide and defensive draws
+_MODES_SHARE = 0.2  # the weight of the known modes' Gaussians in a mixture that is fitted to draws
+_MOST_UPDATES = 4  # refits of a mixture, each on a new pilot
+_PROGRESS = 0.8  # the refits end once one leaves more than this share of the least cost so far
+_LEAST_EFFECTIVE = 1 / 50  # a pilot's weights are tempered until their effective size is this share of its draws
+_DRAWS_EACH = 50  # draws of the Gaussian for each dimension, which choose the copy to fit; they take no evaluations
+_MOST_FOLDED = 100  # the most dimensions to fold in: choosing that copy takes time in their fourth power
 
 
 def at_the_modes(found: Findings) -> Steps:
@@ -39,7 +39,7 @@ def at_the_modes(found: Findings) -> Steps:
 
 
 def adapt_mixture(found: Findings, mixture: Mixture, route: tuple[str, ...]) -> Steps:
-    """Try a mixture, and then its updates by weighted EM for as long as they improve on it."""
+    """Add a mixture as a candidate, and then its updates by weighted EM for as long as they lower the cost."""
     size, least = found.pilot_size * (2 if len(mixture.shares) < 8 else 4), np.inf
     for update in range(1 + _MOST_UPDATES):
         if not found.repays(size, _MIXTURE_CV2):
@@ -61,7 +61,10 @@ def mixture_from_draws(draws: np.ndarray, modes: Sequence[Mode], rng: np.random.
 
 
 def fold(found: Findings) -> Steps:
-    """Spread the largest mode's Gaussian over the copies that symmetries make. Climbs find only a few, by chance."""
+    """Add a *folded* candidate: the largest mode's Gaussian, spread over all the copies that symmetries make of it.
+
+    Climbs find only a few of the copies, by chance.
+    """
     problem, rng = found.problem, found.rng("fold")
     if not (found.rugged and found.modes) or problem.dim > _MOST_FOLDED:
         return found
@@ -70,6 +73,6 @@ def fold(found: Findings) -> Steps:
     symmetries = find_symmetries(problem, near)
     if symmetries and (folding := Fold.fitted(near, symmetries, bounded=np.zeros(problem.dim, bool))):
         flow = Flow(problem.dim, (folding, folding.of_gaussian(gaussian, rng)))
-        # A rival parameterisation would not have to answer to the copies.
+        # The rival parameterisation is dropped, since its cost would take no account of the copies.
         yield (found := replace(found.with_transport(flow, ("laplace", "folded"), gaussian), rival=None))
     return found

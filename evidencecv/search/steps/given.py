@@ -1,4 +1,4 @@
-"""Maps fitted to the user's posterior draws, which also take the place of pilots."""
+"""The step that fits maps to the user's posterior draws (`posterior=`). Held-out draws take the place of pilots."""
 
 from __future__ import annotations
 
@@ -21,14 +21,18 @@ from evidencecv.transport.autoregressive import with_layers
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.gaussians import Mixture
 
-_HELD_OUT = 256  # draws
-_CLIMBS = 4
-_MOVED = 48  # draws, to see whether they are of this posterior
-_MOVES = {True: 2, False: 6}  # with gradients and without
+_HELD_OUT = 256  # the most draws that are kept out of the fits, to judge them
+_CLIMBS = 4  # climbs from the held-out draws, to find their modes
+_MOVED = 48  # draws that are moved by MCMC, to see whether they are of this posterior
+_MOVES = {True: 2, False: 6}  # the moves of each, with gradients and without
 
 
 def from_given_draws(found: Findings, verify: bool = True) -> Steps:
-    """Flows are judged on draws that they were not fitted to. That is cheap, and sees tails that pilots miss."""
+    """Add candidates that are fitted to the user's draws, if there are any.
+
+    Flows are judged on held-out draws, which is cheap and shows tails that pilots miss. With `verify`, draws of another
+    posterior raise `ModelError`.
+    """
     if found.goal.given is None:
         return found
     problem, draws, rng = found.problem, found.problem.points_of(found.goal.given), found.rng("given")
@@ -58,7 +62,7 @@ def from_given_draws(found: Findings, verify: bool = True) -> Steps:
 
 
 def _refuse_another_posterior(problem: Problem, draws: np.ndarray, rng: np.random.Generator) -> None:
-    """MCMC moves must not raise or lower the draws' typical log-density."""
+    """Raise `ModelError` if MCMC moves shift the draws' typical log-density, as they would not on posterior draws."""
     if draws.std(axis=0).min() > 0:
         gaussians = Mixture.of([Affine.from_draws(draws, problem.order)], np.ones(1))
         starts = draws[np.linspace(0, len(draws) - 1, _MOVED).astype(int)]
@@ -77,7 +81,7 @@ def _refuse_another_posterior(problem: Problem, draws: np.ndarray, rng: np.rando
 
 
 def _as_pilot(flow: Flow, points: np.ndarray, log_posterior: np.ndarray) -> Pilot:
-    """The sampler is the posterior, normalised by the reciprocal importance estimate of Z."""
+    """Return a pilot of `flow` whose sampler is the posterior, normalised by the reciprocal importance estimate."""
     log_flow = flow.log_density(points)
     log_evidence = np.log(len(points)) - logsumexp(log_flow - log_posterior)
     return Pilot(points, log_posterior, log_posterior - log_evidence, log_flow, from_posterior=True)

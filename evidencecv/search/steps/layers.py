@@ -1,4 +1,4 @@
-"""Autoregressive layers on the best flow, for curvature, changing scale, skew and tails."""
+"""The step that adds autoregressive layers to the best flow, to follow curvature, changing scale, skew and tails."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from evidencecv.transport.flow import tail_cv2
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import largest_power, normalised
 
-_MOST_FITS = 12
-_PROGRESS = 0.75  # a fit should leave at most this share of the cost
-_PILOTS = (1, 4, 12)  # in usual pilots: each stall is met with a larger one, which shows finer terms
-_LEARNABLE = 100  # effective draws: with fewer in a large pilot, or with two a dimension, a larger one will not help
-_LEAST_EFFECTIVE = 1 / 12  # of a pilot: where its weights are worth less, aim only part of the way to the posterior
-_CUBATURE_GAIN = 4.0  # the final draws take out most of what a further layer would...
-_CLOSE = 0.3  # ...below this cv2
-_ASTRAY = 1.0  # nats below the best candidate's ln Z: such a flow sits on a minor mode
-_HOPELESS = 50.0  # the same, where that ln Z is itself in doubt
+_MOST_FITS = 12  # rounds of fitting in one call
+_PROGRESS = 0.75  # a fit that leaves more than this share of the cost has stalled
+_PILOTS = (1, 4, 12)  # multiples of the usual pilot; after each stall the next is used, which shows finer terms
+_LEARNABLE = 100  # effective draws; if a large pilot has fewer, or under two a dimension, a larger will not help
+_LEAST_EFFECTIVE = 1 / 12  # a pilot's weights are tempered until their effective size is this share of its draws
+_CUBATURE_GAIN = 4.0  # discounts a layer's gain on a close map, where cubature removes most of that variance anyway
+_CLOSE = 0.3  # the cv2 above which that discount fades
+_ASTRAY = 1.0  # nats; a flow whose ln Z is this far below the best candidate's sits on a minor mode
+_HOPELESS = 50.0  # nats; replaces `_ASTRAY` where the best candidate's ln Z is itself in doubt
 
 
 def add_layers(found: Findings) -> Steps:
@@ -39,11 +39,11 @@ def add_layers(found: Findings) -> Steps:
 
 
 def add_layers_to(found: Findings, candidate: Candidate) -> Steps:
-    """Add layers a few at a time, fitted to the pilot of the flow before."""
+    """Add layers to the candidate's flow a few at a time, each time fitted to the pilot of the best flow so far."""
     route, sizes = tuple(dict.fromkeys((*candidate.route, "triangular"))), [n * found.pilot_size for n in _PILOTS]
     sizes = [size for size in sizes[:-1] if size >= len(candidate.pilot.points)] + sizes[-1:]
     for done in range(_MOST_FITS):
-        if not (candidate.flow and found.repays(sizes[0], _hope(found, fits=1 if done else 3))):
+        if not (candidate.flow and found.repays(sizes[0], _reachable_cv2(found, fits=1 if done else 3))):
             break
         if layers := _fit_layers(candidate.pilot):
             yield (found := found.with_transport(candidate.flow.refined(*layers), route, candidate.gaussians, sizes[0]))
@@ -53,7 +53,7 @@ def add_layers_to(found: Findings, candidate: Candidate) -> Steps:
                 continue
         learnable = len(sizes) == len(_PILOTS) or candidate.pilot.ess >= max(_LEARNABLE, 2 * found.problem.dim)
         sizes.pop(0)
-        if not (candidate.flow and sizes and learnable and found.repays(2 * sizes[0], _hope(found, fits=3))):
+        if not (candidate.flow and sizes and learnable and found.repays(2 * sizes[0], _reachable_cv2(found, fits=3))):
             break
         stale = candidate if candidate.known_cost is None else None  # its pilot was picked for its luck
         yield (found := found.with_transport(candidate.flow, candidate.route, candidate.gaussians, sizes[0], stale))
@@ -61,13 +61,17 @@ def add_layers_to(found: Findings, candidate: Candidate) -> Steps:
     return found
 
 
-def _hope(found: Findings, fits: int) -> float:
-    """Return the cv2 that so many more fits may reach."""
+def _reachable_cv2(found: Findings, fits: int) -> float:
+    """Return the cv2 that `fits` more fits may reach, if each makes the least progress that counts."""
     mendable = max(found.cv2 - tail_cv2(found.problem.dim), 0) * (1 - _PROGRESS**fits)
     return found.cv2 - mendable / (1 + _CUBATURE_GAIN / (1 + found.cv2 / _CLOSE) ** 2)
 
 
 def _fit_layers(pilot: Pilot) -> list[Triangular]:
+    """Return layers that are fitted to the pilot's weighted inputs.
+
+    If its weights are too uneven, the layers aim at a density part of the way from the flow to the posterior.
+    """
     if not pilot.ess:
         return []
     assert pilot.inputs is not None and pilot.log_input_sampler is not None

@@ -1,6 +1,7 @@
-"""Draw from the prior, and climb from many of the draws to find the modes.
+"""The first step: draw from the prior, and climb from many of the draws to find the modes.
 
-This is what keeps an answer whole, so its effort follows the cost of an evaluation, and it is never skipped.
+A mode that is missed here may be missing from ln Z. So this step is never skipped, and its effort depends on the cost
+of an evaluation, not on what it may save.
 """
 
 from __future__ import annotations
@@ -26,25 +27,28 @@ from evidencecv.transport.flow import Flow
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import normalised
 
+# Draws in the prior's pilot, among which the climbs' starts are chosen.
 PRIOR_DRAWS = Effort(least=128, most=4096, work=2**28)
-_CHECK_DRAWS = Effort(least=16, most=64, work=2**28)  # when nothing is fitted, they only check the model
-_HUNT_DRAWS = Effort(least=2**14, most=2**20, work=2**34)  # for a first draw whose likelihood is not zero
-_MOST_NUMBERS = 2e7  # in the points of one pilot
+_CHECK_DRAWS = Effort(least=16, most=64, work=2**28)  # prior draws that only check the model, if nothing is fitted
+_HUNT_DRAWS = Effort(least=2**14, most=2**20, work=2**34)  # the most draws in search of a likelihood that is not zero
+_MOST_NUMBERS = 2e7  # the most numbers in the points of one pilot, which bounds its memory
 
-_MOST_STARTS = 256
-_STARTS_WORK = 1.6e6  # numbers computed in one step of all the climbs
-_CLIMB_COST = 100  # of a step's own arithmetic, for each coordinate
-_FEWEST_STARTS = (8, 24)  # without gradients or at a great cost; and otherwise
-_MOST_WORK_A_STEP = 2**29  # which those fewest starts may take
-_MOST_PICKED = 32  # starts that are chosen for their promise
-_FIRST_SHARE = 32  # the first round is so many times smaller than the second, so that a small limit still finds a mode
-_FEWER_STARTS, _FEWEST_AFTER_A_START = 8, 4  # times fewer climbs, and the fewest, beside one from a known start
-_MOST_ROUNDS = 4  # after that one
-_LONG_CLIMB = 160  # steps, four times the usual number
-_DRAWS_A_MODE = 16
+_MOST_STARTS = 256  # climbs in the first full round, on a cheap model; a later round has up to twice as many
+_STARTS_WORK = 1.6e6  # numbers computed in one step of all the climbs together, which sets how many there are
+_CLIMB_COST = 100  # numbers computed by a step of L-BFGS itself, for each coordinate
+_FEWEST_STARTS = (8, 24)  # the fewest climbs: without gradients or on a very costly model, and otherwise
+_MOST_WORK_A_STEP = 2**29  # numbers that one step of those fewest climbs may compute
+_MOST_PICKED = 32  # starts that are picked by `choose_starts`, and not at random
+_FIRST_SHARE = 32  # a preliminary round is this many times smaller, so that a small limit still finds a mode
+_FEWER_STARTS = 8  # the factor by which the climbs are fewer if a similar problem's mode is known
+_FEWEST_AFTER_A_START = 4  # the fewest climbs from prior draws in that case
+_MOST_ROUNDS = 4  # rounds of climbs after the preliminary one
+_LONG_CLIMB = 160  # mean steps of a climb, four times the usual number, beyond which no further round is run
+_DRAWS_A_MODE = 16  # draws at each mode, for a reference sample
 
-_LOW, _SURELY_ZERO = -1e4, -1e9  # log-likelihoods that may stand for minus infinity, and that do
-_FLAT = 1e-6  # the relative difference of such values
+_LOW = -1e4  # a log-likelihood below this, and alike at all draws, may stand for minus infinity
+_SURELY_ZERO = -1e9  # one below this is taken to do so
+_FLAT = 1e-6  # the relative difference within which such values are alike
 
 
 def locate(found: Findings) -> Steps:
@@ -63,13 +67,13 @@ def locate(found: Findings) -> Steps:
     if _plateau(found.prior) is None:
         yield (found := with_climbs(found, found.prior, max(starts // _FIRST_SHARE, 2))[0])
     found = yield from _draw_from_the_prior(found, count - first)
-    made = found.random_starts if starts > 2 * _MOST_PICKED else found.starts  # many are all at random
+    made = found.random_starts if starts > 2 * _MOST_PICKED else found.starts  # a large round counts only random starts
     for done in range(_MOST_ROUNDS):
         pilot = run_pilot(problem, Flow(problem.dim), count, found.rng(f"round {done}")) if done else found.prior
         before, wanted = problem.evaluator.used, min(starts << done, 2 * _MOST_STARTS) - (0 if done else made)
         found, unexamined = with_climbs(found, pilot, wanted)
         yield found
-        # On a ridge, and where climbs are too long to end, each stops somewhere else however many there are.
+        # On a ridge, or if climbs run out of steps, each ends somewhere new, so more rounds would not help.
         steps = (problem.evaluator.used - before) / (wanted * problem.evals_per_gradient)
         if not found.in_doubt or unexamined > wanted / 2 or steps > _LONG_CLIMB:
             break
@@ -102,7 +106,7 @@ def with_prior_draws(found: Findings, count: int) -> Findings:
 
 
 def _draw_from_the_prior(found: Findings, count: int) -> Steps:
-    """Draw until the likelihood is not zero. Raises ModelError if it is at every draw that is worth trying."""
+    """Draw ever larger pilots from the prior until one has a likelihood. Raise `ModelError` if none has."""
     problem, tried = found.problem, 0
     most = min(_HUNT_DRAWS.at(problem.cost), 10 * _MOST_NUMBERS / (1 + problem.dim))
     yield (found := with_prior_draws(found, count))
@@ -120,13 +124,16 @@ def _draw_from_the_prior(found: Findings, count: int) -> Steps:
 
 
 def is_zero(pilot: Pilot) -> bool:
-    """Return whether the likelihood is zero at all draws. One that still varies may only carry a large constant."""
+    """Return whether the likelihood is in effect zero at all of a pilot's draws.
+
+    A very low log-likelihood that still varies does not count, since it may only carry a large constant.
+    """
     level = _plateau(pilot)
     return level is not None and level < _SURELY_ZERO and np.median(pilot.log_weights) in (level, -np.inf)
 
 
 def _plateau(pilot: Pilot) -> float | None:
-    """Return the level of a log-likelihood that is very low and alike at all draws, as if it stood for zero."""
+    """Return the level of a log-likelihood that is very low and alike at all draws, or None if it is not."""
     values = pilot.log_weights[pilot.log_weights > -np.inf]
     if not len(values):
         return -np.inf
@@ -135,7 +142,10 @@ def _plateau(pilot: Pilot) -> float | None:
 
 
 def with_climbs(found: Findings, pilot: Pilot, count: int, also: np.ndarray | None = None) -> tuple[Findings, int]:
-    """Climb from about `count` prior draws, and from `also`. Also return how many ended at unexamined summits."""
+    """Return the findings after more climbs, and how many of those ended at summits that were not examined.
+
+    The climbs start from about `count` of the prior draws in `pilot`, and from the (n, dim) points `also`.
+    """
     problem, heights = found.problem, pilot.log_posterior - log_standard_normal(pilot.points)
     picked = choose_starts(pilot.points, heights, _MOST_PICKED)[: count // 2]
     random = np.flatnonzero(heights > -np.inf)[: count if count > 2 * _MOST_PICKED else count - len(picked)]
@@ -157,7 +167,10 @@ def _num_starts(problem: Problem) -> int:
 
 
 def unseen_modes_matter(modes: Sequence[Mode], tol: float) -> bool:
-    """The mass of modes that no climb reached is about that of the modes that just one did (Good 1953)."""
+    """Return whether modes that no climb has reached may hold over `tol` / 2 of the posterior.
+
+    Their mass is estimated by that of the modes which exactly one climb reached (Good 1953).
+    """
     if len(modes) < 2:
         return False
     return normalised(np.array([mode.log_mass for mode in modes])) @ [mode.visits == 1 for mode in modes] > tol / 2

@@ -1,4 +1,8 @@
-"""Fit a flow and a mixture to a population's draws: to one copy of the posterior, if it has several."""
+"""Fit a flow and a mixture to a population's draws.
+
+If symmetries make several copies of the posterior, the draws are first *folded* onto one copy, and the maps are fitted
+to that.
+"""
 
 from __future__ import annotations
 
@@ -20,19 +24,22 @@ from evidencecv.transport.folding import Fold, Unfolded
 from evidencecv.transport.gaussians import Mixture, fit_mixture
 from evidencecv.transport.weights import effective_size
 
-_HOPE = 0.5  # the cv2 of a mixture at its best
+_BEST_CV2 = 0.5  # the cv2 of a mixture at its best
 _FLATTER = {0.5: 0.2, 0.25: 0.08}  # powers of the likelihood whose fits give a mixture its tails, with their shares
-_LOST = 100.0  # the weight at a mode that a mixture leaves out
-_LOST_SHARE = 0.1  # of the draws, for such modes
-_PILOTS = (4, 8, 16, 16, 32, 32)  # in usual pilots. Even the largest costs a tenth of a population
-_HEAVY = 20.0  # the weight of a draw that earns a new component
-_MOST_ADDED = 16  # such components at a time
-_ADDED_SHARE = 0.05
+_LOST = 100.0  # a mode is left out of a mixture if the weight at its peak is over this many times Z
+_LOST_SHARE = 0.1  # the mixture weight of the components that are added for such modes, or at heavy final draws
+_PILOTS = (4, 8, 16, 16, 32, 32)  # multiples of the usual pilot; even the largest costs only a tenth of a population
+_HEAVY = 20.0  # a pilot's draw gets a new component if its weight is over this many times the mean
+_MOST_ADDED = 16  # the most such components after one pilot
+_ADDED_SHARE = 0.05  # their total mixture weight
 _MEMORY = 30  # draws for each dimension that a component's shape counts as, so that a pilot's luck cannot shrink it
 
 
 def fit_to_population(found: Findings, population: Population) -> Steps:
-    """Try each map on the base normals, and on the quantiles of bounded priors."""
+    """Add flows and a mixture that are fitted to the population.
+
+    Each is fitted both to the base normals and, if some priors are bounded, to the quantiles of those priors.
+    """
     problem, draws, rng = found.problem, population.sample.points, found.rng("population maps")
     plain = Fold.fitted(draws, find_symmetries(problem, draws), problem.bounded)
     bounded = tuple(np.flatnonzero(problem.bounded).tolist())
@@ -43,7 +50,7 @@ def fit_to_population(found: Findings, population: Population) -> Steps:
         flow = with_layers(Flow(problem.dim, (fold, gaussian) if fold else (gaussian,)), draws)
         yield (found := found.with_transport(flow, (*route, "flow"), whole))
     flows = found.candidates[-len(folds) :]
-    if found.repays(_PILOTS[0] * found.pilot_size, _HOPE):
+    if found.repays(_PILOTS[0] * found.pilot_size, _BEST_CV2):
         fits = [Unfolded(fit_mixture(fold.pull(draws)[0], rng), fold) for fold in folds]
         best = _with_tails(found, max(fits, key=lambda fit: fit.log_density(draws).mean()), population, rng)
         found = yield from _adapt(found, best, (*route, "mixture"), regardless=False)
@@ -53,9 +60,10 @@ def fit_to_population(found: Findings, population: Population) -> Steps:
 
 
 def reach_further(found: Findings, candidate: Candidate, heaviest: np.ndarray, draws_left: float) -> Steps:
-    """Give a mixture components at the `heaviest` of its final draws, if fitting it again takes fewer than are left.
+    """Add refits of a candidate's mixture, with new components at the (n, dim) `heaviest` of its final draws.
 
-    A tail that is too thin shows only after more draws than any pilot has.
+    A tail that is too thin shows only after more draws than any pilot has. Nothing is added if the candidate is not a
+    mixture, or if the refits would take more than `draws_left`.
     """
     transport = candidate.integrand.transport if isinstance(candidate.integrand, Weights) else None
     if isinstance(transport, Mixture):
@@ -67,7 +75,10 @@ def reach_further(found: Findings, candidate: Candidate, heaviest: np.ndarray, d
 
 
 def _with_tails(found: Findings, fit: Unfolded, population: Population, rng: np.random.Generator) -> Unfolded:
-    """Add components for flatter posteriors, and for modes that the fit leaves out: there particles are too few."""
+    """Return the mixture with components for tempered posteriors and for modes it leaves out.
+
+    The population has too few particles in either place for the fit to cover it.
+    """
     mixture, fold = fit.inner, fit.fold
     for power, share in _FLATTER.items():
         mixture = mixture.joined(fit_mixture(fold.pull(population.flattened(power))[0], rng), share)
@@ -80,10 +91,10 @@ def _with_tails(found: Findings, fit: Unfolded, population: Population, rng: np.
 
 
 def _adapt(found: Findings, fit: Unfolded, route: tuple[str, ...], regardless: bool) -> Steps:
-    """Try a mixture on ever larger pilots, while they repay or `regardless`.
+    """Try a mixture on ever larger pilots, for as long as that may lower the cost, or on all of them if `regardless`.
 
-    After each it is fitted again, and gains components at the heaviest draws. Those lie in the corners that it hardly
-    reaches (Raftery and Bao 2010).
+    After each pilot the mixture is fitted again, and gains components at the heaviest draws. Those lie in the corners
+    that it hardly reaches (Raftery and Bao 2010).
     """
     mixture, fold = fit.inner, fit.fold
     for size in (count * found.pilot_size for count in _PILOTS):

@@ -1,6 +1,7 @@
-"""The backbone: particles that come down from the prior, and so owe nothing to the climbs or to the maps.
+"""The steps that run populations: particles that start from the prior, and so are independent of the climbs and maps.
 
-A first population checks the maps so far. If they fail, new ones are fitted to it, and are held against a second.
+A first population checks the maps so far. If they fail, new maps are fitted to it, and a second population checks
+those.
 """
 
 from __future__ import annotations
@@ -23,27 +24,28 @@ from evidencecv.search.steps.population_maps import fit_to_population
 from evidencecv.transport.flow import Flow
 from evidencecv.transport.normal import log_standard_normal
 
-_PARTICLES = Effort(least=256, most=1024, work=2**23)
-_THOROUGH = Effort(least=1024, most=32768, work=2**31)
-_TEMPERED = Effort(least=512, most=2048, work=2e7)  # in more dimensions, where a particle's move costs more
-_THOROUGH_TEMPERED = Effort(least=2048, most=8192, work=2**28)
-_FEWEST = 128  # particles that still find their way
-_MOST_EVALS = 2**21  # that a deep descent may take
-_TIME_SHARE = 0.25  # of the time that is left: there may be three populations, and the draws come after them
-_COSTLIEST_CHECK = 4e10  # evaluations times their cost: about a minute, which is all that mere ruggedness justifies
-_HOPE = 2.0  # the cv2 of a mixture on a posterior that needed a population
-_CLOSE = 0.5  # a cv2
-_MOST_FITS = 2
-_UNCOVERED = 100.0  # the weight of a particle from which a new climb starts
-_MOST_CLIMBS = 32
+_PARTICLES = Effort(least=256, most=1024, work=2**23)  # particles in a population
+_THOROUGH = Effort(least=1024, most=32768, work=2**31)  # the same, in the first population of a thorough search
+_TEMPERED = Effort(least=512, most=2048, work=2e7)  # tempered chains, which replace it beyond `MOST_DIM`
+_THOROUGH_TEMPERED = Effort(least=2048, most=8192, work=2**28)  # the same, in a thorough search
+_FEWEST = 128  # the fewest particles that still find their way to the posterior
+_MOST_EVALS = 2**21  # evaluations for one population; one with many levels gets fewer particles
+_TIME_SHARE = 0.25  # the share of the time left that one population may take: there may be three, and then the draws
+_COSTLIEST_CHECK = 4e10  # numbers computed, about a minute: the most that ruggedness alone justifies
+_BEST_CV2 = 2.0  # the cv2 of a mixture on a posterior that needed a population
+_CLOSE = 0.5  # the cv2 below which a flow needs no second population to check it
+_MOST_FITS = 2  # rounds of fitting maps to populations
+_UNCOVERED = 100.0  # a new climb may start from a particle whose weight is over this many times Z
+_MOST_CLIMBS = 32  # the most such climbs at a time
 
-_PARTICLES_A_LEVEL = 4  # in a replicate. A level adds about 2 / particles to the variance of its logarithm...
-_REPLICATE_CV2 = 0.65  # ...which so comes to a half
-_PILOT_REPLICATES = 4
+# Each level adds about 2 / particles to the variance of a replicate's ln Z, so 4 particles a level make it 1 / 2.
+_PARTICLES_A_LEVEL = 4
+_REPLICATE_CV2 = 0.65  # the cv2 of a lognormal weight with that variance: exp(1 / 2) - 1
+_PILOT_REPLICATES = 4  # replicates in a pilot, which only shows whether they reach the posterior
 
 
 def run_populations(found: Findings) -> Steps:
-    """Run a population if the climbs call for one or no map fits well, and fit maps to it while that repays."""
+    """Run a population if the climbs call for one or no map fits well, and fit maps to it if they may cost less."""
     problem, thorough = found.problem, found.goal.thorough and not found.checked
     if not found.prior.ess:
         return found
@@ -56,7 +58,7 @@ def run_populations(found: Findings) -> Steps:
         affordable = size * each * problem.cost < _COSTLIEST_CHECK
         if not (found.in_doubt or thorough or found.goal.long_tailed or (found.rugged and affordable)):
             yield (found := replace(found, checked=True))
-            if not found.repays(size * each, _HOPE):
+            if not found.repays(size * each, _BEST_CV2):
                 return found
         found = _with_population(found, _THOROUGH.at(problem.cost) if thorough else size, each)
         # If the best map fails this check, a later, unchecked one is the better answer for a run that a limit ends.
@@ -64,7 +66,7 @@ def run_populations(found: Findings) -> Steps:
         yield (found := replace(found, checked=passed, in_doubt=False, rugged=False))
     each = min(each, found.populations[0].evals / found.populations[0].size)
     for fits in range(len(found.populations) - 1, _MOST_FITS):
-        if not (found.repays(size * each, _HOPE) or (found.goal.long_tailed and not fits)):
+        if not (found.repays(size * each, _BEST_CV2) or (found.goal.long_tailed and not fits)):
             break
         found = _with_uncovered_modes(replace(found, checked=False), found.populations[-1].sample)
         found = yield from fit_to_population(found, Population.pooled(found.populations))
@@ -76,7 +78,7 @@ def run_populations(found: Findings) -> Steps:
 
 
 def _information(found: Findings) -> float:
-    """Return ln of the highest likelihood over Z, as far as they are known."""
+    """Return an estimate of ln(highest likelihood / Z), which sets the number of a population's levels."""
     if not found.modes:
         return float(found.problem.dim)
     mode = found.modes[0]
@@ -104,9 +106,10 @@ def _with_uncovered_modes(found: Findings, particles: Reference) -> Findings:
 
 
 def _tempered(found: Findings, thorough: bool) -> Steps:
-    """In many dimensions, Hamiltonian chains are tempered from the prior instead.
+    """Temper Hamiltonian chains from the prior, in place of a population, whose moves fail in many dimensions.
 
-    They are too few for a map of their own. They lead to new modes, whose mixture is held against new chains.
+    The chains are too few to fit a map to by themselves. They lead to new modes, whose mixture is then checked against
+    new chains.
     """
     problem, prior = found.problem, found.candidates[0].mixture
     count = (_THOROUGH_TEMPERED if thorough else _TEMPERED).at(problem.cost)
@@ -117,7 +120,7 @@ def _tempered(found: Findings, thorough: bool) -> Steps:
             break
         particles = Reference(ended[1].points, ended[1].log_posterior)
         yield (found := found.with_reference(particles, in_doubt=False, checked=True))
-        if fits == _MOST_FITS or not found.repays(problem.evaluator.used - before, _HOPE):
+        if fits == _MOST_FITS or not found.repays(problem.evaluator.used - before, _BEST_CV2):
             break
         found = _with_uncovered_modes(found, particles)
         if len(major_modes(found.modes, found.best.pilot.log_evidence)) < 2:
@@ -128,7 +131,7 @@ def _tempered(found: Findings, thorough: bool) -> Steps:
 
 
 def replicate(found: Findings) -> Steps:
-    """If no map or chain does better, let populations that follow the last one's levels give the answer."""
+    """Add replicates of the last population as a candidate, if they may cost less than any map or annealed chains."""
     if not found.populations:
         return found
     levels = found.populations[-1].levels
@@ -137,7 +140,7 @@ def replicate(found: Findings) -> Steps:
     if found.repays(_PILOT_REPLICATES * replicates.evals_per_draw, cv2):
         found.problem.evaluator.begin("replicates")
         pilot = replicates.pilot(_PILOT_REPLICATES, found.rng("replicates"))
-        if pilot.log_evidence > found.floor:  # or they lose their way, as on a thin ridge
+        if pilot.log_evidence > found.floor:  # otherwise they have missed the posterior, as on a thin ridge
             candidate = Candidate(replicates, ("population", "replicates"), pilot, None, known_cost=cv2 / found.tol**2)
             yield (found := found.with_candidate(candidate))
     return found

@@ -1,4 +1,8 @@
-"""A second parameterisation of a hierarchy, as centred as the data ask."""
+"""The step that tries a second, partly centred parameterisation of a hierarchy.
+
+The search starts non-centred, which suits weak data, but informative data prefer the centred form. The parameterisation
+that loses is kept as the `rival`, since later fits may change the ranking.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +26,16 @@ from evidencecv.search.steps.locate import (
 )
 from evidencecv.transport.flow import TAIL_CV2
 
-_PILOTS = 3  # what the new climbs, Hessians and pilots come to
-_HOPE = 0.25  # the share of the cv2 that may be left
-_MOST_PASSES = 4  # the mode moves with the centring
-_STARTS = 8  # of new climbs
-_INHERITED = 64  # points of each reference sample
+_PILOTS = 3  # the cost of the new climbs, Hessians and pilots, in usual pilots
+_CV2_LEFT = 0.25  # the share of the cv2 that recentring may leave, at best
+_MOST_PASSES = 4  # rounds of recentring and climbing, since the mode moves with the centring
+_STARTS = 8  # new climbs from the prior in the new parameterisation
+_INHERITED = 64  # points of each reference sample that are converted to it
 
 
 def recentre(found: Findings) -> Steps:
     """Recentre at the largest mode, try the Gaussians there, and go on with the better parameterisation."""
-    if not (found.modes and found.repays(_PILOTS * found.pilot_size, TAIL_CV2 + _HOPE * found.cv2)):
+    if not (found.modes and found.repays(_PILOTS * found.pilot_size, TAIL_CV2 + _CV2_LEFT * found.cv2)):
         return found
     if not found.problem.hierarchical:  # asked last, since it traces the model again
         return found
@@ -50,7 +54,10 @@ def recentre(found: Findings) -> Steps:
 
 
 def carried_over(plain: Findings, problem: Problem, modes: tuple[Mode, ...]) -> Findings:
-    """Return all that the `plain` findings hold, as a rival in the parameterisation of `problem`."""
+    """Return the non-centred `plain` findings converted to the parameterisation of `problem`, as a rival.
+
+    `modes` are those already known in that parameterisation. The prior is the only candidate of the result.
+    """
     references = []
     for reference in (each.heaviest(_INHERITED) for each in plain.references):
         points = np.nan_to_num(problem.convert(reference.points))
@@ -73,7 +80,7 @@ def in_both(step: Callable[[Findings], Steps], found: Findings) -> Steps:
 
 
 def last(steps: Steps) -> Findings:
-    """Return the findings that some steps end with, and show none on the way."""
+    """Run a step to its end and return its final findings, without yielding those on the way."""
     while True:
         try:
             next(steps)

@@ -1,4 +1,4 @@
-"""Markov chains from the best candidate's own draws, as a reference sample.
+"""The tail check: Markov chains that start from the best candidate's draws, and serve as a reference sample.
 
 A pilot cannot see a tail that its map leaves out, such as the neck of a funnel, and may look good while it misses
 several per cent of the posterior. Chains walk into that tail in proportion to its mass.
@@ -19,23 +19,25 @@ from evidencecv.transport.autoregressive import with_layers
 from evidencecv.transport.gaussians import Mixture
 from evidencecv.transport.weights import resampled
 
-_CHAINS = 128
-_MOVES = 16  # in chains of length 1
-_EVALS = 2 * _CHAINS * _MOVES  # that those take, about
-LONGEST = 8
-_OVERRUN = 3  # where steps are short, chains end at so many times their usual evaluations
-_WARM_UP = 0.25  # of each chain
-_MOST_KEPT = 32  # states of each chain
+_CHAINS = 128  # chains in one reference sample
+_MOVES = 16  # moves of a chain for each unit of its `length`
+_EVALS = 2 * _CHAINS * _MOVES  # roughly the evaluations of all the chains for each unit of length
+LONGEST = 8  # the largest length
+_OVERRUN = 3  # where steps are short, chains stop at this many times their usual evaluations
+_WARM_UP = 0.25  # the share of each chain that is discarded
+_MOST_KEPT = 32  # the most states that are kept of each chain
 
 _PLAINLY_GOOD = 0.2  # a cv2. The further a map is above it, the more it may hide, and the longer the chains are
-_MOST_FITS = 3
+_MOST_FITS = 3  # refits of a flow to the chains
 _MENDABLE = 15.0  # a cv2. A map that is further off has more wrong with it than a tail
 _SHOWN = 16  # a pilot shows weights up to about its number of draws over this
-_GAP = 0.005  # of the posterior. Chains reach only the near part of a tail, so one that shows this much may hold more
+# A share of the posterior beyond the pilot's weights that calls for a refit. Chains reach only the near part of a tail,
+# so it may hold more than they show.
+_GAP = 0.005
 
 
 def check_tails(found: Findings) -> Steps:
-    """Run the chains. A flow that they discredit is fitted to them, and then held against new ones."""
+    """Add chains as a reference sample. If they discredit a flow, fit it to them and check it against new chains."""
     best = found.best
     if best.pilot.collapsed:  # there are no draws to start from
         return found
@@ -61,7 +63,11 @@ def check_tails(found: Findings) -> Steps:
 
 
 def with_chains(found: Findings, gaussians: Mixture, pilot: Pilot, length: float) -> Findings:
-    """Add a reference sample from chains on the posterior, which start at the pilot's draws."""
+    """Return the findings with a reference sample from Markov chains on the posterior.
+
+    The chains start at resampled draws of `pilot`, move in the coordinates of `gaussians`, and make up to `length`
+    times `_MOVES` moves.
+    """
     problem, rng = found.problem, found.rng("chains")
     starts, before = pilot.points[resampled(pilot.weights, _CHAINS, rng)], problem.evaluator.used
     walkers = Walkers.placed(gaussians, log_ratio_of(problem), rng, starts)

@@ -1,4 +1,4 @@
-"""A Gaussian fitted to the posterior's gradients at its own draws, for a mode that is not typical of the mass."""
+"""The steps that fit a Gaussian by variational inference, for a posterior whose mode is not typical of its mass."""
 
 from __future__ import annotations
 
@@ -14,18 +14,18 @@ from evidencecv.search.problem import Problem
 from evidencecv.search.steps.recentring import carried_over, in_both, last
 from evidencecv.transport.flow import Affine, Flow
 
-_MOST_STEPS = 10
-_FEWEST_DIM = 4  # below it, layers do as well
-_MOST_DIM = 1000  # above it, a step's eigenvectors take too long
-_HOPE = 2.0  # the cv2 of a Gaussian on a posterior that Laplace's does not fit
-_FIRST_WIDTH = 0.1  # of the Gaussian at the centre of the prior
-_MOST_FITS = 8  # from there
-_PROGRESS = 1.0  # nats, by which such a fit should raise the typical log-weight
+_MOST_STEPS = 10  # natural-gradient steps in one fit
+_FEWEST_DIM = 4  # in fewer dimensions, layers do as well
+_MOST_DIM = 1000  # in more dimensions, a step's eigenvectors take too long
+_BEST_CV2 = 2.0  # the cv2 that a Gaussian may reach on a posterior that Laplace's approximation does not fit
+_FIRST_WIDTH = 0.1  # the standard deviation of the Gaussian that starts at the centre of the prior
+_MOST_FITS = 8  # successive fits from that start
+_PROGRESS = 1.0  # nats by which a fit must raise the typical log-weight for another to follow
 _CONVERTED = 8  # draws for each dimension, which carry a Gaussian over to another parameterisation
 
 
 def match_gradients(found: Findings) -> Steps:
-    """Fit the best Gaussian of each parameterisation again."""
+    """Add a variational refit of the best single Gaussian, in each parameterisation."""
 
     def refit(found: Findings) -> Steps:
         if single := [each for each in found.candidates if isinstance(each.gaussians, Affine)]:
@@ -57,6 +57,7 @@ def from_the_centre(found: Findings) -> Steps:
 
 
 def _fits(found: Findings, gaussian: Affine, most: int) -> Steps:
+    """Add up to `most` successive fits as candidates, for as long as each raises the typical log-weight."""
     typical = -np.inf
     for _ in range(most):
         if not _worth_a_fit(found):
@@ -73,7 +74,7 @@ def _worth_a_fit(found: Findings) -> bool:
     problem = found.problem
     suits = problem.evals_per_gradient < problem.dim and _FEWEST_DIM <= problem.dim <= _MOST_DIM
     evals = _MOST_STEPS / 2 * _num_draws(problem) * problem.evals_per_gradient
-    return suits and found.repays(evals + found.pilot_size, _HOPE)
+    return suits and found.repays(evals + found.pilot_size, _BEST_CV2)
 
 
 def _num_draws(problem: Problem) -> int:
