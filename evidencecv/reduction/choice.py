@@ -1,4 +1,8 @@
-"""Whether to integrate the many latents out, and by which method."""
+"""Choose between the joint search and the ways to integrate the inner latents out, by their predicted costs.
+
+The search consults a `Reducer` three times: before it starts, after its fits and after its checks. Costs are in
+evaluations of the whole model.
+"""
 
 from __future__ import annotations
 
@@ -31,18 +35,19 @@ from evidencecv.search.modes import Mode
 from evidencecv.tracing.walk import TRACING
 from evidencecv.transport.weights import resampled
 
-_LARGE, _HUGE = 80, 1000  # latents, from which a first joint map costs more than a look for structure; and far more
-_ANNEALING = 3.0  # the evaluations that it takes for each latent, times tol squared
-_USUAL_VARIANCE = 15.0  # of the log-weights that those chains start from
-_WORTH_LEAVING_AGAIN = 3.0  # times the cost of the joint search, which is only a forecast
-_WORTH_TRYING = 4.0  # another split has to compile, and its promise counts no noise, so it must be this much cheaper
-_PAIRS = 6
-_MOST_NAMED = 4  # sites, in an explanation
+_LARGE = 80  # latents, from which a first joint map costs more than a look for structure
+_HUGE = 1000  # latents, from which it costs so much more that even a model that looks dense is probed first
+_ANNEALING = 3.0  # joint annealing is predicted to take this times dim / tol^2 evaluations
+_USUAL_VARIANCE = 15.0  # the variance of the starting log-weights that this prediction assumes
+_WORTH_LEAVING_AGAIN = 3.0  # a reduction is abandoned at this many times the joint cost, which is only a forecast
+_WORTH_TRYING = 4.0  # the factor by which another split must look cheaper: it must compile, and its noise is unknown
+_PAIRS = 6  # pairs of latents that `_looks_dense` tries; also the most modes at which a ridge is tried
+_MOST_NAMED = 4  # the most sites that an explanation names
 _THIN = 30.0  # the least length over width at which a mode counts as a ridge
-_MOST_ON_A_RIDGE = 24
-_WORTH_LEAVING = 200_000  # evaluations of a joint search
-_RUGGED_SEARCH = 1e6  # evaluations, for populations and the maps that are fitted to them
-_FEWEST_DRAWS = 64  # of the outer latents, that give a rough ln Z
+_MOST_ON_A_RIDGE = 24  # the most latents of a model in which a ridge is integrated out
+_WORTH_LEAVING = 200_000  # evaluations; a joint search that is predicted to take fewer is simply finished
+_RUGGED_SEARCH = 1e6  # the predicted evaluations of populations, and of the maps that are fitted to them
+_FEWEST_DRAWS = 64  # the fewest draws of the outer latents that give a rough ln Z
 _AUDITED = 6  # draws of the posterior at which a reduction is checked again
 
 
@@ -60,6 +65,7 @@ class Reducer:
         self._located: tuple[Reduction, Mode] | None = None
 
     def __call__(self, joint: Findings) -> Solving:
+        """Return the findings on the outer latents, or None if the search should go on with the `joint` findings."""
         if not joint.candidates:
             outer = yield from solve_exactly(self.whole, self.goal)
             if not outer and self.comes_first():
@@ -91,7 +97,7 @@ class Reducer:
         return self.whole.compiled.too_large(f"they cannot be integrated out ({self.obstacle})")
 
     def explanation(self) -> str:
-        """Return why a model's many latents were left to the joint search, or nothing if it has few."""
+        """Return why a model's many latents were left to the joint search, or an empty string if it has few."""
         if self.whole.dim < _LARGE or not self.whole.searchable:
             return ""
         sites = sorted(self.whole.compiled.survey.continuous, key=lambda site: -site.size)
@@ -103,7 +109,11 @@ class Reducer:
         return _plain_obstacle(self.whole) or self._obstacle
 
     def _solve(self, choose: Callable[[], Reduction | None], to_beat: float) -> Solving:
-        """Return the findings on the outer latents, if the chosen reduction still holds at their posterior."""
+        """Return the findings on the outer latents of the reduction that `choose` gives.
+
+        The result is None if no reduction holds at the outer posterior, or if its search proves far costlier than
+        `to_beat`.
+        """
         reduction = None
         try:
             self.whole.evaluator.begin("latents")
@@ -126,9 +136,10 @@ class Reducer:
         return None
 
     def _stop_if_noisy(self, reduction: Reduction, found: Findings) -> Solving:
-        """A `Reduce` that ends a search before its costly checks, and leaves it unchecked, if they would be wasted.
+        """Return the unchecked findings, which ends the outer search, if the inner integral is too noisy at its draws.
 
-        The noise was measured around the mode of a smooth value, which may lie far from the posterior.
+        This `Reduce` saves costly checks that would be wasted. The noise was first measured around the mode of a smooth
+        approximation, which may lie far from the posterior.
         """
         yield from ()
         fitted = found.candidates and not found.checked and found.cv2 > MOST_NOISE and found.best.pilot.ess
@@ -141,19 +152,26 @@ class Reducer:
         return pilot.points[rows], cast(Target, found.problem).centring
 
     def comes_first(self) -> bool:
-        """Whether to look for structure before any joint map is tried."""
+        """Return whether to look for structure before any joint map is tried."""
         whole = self.whole
         return whole.dim >= _LARGE and _may_have_structure(whole) and (whole.dim >= _HUGE or not _looks_dense(whole))
 
     def to_beat(self, joint_cost: float | None) -> float:
-        """Return what the joint search is predicted to cost from here, with its best map or by annealing."""
+        """Return the predicted cost of finishing the joint search, with its best map or by annealing.
+
+        `joint_cost` is that of the best map, or None if no map has been tried.
+        """
         annealing = _ANNEALING * self.whole.dim / min(self.tol, USUAL_TOL) ** 2
-        if joint_cost:  # chains pay for the logarithm of what a map would
+        if joint_cost:  # annealing's cost grows with the variance of the log-weights, which is ln(1 + cv2)
             annealing *= log1p(joint_cost * self.tol**2) / _USUAL_VARIANCE
         return inf if self.whole.dim > MAX_JOINT_DIM else min(joint_cost or inf, annealing)
 
     def cheapest(self, joint_cost: float | None) -> Reduction | None:
-        """Among those not yet tried. Until a joint search has shown its cost, a large dense matrix must be cheap."""
+        """Return the cheapest reduction not yet tried that beats the joint search, or None.
+
+        While `joint_cost` is unknown, one with many densely linked inner latents is tried only if it is predicted to be
+        cheap.
+        """
         if not _may_have_structure(self.whole):
             return None
         with self._noting_obstacles():
@@ -161,9 +179,9 @@ class Reducer:
         return None
 
     def across_a_ridge(self, modes: Sequence[Mode], to_beat: float) -> Reduction | None:
-        """Return a reduction that costs less than `to_beat`, if the non-centred `modes` lie on a thin ridge.
+        """Return a reduction that costs less than `to_beat` if the non-centred `modes` lie on a thin ridge, or None.
 
-        It integrates out the site that the ridge pins most.
+        It integrates out the site that is most tightly determined by the other latents.
         """
         compiled = self.whole.compiled
         if (
@@ -189,7 +207,10 @@ class Reducer:
         return None
 
     def audited(self, reduction: Reduction, found: Findings, to_beat: float) -> Reduction | None:
-        """Repeat the checks at draws of the posterior. If they change the reduction, the search is repeated."""
+        """Return `reduction` itself if it passes its checks again at draws of the outer posterior in `found`.
+
+        Otherwise return a finer or another reduction, whose outer latents must be searched afresh, or None.
+        """
         with self._noting_obstacles():
             checked = reduction.checked(*(draws := self._draws(found)), self.rng)
             if checked is reduction and reduction.noise(*draws) < MOST_NOISE:
@@ -199,7 +220,10 @@ class Reducer:
 
     @contextmanager
     def _noting_obstacles(self) -> Iterator[None]:
-        """Asking whether a model has usable second derivatives is slow, so that waits for an error."""
+        """Suppress an error that rules a reduction out, and record it for `explanation`.
+
+        Asking whether a model has usable second derivatives is slow, so that is asked only after an error.
+        """
         try:
             yield
         except (Obstacle, ModelError, np.linalg.LinAlgError) as error:  # the joint search reports a model's own faults
@@ -210,35 +234,37 @@ class Reducer:
             self._obstacle = "JAX has no forward-mode second derivatives of the model"
 
     def _cheapest(self, to_beat: float, most_dense: float) -> Reduction | None:
-        best, hopes = None, [self._hope(index) for index in range(len(methods_of(self.whole.compiled)))]
+        best, options = None, [self._at_best(index) for index in range(len(methods_of(self.whole.compiled)))]
         places: dict[Split, Place] = {}
         start = self.goal.start
-        for hope in sorted(hopes, key=lambda hope: (hope.plan.method != start.method, hope.cost)):
+        for option in sorted(options, key=lambda option: (option.plan.method != start.method, option.cost)):
             if best and best.plan.method == start.method:
                 break
-            split, bar = hope.method.split, best.cost if best else to_beat
-            dense = split.num_dense > max(most_dense, split.num_sparse) and hope.cost >= _WORTH_LEAVING
+            split, bar = option.method.split, best.cost if best else to_beat
+            dense = split.num_dense > max(most_dense, split.num_sparse) and option.cost >= _WORTH_LEAVING
             needed = bar / (_WORTH_TRYING if best and split not in places else 1)
-            if dense or hope.cost >= needed or hope.plan.method in self._tried:
+            if dense or option.cost >= needed or option.plan.method in self._tried:
                 continue
-            self._tried.add(hope.plan.method)
+            self._tried.add(option.plan.method)
             with self._noting_obstacles():
-                mode, points, plan = places[split] = places.get(split) or hope.locate(self.rng, start.mode)
-                warm = hope.with_plan(start=plan.start, drift=plan.drift)
+                mode, points, plan = places[split] = places.get(split) or option.locate(self.rng, start.mode)
+                warm = option.with_plan(start=plan.start, drift=plan.drift)
                 self._located = self._located or (warm.with_plan(rules=warm.method.first_rules()[0]), mode)
-                best = warm.tried(points, hope.target.centring, self.rng, self.tol, bar)
+                best = warm.tried(points, option.target.centring, self.rng, self.tol, bar)
                 self._located = best, mode
         return best
 
-    def _hope(self, index: int) -> Reduction:
-        """A method with the first rules that cost least, if they have no noise."""
+    def _at_best(self, index: int) -> Reduction:
+        """Return the method's cheapest reduction among its coarsest rules, costed as if they had no noise."""
         method = method_of(self.whole.compiled, index)
         plans = (Plan(index, origin(method.split.size), rules) for rules in method.first_rules())
-        return min((Reduction(self.whole, plan).costed(0.0, self.tol) for plan in plans), key=lambda hope: hope.cost)
+        return min(
+            (Reduction(self.whole, plan).costed(0.0, self.tol) for plan in plans), key=lambda option: option.cost
+        )
 
 
 def _pinned(mode: Mode) -> np.ndarray:
-    """Each latent's standard deviation, over that given all the others."""
+    """Return each latent's marginal standard deviation over its conditional one, which is large on a ridge."""
     axes = mode.gaussian.axes
     return np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
 
@@ -248,9 +274,9 @@ def _may_have_structure(target: Target) -> bool:
 
 
 def _plain_obstacle(target: Target) -> str:
-    """Return what rules out every method, from the sizes of the sites alone; or else nothing."""
+    """Return a reason that rules out every method and takes no probing to see, or else an empty string."""
     sizes = np.array([site.size for site in target.compiled.survey.continuous])
-    if target.compiled.program.opaque:  # the one has no derivatives, and the other is not safe to batch
+    if target.compiled.program.opaque:  # a callback has no derivatives, and a while_loop is not safe to batch
         return "the model has a Python callback or a while_loop"
     if target.states.any():
         return "the model has discrete latents that are drawn"
@@ -260,9 +286,10 @@ def _plain_obstacle(target: Target) -> str:
 
 
 def _looks_dense(target: Target) -> bool:
-    """Whether the largest site has a prior of its own, and the likelihood joins each tried pair of its latents.
+    """Return whether the largest site looks like the coefficients of a regression on many columns.
 
-    That is a regression on many columns, unless it is a walk. It compiles only what a joint search needs.
+    It does if its prior depends on no other latent, it is not a walk, and a few random pairs of its latents all
+    interact in the likelihood, as mixed second differences show. This compiles only what a joint search needs anyway.
     """
     site = max(target.compiled.survey.continuous, key=lambda site: site.size)
     if site.dependent or site.steps > 1 or target.budget.room < CHECK_EVALS:

@@ -1,4 +1,7 @@
-"""Search the latents that an exact integral leaves. It costs so little that it is tried before any other."""
+"""Integrate the inner latents out exactly where the model is linear and Gaussian in them, and search the outer ones.
+
+The exact integral costs so little that it is tried before any other reduction.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +16,16 @@ from evidencecv.search.driver import solve
 from evidencecv.search.findings import Findings, Goal
 from evidencecv.transport.weights import resampled
 
-_AUDITED = Effort(least=8, most=128, work=2**27)  # draws of the posterior
+_AUDITED = Effort(least=8, most=128, work=2**27)  # posterior draws at which the integral is checked against the model
 
-Solving = Generator[Findings, None, Findings | None]
+Solving = Generator[Findings, None, Findings | None]  # a search that returns None if it gives up
 
 
 def solve_exactly(whole: Target, goal: Goal) -> Solving:
-    """Return the findings on those latents, unless the model has no such integral, or rounding spoils it.
+    """Return the findings on the outer latents, or None if the model has no exact integral or rounding spoils it.
 
-    The best point so far is checked all along, so that no time goes on a search of rounding errors.
+    The integral is checked at each new best point, so that no time goes on a search of rounding errors. The findings
+    that are yielded on the way are marked as unchecked, until it has passed at posterior draws too.
     """
     if not (whole.searchable and (linear := linear_of(whole.compiled))):
         return None
@@ -41,6 +45,6 @@ def solve_exactly(whole: Target, goal: Goal) -> Solving:
 
 
 def irreducible(_: Findings) -> Solving:
-    """The `Reduce` of a problem that has been reduced already."""
+    """Return None: this is the `Reduce` of a problem that has been reduced already."""
     yield from ()
     return None

@@ -1,7 +1,10 @@
-"""One way to integrate the many latents out: its checks, its noise and its predicted cost.
+"""One way to integrate the inner latents out: its checks, its noise and its predicted cost.
 
-It is tried where the posterior of its outer latents lies, for there its noise and its work are what count.
-A check that it fails raises `Obstacle`.
+The inner integral is a random, unbiased estimate. Its *noise* is the variance of its logarithm, and its *rules* set the
+draws or grid nodes that it takes at each level of the latents' tree. A reduction is tried where the posterior of its
+outer latents lies, since its noise and work there set the cost of a run. A check that fails raises `Obstacle`.
+
+Throughout, `points` are (n, outer) base normals, and `centring` gives the parameterisation that they are in.
 """
 
 from __future__ import annotations
@@ -27,32 +30,34 @@ from evidencecv.search.climb import climb
 from evidencecv.search.modes import Mode, approximate
 from evidencecv.transport.flow import tail_cv2
 
-CHECK_EVALS = 4000  # at most, for the checks at one point
+CHECK_EVALS = 4000  # the most evaluations that the checks at one point take
 COSTLIER = "that was predicted to cost more than a search of all the latents together"
-MOST_NOISE = 0.5  # a variance of ln(estimate), beyond which a few repeats say nothing of it
-_CAUTION = 6.0  # they understate the variance of skewed noise, which also spoils the controls
-_OUTER_EVALS, _EVALS_EACH = 2000, 700  # a search of the outer latents takes at least so many; and so many for each
-_MAPPABLE = (18, 25)  # outer latents, beyond about which it has to anneal: with noisy values, and with gradients
-_OVERHEAD, _DRAW_OVERHEAD = 1e6, 2e4  # numbers computed in the time that Python takes: for an integral, and a draw
-_NEWTON_STEPS = 2
-_SMALL_GRID = 64  # nodes, whose gradient takes about as long as that of Laplace's approximation
-_MOST_IN_A_DRIFT = 2**18  # numbers, which go to a worker with each task
-_POINTS = 4  # of the outer latents, at which a reduction is tried
-_WIDER = 1.5  # their distance from the mode, in standard deviations
-_REPEATS = 6  # inner integrals at each, to measure their noise
-# The noise that one draw may have unseen. In the tail of a scale, a group with few rows is far from Gaussian,
-# and gives rare large weights that no repeats near the mode can show. More draws dilute them.
+MOST_NOISE = 0.5  # the largest usable noise; a few repeats cannot measure more
+_CAUTION = 6.0  # the factor on measured noise: few repeats understate skewed noise, which also spoils the controls
+_OUTER_EVALS = 2000  # the fewest inner integrals that a search of the outer latents takes
+_EVALS_EACH = 700  # the inner integrals that it is predicted to take for each outer latent
+_MAPPABLE = (18, 25)  # outer latents beyond which that search tends to need annealing: without gradients, and with them
+_OVERHEAD = 1e6  # Python's time for one inner integral, in numbers computed
+_DRAW_OVERHEAD = 2e4  # Python's time for one draw of the whole model, in numbers computed
+_NEWTON_STEPS = 2  # the steps that an inner climb is predicted to take
+_SMALL_GRID = 64  # nodes; the gradient of such a grid takes about as long as that of Laplace's approximation
+_MOST_IN_A_DRIFT = 2**18  # the most numbers in a `Drift`, since it goes to a worker with each task
+_POINTS = 4  # points of the outer latents at which a reduction is tried
+_WIDER = 1.5  # the scale of their scatter about the mode, in standard deviations
+_REPEATS = 6  # inner integrals at each point, to measure the noise
+# A rule of n draws is taken to have a noise of at least this / n. In the tail of a scale, a group with few rows is
+# far from Gaussian, and gives rare large weights that no repeats near the mode can show. More draws dilute them.
 _UNSEEN = 0.1
-_MOST_UNSEEN = 10.0  # times the noise that is seen, so that Gaussian groups keep their two draws
+_MOST_UNSEEN = 10.0  # caps that at this many times the measured noise, so that Gaussian groups keep their two draws
 _HOPELESS = 10.0  # a noise that the finest rules will not mend, if a finer one has failed to halve it
 
 
 class Place(NamedTuple):
-    """Where reductions are tried."""
+    """The outer points at which the reductions of one split of the latents are tried."""
 
-    mode: Mode  # of the outer latents
-    points: np.ndarray  # around it
-    plan: Plan  # whose inner climbs start near their own mode there
+    mode: Mode  # the mode of the outer latents
+    points: np.ndarray  # (n, outer) points around that mode
+    plan: Plan  # a plan whose inner climbs start near the inner mode there
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +80,10 @@ class Reduction:
         return Reduction(self.whole, replace(self.plan, **changes))
 
     def locate(self, rng: np.random.Generator, start: tuple[float, ...] = ()) -> Place:
-        """Return a mode of the outer latents, on small grids if there are any, and else on Laplace's approximation.
+        """Return the place of a mode of the outer latents, climbing from `start` if that fits, or else from near zero.
 
-        Where leaves have a few binary rows and a large scale, that approximation can peak far from the posterior.
+        The climb uses small grids if there are any, and otherwise Laplace's approximation. Where groups have a few
+        binary rows and a large scale, that approximation can peak far from the posterior.
         """
         method = self.method
         grids = (own for own in method.first_rules() if method.all_grids(own) and method.nodes(own, 1) <= _SMALL_GRID)
@@ -104,7 +110,10 @@ class Reduction:
             return marginal.laplace(points, self.target.centring)[1]
 
     def reaches(self, point: np.ndarray) -> bool:
-        """Whether the inner climb, from the outer latents of a point of the whole model, gets as high as that point."""
+        """Return whether the inner climb gets within a nat of the density at `point`, a point of the whole model.
+
+        The outer latents are held at those of `point`.
+        """
         outer = self.method.split.outer
         with self._given(point[None, outer], self.target.centring) as given:
             reached = given.whole(self.method.mode(given, self.plan.start).centre)
@@ -113,13 +122,20 @@ class Reduction:
     def tried(
         self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator, tol: float, to_beat: float
     ) -> Reduction:
-        """Checked and refined. The modes of units set their rule. Those of a field only rule it out, so they wait."""
+        """Return the reduction once it has been `checked` and `refined`.
+
+        Small independent units are checked first, since their number of modes decides their rules. Other modes of a
+        field can only rule it out, so that check waits until the field has proved cheap enough.
+        """
         if self.method.split.has_small_groups:
             return self.checked(points, centring, rng).refined(points, centring, tol, to_beat)
         return self.refined(points, centring, tol, to_beat).checked(points, centring, rng)
 
     def checked(self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator) -> Reduction:
-        """With all the modes that the inner latents have at `points`."""
+        """Return the reduction with room for as many modes as the inner latents have at `points`.
+
+        Raise `Obstacle` if their structure does not hold there, or if no rule can sum that many modes.
+        """
         with self._given(points, centring) as given:
             holds = given.holds(self.plan.start, rng)
             most = max(self.plan.modes, self.method.count_modes(given, self.plan.start) if holds else 1)
@@ -132,24 +148,26 @@ class Reduction:
     def refined(
         self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float, at_least: float = 0.0
     ) -> Reduction:
-        """With the rules that are cheapest for a whole run. They are made finer, each time where that gains most.
+        """Return the reduction with the rules that are cheapest for a whole run.
 
-        Their work is more than `at_least`, so that repeated searches come to an end.
+        Each of the coarsest rules is made finer in steps, each time at the level that gains most. Only rules whose
+        `work` exceeds `at_least` are accepted, so that repeated searches come to an end. Raise `Obstacle` if none costs
+        less than `to_beat`.
         """
         best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
         skewed = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
         measured: dict[bool, dict[Rules, float]] = {False: {}, True: {}}
         for first in firsts:
-            # Grids span a skew, and its correction overshoots where a leaf's density has a cliff.
+            # A grid needs no shift for skew, and the shift overshoots where a group's density has a cliff.
             plain, noises = self.with_plan(skew=None) if first[0].grid else skewed, measured[first[0].grid]
             choices, before = [first], inf
-            while hopes := [plain.with_plan(rules=rules) for rules in choices if rules not in noises]:
-                if not (hopes := [hope for hope in hopes if hope.costed(0.0, tol).cost < best.cost]):
+            while options := [plain.with_plan(rules=rules) for rules in choices if rules not in noises]:
+                if not (options := [option for option in options if option.costed(0.0, tol).cost < best.cost]):
                     break
-                noises |= {hope.plan.rules: hope.noise(points, centring) for hope in hopes}
-                costed = (hope.costed(noises[hope.plan.rules], tol) for hope in hopes if hope.work > at_least)
+                noises |= {option.plan.rules: option.noise(points, centring) for option in options}
+                costed = (option.costed(noises[option.plan.rules], tol) for option in options if option.work > at_least)
                 best = min([best, *costed], key=lambda reduction: reduction.cost)
-                costs = {hope.plan.rules: hope._cost(noises[hope.plan.rules], tol) for hope in hopes}
+                costs = {option.plan.rules: option._cost(noises[option.plan.rules], tol) for option in options}
                 rules = min(costs, key=costs.__getitem__)
                 if costs[rules] > before and (best.cost < to_beat or noises[rules] > _HOPELESS):
                     break
@@ -165,7 +183,11 @@ class Reduction:
             return self.with_plan(skew=self.method.guide.skew(given, mode, np.random.default_rng(0)))
 
     def noise(self, points: np.ndarray, centring: np.ndarray) -> float:
-        """The variance of ln(estimate). Points that differ in their last bits have independent noise."""
+        """Return the variance of ln of the inner integral, averaged over `points`, or inf if it is not finite there.
+
+        The integral is seeded by its point, so the repeats are at points that differ in their last bits. Independent
+        groups' variances are measured one by one and summed. Draws get an allowance for rare weights (`_UNSEEN`).
+        """
         with self._marginal(len(points) * _REPEATS) as marginal:
             found = marginal.estimates(np.vstack(points[:, None] + 1e-13 * np.c_[:_REPEATS]), centring)
         values = found.log_values.reshape(len(points), _REPEATS)
@@ -182,12 +204,16 @@ class Reduction:
         return seen if top.grid else float(np.clip(_UNSEEN / top.along, seen, _MOST_UNSEEN * seen))
 
     def costed(self, noise: float, tol: float) -> Reduction:
-        """Infinitely, if the noise is too large to judge, or if `max_evals` leaves no room for the plan."""
+        """Return the reduction with the `cost` that it has at this `noise`.
+
+        The cost is infinite if the noise is too large to judge, or if `max_evals` leaves no room for the plan.
+        """
         budget, nodes = self.whole.budget, self.method.nodes(self.plan.rules, self.plan.modes)
         affordable = (_OUTER_EVALS + budget.reserved) * (nodes + _NEWTON_STEPS + 1) < budget.max_evals - budget.used
         return replace(self, cost=self._cost(noise, tol) if noise < MOST_NOISE and affordable else inf)
 
     def _cost(self, noise: float, tol: float) -> float:
+        """Return the work of one inner integral, times the integrals that the outer search and the draws take."""
         dim, overhead = len(self.method.split.outer), _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
         searching = _EVALS_EACH * (1 + dim) * exp((dim / _MAPPABLE[self.method.differentiable(self.plan.rules)]) ** 2)
         at_best = tail_cv2(dim) / cubature_gain(dim, tail_cv2(dim)) if dim else 0.0  # the outer map's own scatter
@@ -197,7 +223,7 @@ class Reduction:
 
     @property
     def work(self) -> float:
-        """Of one inner integral, in evaluations of the whole model."""
+        """The predicted work of one inner integral, in evaluations of the whole model."""
         method, colours = self.method, self.method.conditional.num_colours
         cost, dense = self.whole.cost, method.split.num_dense
         rows = 2 * dense * cost / (cost + _DRAW_OVERHEAD + dense**2 / 4)  # a joint map would pay for that matrix too
@@ -207,12 +233,12 @@ class Reduction:
         )
         if not self.whole.compiled.program.factorises:
             return evaluations
-        # A kernel's factor, which is most of such a model, is taken once for all the inner nodes.
+        # Factorising a covariance is most of such a model's work, and is done once for all the inner nodes.
         return 1 + evaluations * min(1.0, method.conditional.single.cost / self.whole.cost)
 
     @contextmanager
     def _marginal(self, count: int) -> Iterator[Marginal]:
-        """For up to `count` inner integrals, which are charged to the run."""
+        """Yield a `Marginal` for up to `count` inner integrals, and charge its evaluations to the run's budget."""
         self.whole.budget.require(max(CHECK_EVALS, count * self.method.most_evals(self.plan.rules, self.plan.modes)))
         yield (marginal := Marginal(self.whole.compiled, self.plan))
         self.whole.budget.spend(marginal.count)
@@ -224,7 +250,14 @@ class Reduction:
 
 
 def _if_lognormal(log_weights: np.ndarray) -> np.ndarray:
-    """The variance for each group, from (points, repeats, groups, draws). Repeats hide it when rare weights rule."""
+    """Return the (points, groups) variances of ln(estimate) that lognormal weights would give.
+
+    `log_weights` is (points, repeats, groups, draws), and the second half of its draws mirrors the first. The scatter
+    of a few repeats understates the variance when rare weights dominate, and this does not rely on meeting them.
+
+    A pair's mean weight is exp(e) cosh(o), where e and o are the even and odd parts of its log-weights. If these are
+    independent normals with variances E and O, its 1 + cv2 is exp(E) cosh(O). The result is ln(1 + cv2 / pairs).
+    """
     ahead, behind = np.split(log_weights, 2, axis=-1)
     with np.errstate(all="ignore"):
         odd, even = (((ahead + sign * behind) / 2).var(axis=(1, 3)) for sign in (-1, 1))
