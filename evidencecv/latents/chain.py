@@ -1,7 +1,8 @@
-"""A chain with any likelihood: a grid at each step, summed over all paths.
+"""The inner integral of a Markov chain with any likelihood: a grid at each step, summed over all paths.
 
 Setting the even steps to one node and the odd steps to another gives every pair of neighbours at once, so K nodes take
-K squared evaluations.
+K squared evaluations. A step's grid must span its marginal standard deviation, and resolve its standard deviation given
+its neighbours. The ratio of the two is the chain's *stiffness*, and K grows in proportion to it.
 """
 
 from __future__ import annotations
@@ -19,8 +20,10 @@ from evidencecv.latents.nodes import Estimates, Generators, NodeRule, Rules, cor
 from evidencecv.latents.plan import Plan
 from evidencecv.latents.splits import Split
 
-_FINENESS = (6, 9, 14)  # nodes, for each time that a step's deviation given its neighbours goes into its whole one
-_USUAL_STIFFNESS, _MOST_NODES, _MOST_NUMBERS = 3, 64, 2**24
+_FINENESS = (6, 9, 14)  # nodes for each unit of stiffness, from the coarsest rule to the finest
+_USUAL_STIFFNESS = 3  # assumed in predicting the cost, since the true stiffness varies with the outer point
+_MOST_NODES = 64  # at each step; a chain that needs more gets `_DRAWS`
+_MOST_NUMBERS = 2**24  # entries in the (steps, nodes, nodes) table, beyond which a chain also gets `_DRAWS`
 _DRAWS = NodeRule(64)
 
 
@@ -33,7 +36,7 @@ def steps_of(split: Split) -> np.ndarray | None:
 
 
 class Chain(Nested):
-    """A rule's `along` is its fineness."""
+    """The inner integral of a split for which `steps_of` finds an order. A rule's `along` is one of `_FINENESS`."""
 
     def words(self, rules: Rules) -> dict[str, str]:
         return dict.fromkeys(self.split.sites, "chain")
@@ -59,7 +62,10 @@ class Chain(Nested):
     def integrate(
         self, given: Given, start: np.ndarray, plan: Plan, generators: Generators, gradient: bool = False
     ) -> Estimates:
-        """A chain that is too stiff for a grid has few ways to move, and so is near Gaussian: it gets draws."""
+        """Return the estimates at the points of `given`, each on a grid that suits its stiffness.
+
+        A chain that is too stiff for a grid has few ways to move, and so is near Gaussian: it gets draws instead.
+        """
         mode = self.mode(given, start, None)
         deviations, given_the_others = self.guide.deviations(mode)
         counts = np.ceil(plan.rules[0].along * np.quantile(deviations / given_the_others, 0.9, axis=1))
@@ -79,6 +85,7 @@ class Chain(Nested):
     def _on_a_grid(
         self, given: Given, centre: np.ndarray, deviations: np.ndarray, along: float, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log estimate and a draw of the chain for one point, with `along` nodes at each step."""
         order, steps, count = self._order, self.split.size, int(along)
         noise, log_weights = shifted_nodes(count, rng.random(steps))
         nodes = centre[order, None] + deviations[order, None] * noise
@@ -100,7 +107,7 @@ class Chain(Nested):
 
     @cached_property
     def _by_step(self) -> sparse.csr_array:
-        """Sums the terms by the last step that they depend on."""
+        """Return the matrix that sums the terms by the last step that they depend on."""
         rows, latents = self.split.pattern.nonzero()
         last = np.full(self.split.terms.count, -1)
         np.maximum.at(last, rows, np.argsort(self._order)[latents])
@@ -109,9 +116,10 @@ class Chain(Nested):
 
 
 def _sum_over_paths(links: np.ndarray, rng: np.random.Generator) -> tuple[float, np.ndarray]:
-    """ln of the sum over all paths from node 0 through (steps, from, to) log-weights, and one path drawn by them.
+    """Return ln of the total weight of all paths from node 0, and one path drawn in proportion to its weight.
 
-    Neighbours are multiplied in pairs, then the products in pairs, and so on, which needs no loop over the steps.
+    `links` holds the (steps, from, to) log-weights. Neighbouring matrices are multiplied in pairs, then the products in
+    pairs, and so on, which needs no loop over the steps.
     """
     tops = np.maximum(links.max(axis=(1, 2)), -1e300)
     log_value, tree = tops.sum(), [np.exp(links - tops[:, None, None])]

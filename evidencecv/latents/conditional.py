@@ -1,4 +1,8 @@
-"""The terms and their derivatives in the inner latents, for a batch of values of the outer ones."""
+"""The terms and their derivatives in the inner latents, for a batch of values of the outer ones.
+
+`Conditional` holds the compiled programs of a split, and `Given` runs them at some outer points. The work that depends
+on the outer latents alone is done once for each point, and its result is the vector `shared`.
+"""
 
 from __future__ import annotations
 
@@ -22,16 +26,23 @@ from evidencecv.latents.splits import Split
 from evidencecv.latents.stages import Stages
 from evidencecv.settings import jax_scope
 
-_WIDTHS = (64, 8, 1)  # values of the inner latents that one call may take
-_STENCIL_WIDTH = 8  # the only one for a stencil, so that it is compiled once
-_STEP = 1e-5
-_BATCH_NUMBERS = 2**19
-_NEGLIGIBLE = 1e-9  # a change in a term. Far from the centre, rounding errors are larger than the probes met
-_TRIALS = np.tile([0.5, 1.0, 2.0, 3.0], 8)  # how far from the centre the pattern is checked
+_WIDTHS = (64, 8, 1)  # columns that one call may take; there are few, since each width is compiled separately
+_STENCIL_WIDTH = 8  # the one width of all finite-difference stencils, so that their program is compiled once
+_STEP = 1e-5  # of the forward difference that replaces an undefined second derivative
+_BATCH_NUMBERS = 2**19  # entries in the largest array of a call, which bounds its width
+# The change in a term that `Given.holds` ignores. It goes further from the centre than the probes of `find_patterns`,
+# and so meets larger rounding errors.
+_NEGLIGIBLE = 1e-9
+_TRIALS = np.tile([0.5, 1.0, 2.0, 3.0], 8)  # the standard deviation of the points of each trial in `Given.holds`
 
 
 class Conditional:
-    """The programs of a split."""
+    """The programs that evaluate a split's terms and their derivatives, each compiled on first use.
+
+    The methods that take a `point` are the functions that are traced. Each serves one outer point: `point` is a tuple
+    of its arrays, and the second argument is the centring. `pairs` lists the pairs of colours, including each colour
+    with itself.
+    """
 
     def __init__(self, split: Split) -> None:
         self.split = split
@@ -51,11 +62,16 @@ class Conditional:
             return Stages(traced(vector, outer, np.stack([outer, outer]), states, inner)[0], 2)
 
     def width(self, count: int) -> int:
+        """Return how many of `count` columns one call should take."""
         return next(width for width in _WIDTHS if width <= max(1, min(count, self._widest)))
 
     @cached_property
     def _widest(self) -> float:
-        """Batches of factorisations can deadlock jaxlib. Many solves with one matrix are no such batch."""
+        """Return the most columns that a call may take.
+
+        A batch of matrix factorisations can deadlock jaxlib, so the answer is 1 if each column needs its own. Many
+        solves with one matrix are safe.
+        """
         if not self.single.factorises:
             return _BATCH_NUMBERS / self.single.largest
         two = self.program(self.terms, *self._example(2))
@@ -63,17 +79,21 @@ class Conditional:
 
     @cached_property
     def single(self) -> Program:
-        """Of the terms at one value of the inner latents."""
+        """Return the program of the terms at one value of the inner latents."""
         return self.program(self.terms, *self._example(1))
 
     def compile_aside(self, nodes: int, on_a_grid: bool) -> None:
-        """Start on the programs of an integral and its gradient, on another core."""
+        """Start compiling, on another core, the programs of an integral with so many `nodes` and of its gradient.
+
+        The gradient is that of a grid if `on_a_grid`, and else that of Laplace's approximation.
+        """
         many, outer = self._example(self.width(nodes)), np.zeros(len(self.split.outer))
         wanted: list[tuple[Any, ...]] = [(self.terms, *self._example(1)), (self.terms, *many)]
         slope, at = (self.shared_slope, many) if on_a_grid else (self.slopes, self._example(self.width(_STENCIL_WIDTH)))
         wanted += [(slope, *at, np.zeros((self.split.terms.count, at[2].shape[1]))), (self.outer_slope, outer, at[0])]
         pool = ThreadPoolExecutor(1)
-        for job in [(self.derivatives, *many[:2], many[2][:, 0]), *wanted[::-1]]:  # the caller takes the others
+        # The pool works through `wanted` from its end, while the caller compiles the first ones as it needs them.
+        for job in [(self.derivatives, *many[:2], many[2][:, 0]), *wanted[::-1]]:
             pool.submit(self._compile, *job)
         pool.shutdown(wait=False)
 
@@ -91,7 +111,7 @@ class Conditional:
             return self._programs[key]
 
     def shared(self, point: Any, centring: Array) -> Array:
-        """All that the terms need of the outer latents."""
+        """Return the vector of everything that the terms need from the outer latents."""
         return self.stages.early(point[0], centring)
 
     def terms(self, point: Any, _: Any) -> Array:
@@ -99,7 +119,11 @@ class Conditional:
         return jax.vmap(partial(self.stages.late, shared, states), 1, 1)(columns)
 
     def derivatives(self, point: Any, _: Any) -> tuple[Array, ...]:
-        """Moving all latents of a colour at once gives every term's own derivatives, as each has only one of them."""
+        """Return the arrays of `Given.derivatives` for one point.
+
+        A term depends on at most one latent of each colour. So one directional derivative, which moves all the latents
+        of a colour, gives each term's partial derivative in its own latent of that colour.
+        """
         shared, states, inner = point
         terms, dense = partial(self.stages.late, shared, states), self.split.num_dense
         ways = np.zeros((self.num_colours, len(inner)))
@@ -136,9 +160,10 @@ class Conditional:
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """The outer latents at some points, which run along the first axis of every array.
+    """A `Conditional` at a batch of outer points, which run along the first axis of every array.
 
-    The inner latents' values are *columns*: (points, latents, values). `states` serve all the points, or one each.
+    One value of all the inner latents is a *column*. An argument `columns` is (points, latents, columns), and `inner`
+    is (points, latents). The discrete `states` are one row for all the points, or a row for each.
     """
 
     conditional: Conditional
@@ -159,20 +184,23 @@ class Given:
         return replace(self, outer=self.outer[rows], shared=self.shared[rows])
 
     def terms(self, columns: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
-        """Return (points, terms, values), which may be NaN."""
+        """Return the (points, terms, columns) terms, which may be NaN."""
         return self._tables(columns, states, lambda table: table)
 
     def sums(self, columns: np.ndarray, by: sparse.sparray, states: np.ndarray | None = None) -> np.ndarray:
-        """Return the terms summed by the rows of a matrix. An undefined term counts as zero density."""
+        """Return the (points, sums, columns) sums of the terms by the matrix `by`, with -inf where undefined."""
         return _defined(self._tables(columns, states, partial(summed, by)))
 
     def whole(self, inner: np.ndarray, states: np.ndarray | None = None) -> np.ndarray:
+        """Return the (points,) sum of all the terms, with -inf where it is undefined."""
         return _defined(self.terms(inner[..., None], states).sum(axis=(1, 2)))
 
     def derivatives(self, inner: np.ndarray, states: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """The terms, their slopes by colour, and their curvatures by pair of colours.
+        """Return the terms, and their first and second derivatives in the inner latents.
 
-        With dense latents: the terms, the whole gradient, those curvatures, and the dense rows of the whole Hessian.
+        The shapes are (points, terms), (points, colours, terms) and (points, pairs of colours, terms). If the split has
+        dense latents, the second array is instead the (points, latents) gradient of the terms' sum, and a fourth holds
+        the (points, dense latents, latents) rows of its Hessian.
         """
         found = self._derivatives(inner, states)
         if self.conditional.split.num_dense or not np.isnan(found[2]).any():
@@ -185,23 +213,27 @@ class Given:
         return terms, firsts, np.where(np.isnan(seconds), secants, seconds)
 
     def shared_slopes(self, columns: np.ndarray, weights: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the gradient, in `shared`, of the total of `weights` times the `terms`."""
+        """Return the gradient in `shared` of the sum of the terms times their (points, terms, columns) `weights`."""
         pieces = self._pieces(columns, weights)
         return np.sum([self._run(self.conditional.shared_slope, states, *piece) for piece in pieces], axis=0)
 
     def slopes(self, columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return that gradient, and the one in a shift of all the columns."""
+        """Return two gradients of that weighted sum: in `shared`, and in a shift of all the columns together."""
         scale = np.abs(weights).max(axis=(1, 2))[:, None]  # large ones would overflow at a clamped probability
         pieces = self._pieces(columns, weights / scale[..., None], width=self.conditional.width(_STENCIL_WIDTH))
         shared, inner = zip(*(self._run(self.conditional.slopes, None, *piece) for piece in pieces), strict=True)
         return scale * np.sum(shared, axis=0), scale * np.sum(inner, axis=0)
 
     def to_outer(self, shared_slopes: np.ndarray) -> np.ndarray:
-        """Return a gradient in the outer latents, from that in `shared`."""
+        """Return the gradient in the outer latents, by the chain rule from the gradient in `shared`."""
         return self._often(self.conditional.outer_slope, self.outer, shared_slopes)
 
     def holds(self, centre: np.ndarray, rng: np.random.Generator) -> bool:
-        """Whether, near and far, the terms are defined and change with no latents but those of their pattern."""
+        """Return whether the split's pattern holds at random points around zero and around `centre`.
+
+        Each trial moves a random half of the latents. No term may change unless the pattern links it to one of those,
+        and in the nearer trials every term must be defined.
+        """
         split = self.conditional.split
         counts, known = split.terms.state_counts, split.num_sparse
         for trial, scale in enumerate(_TRIALS):
@@ -229,6 +261,7 @@ class Given:
         return (tables[0] if len(tables) == 1 else np.dstack(tables))[..., : columns.shape[-1]]
 
     def _pieces(self, columns: np.ndarray, *weights: np.ndarray, width: int = 0) -> list[tuple[np.ndarray, ...]]:
+        """Return the columns and their weights in pieces of one compiled width, and count their evaluations."""
         count = columns.shape[-1]
         width = width or self.conditional.width(count)
         self.counts.append(count * len(self))

@@ -1,6 +1,7 @@
 """The Cholesky factors of many matrices with one sparse pattern, and the moments and draws of their Gaussians.
 
-Arrays have a column for each matrix, so that every index serves them all.
+`ordering` defines the levels, the border, ranks and the flat form. Arrays in the flat form have a column for each
+matrix, so that one indexing operation serves the whole batch.
 """
 
 from __future__ import annotations
@@ -17,20 +18,23 @@ from evidencecv.latents.ordering import Ordering
 
 @dataclass(frozen=True, eq=False)
 class _Level:
-    """Where its entries lie in the flat form, and which later entry each pair of them updates."""
+    """The indices of one level: where its entries lie in the flat form, and which later entry each pair updates.
+
+    Each `by_x` is a sparse matrix that sums by the index `x`.
+    """
 
     ranks: slice
-    diagonal: slice
-    below: slice
-    owner: np.ndarray  # of each entry below the diagonal, among the level's latents
-    partner: np.ndarray  # the later rank of each
+    diagonal: slice  # of the flat form
+    below: slice  # of the flat form: the entries below the diagonal
+    owner: np.ndarray  # the column of each entry of `below`, among the level's latents
+    partner: np.ndarray  # the row of each, which is a later rank
     by_owner: sparse.csr_array
-    near: np.ndarray  # the entries that no dense product stands for
+    near: np.ndarray  # the entries of `below` that the dense product with the border does not cover
     by_near_owner: sparse.csr_array
-    one: np.ndarray
+    one: np.ndarray  # with `other`, the pairs of entries of `below` that share an owner
     other: np.ndarray
-    updated: np.ndarray
-    targets: np.ndarray  # the distinct ones of those
+    updated: np.ndarray  # the place in the flat form that each pair's product updates
+    targets: np.ndarray  # the distinct places in `updated`
     by_target: sparse.csr_array
     by_one: sparse.csr_array
     by_other: sparse.csr_array  # without the pairs of an entry with itself
@@ -53,13 +57,13 @@ class _Level:
 
 @dataclass(frozen=True, eq=False)
 class Cholesky:
-    """L, with L L' the matrix, and NaN where that is not positive definite."""
+    """A batch of factors L, where L L' is the matrix. A factor holds NaN if its matrix is not positive definite."""
 
-    flat: np.ndarray  # of the levels
+    flat: np.ndarray  # (entries, matrices): the levels' part of L, in the flat form
     cross: np.ndarray  # (matrices, latents of the levels, border), if the updates are dense
     corners: np.ndarray  # (matrices, border, border), lower triangular, with 1 for the constant's own entry
-    diagonal: np.ndarray  # of the latents, by rank
-    least_squares: np.ndarray
+    diagonal: np.ndarray  # (latents by rank, matrices)
+    least_squares: np.ndarray  # (matrices,): the minimum of v' H v over the latents
 
     def put(self, places: np.ndarray, other: Cholesky) -> None:
         """Overwrite some of the matrices with those of another batch."""
@@ -73,7 +77,11 @@ class Cholesky:
 
 
 class Elimination:
-    """For a Gaussian whose log-density is minus half of v' H v, where v is the latents followed by 1."""
+    """The factorisation of matrices H under one ordering, and the solves with their factors.
+
+    H stands for the Gaussian whose log-density is minus half of v' H v, where v is the latents followed by 1. `largest`
+    is the size of the largest array for one matrix, from which callers size their batches.
+    """
 
     def __init__(self, ordering: Ordering) -> None:
         self.ordering, self.first, self.border = ordering, int(ordering.starts[-1]), ordering.border
@@ -87,7 +95,11 @@ class Elimination:
         self.largest = max([ordering.size, self._cells.size, *(len(level.one) for level in self._levels)])
 
     def factor(self, flat: np.ndarray, floors: np.ndarray | None = None) -> Cholesky:
-        """`flat` is overwritten. With `floors` on the pivots, by rank, a matrix is made positive definite."""
+        """Return the factors of the (entries, matrices) array `flat`, which is overwritten.
+
+        `floors` is (latents by rank, 1). If it is given, each matrix is made positive definite: a pivot is replaced by
+        its absolute value, and is at least its floor.
+        """
         for level in self._levels:
             if floors is not None:
                 flat[level.diagonal] = np.maximum(np.abs(flat[level.diagonal]), floors[level.ranks])
@@ -110,11 +122,11 @@ class Elimination:
         return Cholesky(flat, cross, corners, diagonal, least_squares)
 
     def moments(self, cholesky: Cholesky, central: np.ndarray) -> np.ndarray:
-        """Return the mean of v v' at the entries of the flat form, or for the `central` matrices the covariance.
+        """Return the mean of v v' at the entries of the flat form, or the covariance where the mask `central` is set.
 
-        This is the recursion of Takahashi, Fagan and Chen (1973).
+        This is the recursion of Takahashi, Fagan and Chen (1973) for selected entries of an inverse.
         """
-        # With 1 as the last pivot, the inverse is that of a constant whose second moment is 1.
+        # With 1 as the last pivot, the inverse of L L' is the mean of v v'. Zeros in the last row remove the mean of v.
         corners, flat = cholesky.corners.copy(), np.zeros_like(cholesky.flat)
         corners[central, -1, :-1] = 0.0
         corners = _inverses(corners)
@@ -132,7 +144,7 @@ class Elimination:
         return flat
 
     def draw(self, cholesky: Cholesky, noise: np.ndarray) -> np.ndarray:
-        """Return the v, by rank, to which standard normal `noise` leads. Zeros lead to the mean."""
+        """Return v, as (ranks, matrices), from (latents by rank, matrices) standard normals. Zeros give the mean."""
         return self.solve(cholesky, np.vstack([noise, np.ones(noise.shape[1])])[..., None])[..., 0]
 
     def solve(self, cholesky: Cholesky, known: np.ndarray) -> np.ndarray:
@@ -160,13 +172,17 @@ class Elimination:
 
 
 def _from_later_ranks(level: _Level, cholesky: Cholesky, known: np.ndarray) -> np.ndarray:
+    """Return what the `near` entries below a level's diagonal add to L' times `known`."""
     products = known.take(level.partner[level.near], 0)
     products *= cholesky.flat[level.below].take(level.near, 0)[..., None]
     return (level.by_near_owner @ products.reshape(len(products), known[0].size)).reshape(-1, *known.shape[1:])
 
 
 def _factorise(matrices: np.ndarray, floor: float | None) -> None:
-    """From their lower triangles, in place. With a `floor`, a matrix that fails gets the sizes of its eigenvalues."""
+    """Replace dense matrices by their Cholesky factors, or by NaN where that fails. Only lower triangles are read.
+
+    With a `floor`, a matrix that fails is tried again with the absolute values of its eigenvalues, raised to the floor.
+    """
     for matrix in matrices:
         before = matrix if floor is None else matrix.copy()
         failed = lapack.dpotrf(matrix.T, overwrite_a=True)[1]
@@ -180,7 +196,7 @@ def _factorise(matrices: np.ndarray, floor: float | None) -> None:
 
 
 def _inverses(factors: np.ndarray) -> np.ndarray:
-    """Of L L', whole. The factors are overwritten."""
+    """Return the full inverse of L L' for each factor L. The factors are overwritten."""
     for matrix in factors:
         lapack.dpotri(matrix.T, overwrite_c=True)
     return factors + np.tril(factors, -1).mT

@@ -1,7 +1,10 @@
 """The Gaussian at the inner latents' mode, by Newton steps, for a batch of outer points.
 
 It only guides the nodes of an integral, so stopping short of the mode costs variance and adds no bias. Each independent
-group has its own length of step, and no point's result depends on the others in its batch.
+group has its own step length, and no point's result depends on the others in its batch.
+
+A group's *height* is the sum of its terms. Its *decrement* is the squared Newton decrement, gradient times Newton step:
+the squared length of that step in standard deviations, and twice the gain in height that it predicts.
 """
 
 from __future__ import annotations
@@ -20,29 +23,28 @@ from evidencecv.latents.nodes import origin
 from evidencecv.latents.ordering import Ordering
 from evidencecv.latents.tree import Tree
 
-MOST_STEPS = 30
-# A step's *promise* is its squared length in standard deviations. A climb ends once that is under so much for each
-# latent of a group, and under so much in all. Values that are to be smooth need the last.
-_CENTRED_EACH, _CENTRED, EXACT = 0.05, 10.0, 1e-10
-_QUADRATIC, _STALLED = (
-    0.05,
-    1e-6,
-)  # promises under which a step is safe unseen, and under which rounding may end a climb
-_ROUNDING = 1e-12  # the share of a height by which a good step may seem to fall
-_FIRST_RADIUS, _FLATTEST = 3.0, 0.25  # of a step and of a curvature, in units of the prior's
-_FAR = 30.0  # a promise for each latent
-_PAIRS = 8  # of draws, at which the mean slope is taken
-_HUGE = 1e150
+MOST_STEPS = 30  # evaluations of the derivatives in one climb
+_CENTRED_EACH = 0.05  # a climb that only places nodes ends once a group's decrement is under this for each latent
+_CENTRED = 10.0  # the most that this threshold may be, however large the group
+EXACT = 1e-10  # the decrement that ends a climb whose result must be smooth in the outer latents
+_QUADRATIC = 0.05  # under this decrement, the last Newton step is taken without evaluating where it lands
+_STALLED = 1e-6  # under this decrement, a step that fails to halve it has met rounding errors, and the climb ends
+_ROUNDING = 1e-12  # the share of a height by which rounding may make a good step seem to fall
+_FIRST_RADIUS = 3.0  # the first bound on the root mean square step of a group's base normals
+_FLATTEST = 0.25  # the floor on a base normal's pivot in the Cholesky factorisation; its prior alone gives 1
+_FAR = 30.0  # the decrement for each latent, above which a start is compared with the prior's centre
+_PAIRS = 8  # mirrored pairs of draws, over which `Guide.skew` averages the gradient
+_HUGE = 1e150  # a larger height, derivative or step counts as undefined; its square still fits in a float
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussians:
-    """One for each outer point. Arrays have a row for each point, and a column for each latent or each group."""
+    """A Gaussian approximation of the inner latents for each outer point."""
 
-    centre: np.ndarray
-    heights: np.ndarray  # with a last column for the terms of no inner latent
+    centre: np.ndarray  # (points, latents)
+    heights: np.ndarray  # (points, groups + 1); the last column sums the terms that depend on no inner latent
     cholesky: Cholesky
-    matrix: np.ndarray  # the precision in its flat form, with a column for each point
+    matrix: np.ndarray  # (entries, points): the precision, in the flat form of `Ordering`
 
     def __getitem__(self, rows: np.ndarray) -> Gaussians:
         return Gaussians(self.centre[rows], self.heights[rows], self.cholesky[rows], self.matrix[:, rows])
@@ -50,14 +52,21 @@ class Gaussians:
 
 @dataclass(frozen=True, eq=False)
 class _Local:
+    """The quadratic approximation at one iterate, with its gradient, its Newton step and each group's decrement."""
+
     at: Gaussians
     slope: np.ndarray
     step: np.ndarray
-    promise: np.ndarray
+    decrement: np.ndarray
 
 
 class Guide:
-    """Its factor takes the levels of `tree` from the leaves up, so that noise in a block moves nothing above it."""
+    """Newton's method on the inner latents of one split, and the algebra of the Gaussians that it finds.
+
+    The factorisation takes the levels of `tree` from the leaves up, so that noise in a block moves nothing above it.
+    `flat` is the tree whose blocks are the independent groups. *Noise* is a vector of standard normals, one for each
+    latent, which the inverse of the factor turns into an offset from the centre.
+    """
 
     def __init__(self, conditional: Conditional, flat: Tree, tree: Tree) -> None:
         split = conditional.split
@@ -97,49 +106,53 @@ class Guide:
         most_steps: int = MOST_STEPS,
         or_the_prior: bool = False,
     ) -> Gaussians:
-        """Take steps until each group promises under `close`. A group whose density is undefined has no height.
+        """Return the Gaussians at the modes that damped Newton steps reach. An undefined group has a height of -inf.
 
-        Under far larger scales than its own, a start is worse than the prior's centre, which `or_the_prior` allows.
+        Args:
+            start: The inner latents to start from, as (latents,) or (points, latents).
+            close: The decrement at which a group stops. The default is just close enough to place nodes.
+            or_the_prior: Whether a group that is far from its mode may start from the prior's centre, if that is
+                higher, as it is when the scales are far larger than those for which `start` was found.
         """
         groups, sizes = self._top.block, np.maximum(self._top.sizes, 1)
         enough = np.minimum(_CENTRED_EACH * sizes, _CENTRED) if close is None else close
         here = self._local(given, np.broadcast_to(start, (len(given), len(groups))).copy(), states)
-        far = (here.promise > _FAR * sizes) | (here.at.heights[:, :-1] == -np.inf)
+        far = (here.decrement > _FAR * sizes) | (here.at.heights[:, :-1] == -np.inf)
         if or_the_prior and far.any():
             zeros = np.broadcast_to(origin(len(groups)), here.step.shape)
             lower = far & (here.at.heights < given.sums(zeros[..., None], self._flat.by_owner, states)[..., 0])[:, :-1]
             here = self._local(given, np.where(lower[:, groups], zeros, start), states) if lower.any() else here
-        centre, heights, step, promise = here.at.centre, here.at.heights[:, :-1], here.step, here.promise
-        length, radius = np.ones(promise.shape), np.full(promise.shape, _FIRST_RADIUS)
-        astray = np.zeros(promise.shape, bool)  # the factor at hand is that of a rejected trial
+        centre, heights, step, decrement = here.at.centre, here.at.heights[:, :-1], here.step, here.decrement
+        length, radius = np.ones(decrement.shape), np.full(decrement.shape, _FIRST_RADIUS)
+        astray = np.zeros(decrement.shape, bool)  # the factor at hand is that of a rejected trial
         for steps_left in range(most_steps - 1, -1, -1):
-            moving = (promise * np.minimum(length, 1) > enough) & (steps_left > 0)
+            moving = (decrement * np.minimum(length, 1) > enough) & (steps_left > 0)
             if not len(rows := np.flatnonzero((moving | astray).any(axis=1))):
                 break
             reach = np.sqrt(self._by_group(step[rows] ** 2 * self._is_normal) / sizes)
             factor = np.where(moving[rows], np.fmin(length[rows], radius[rows] / reach), 0.0)
             new = self._local(given[rows], centre[rows] + factor[:, groups] * step[rows], states)
             better = new.at.heights[:, :-1] >= heights[rows] - _ROUNDING * (1 + np.abs(heights[rows]))
-            short = self._by_group(new.slope * step[rows]) > promise[rows] / 4  # as on an exponential's slope
-            stalled = (promise[rows] < _STALLED) & (new.promise > promise[rows] / 2)
+            short = self._by_group(new.slope * step[rows]) > decrement[rows] / 4  # still steep, as on an exponential
+            stalled = (decrement[rows] < _STALLED) & (new.decrement > decrement[rows] / 2)
             radius[rows] *= 1 + (better & moving[rows] & (factor < length[rows]))
             lengths = np.where(better, np.where(short, 2 * factor, 1.0) * ~stalled, factor / 4)
             length[rows], astray[rows] = np.where(moving[rows], lengths, length[rows]), ~better
             for ours, theirs in ((centre, new.at.centre), (step, new.step)):
                 ours[rows] = np.where(better[:, groups], theirs, ours[rows])
-            for ours, theirs in ((heights, new.at.heights[:, :-1]), (promise, new.promise)):
+            for ours, theirs in ((heights, new.at.heights[:, :-1]), (decrement, new.decrement)):
                 ours[rows] = np.where(better, theirs, ours[rows])
             here.at.cholesky.put(rows, new.at.cholesky)
             here.at.matrix[:, rows] = new.at.matrix
-        near = promise <= np.maximum(enough, _QUADRATIC)
-        heights += np.where(near, promise / 2, 0.0)
+        near = decrement <= np.maximum(enough, _QUADRATIC)
+        heights += np.where(near, decrement / 2, 0.0)
         return replace(here.at, centre=centre + near[:, groups] * step)
 
     def skew(self, given: Given, gaussians: Gaussians, rng: np.random.Generator) -> np.ndarray:
-        """Return the noise that leads from the mode to about the mean, at the median of the points.
+        """Return the (latents,) noise that leads from the mode to about the mean, as a median over the points.
 
-        That is a Newton step on the mean slope at draws. Each skewed leaf pulls a little at the blocks above it, so
-        the mode of those may be several deviations from their centre.
+        The move is one Newton step on the gradient, averaged over draws. Each skewed leaf pulls a little at the blocks
+        above it, so the mode of those blocks may be several standard deviations from their mean.
         """
         noise = rng.standard_normal((*gaussians.centre.shape, _PAIRS))
         offsets = np.moveaxis(self.offsets(gaussians, np.arange(len(self.ranks)), noise), -1, 0)
@@ -151,13 +164,14 @@ class Guide:
         return self._solved(gaussians.matrix, slope)[1]
 
     def covariances_by_term(self, gaussians: Gaussians) -> np.ndarray:
-        """Return (points, pairs of colours, terms): the covariance of a term's two latents, given the dense ones."""
+        """Return the (points, pairs of colours, terms) covariances of each term's latents, given the dense latents."""
         corners, dense = gaussians.cholesky.corners.copy(), -2 - np.arange(len(self._dense) // len(self.ranks))
-        corners[:, dense, dense] = _HUGE
+        corners[:, dense, dense] = _HUGE  # a huge precision holds the dense latents fixed
         moments = self._covariances(replace(gaussians, cholesky=replace(gaussians.cholesky, corners=corners)))
         return -(self._to_matrix.T @ moments).T.reshape(len(corners), -1, self.latent_of_colour.shape[1])
 
     def shifted(self, gaussians: Gaussians, noise: np.ndarray) -> Gaussians:
+        """Return the Gaussians with their centres moved by the offsets of `noise`."""
         noise = np.broadcast_to(noise, gaussians.centre.shape)[..., None]
         offsets = self.offsets(gaussians, np.arange(len(self.ranks)), noise)
         return replace(gaussians, centre=gaussians.centre + offsets[..., 0])
@@ -167,21 +181,21 @@ class Guide:
         return -np.log(gaussians.cholesky.diagonal[self.ranks].T)
 
     def log_masses(self, gaussians: Gaussians) -> np.ndarray:
-        """Return Laplace's approximation for each group."""
+        """Return the (points, groups) logarithms of Laplace's approximation to each group's integral."""
         return gaussians.heights[:, :-1] + self._by_group(self.log_deviations(gaussians) + np.log(2 * np.pi) / 2)
 
     def deviations(self, gaussians: Gaussians) -> tuple[np.ndarray, np.ndarray]:
-        """Return each latent's standard deviation, and that given all the others."""
+        """Return each latent's marginal standard deviation, and its standard deviation given all the other latents."""
         return self._covariances(gaussians)[self._diagonal].T ** 0.5, np.abs(gaussians.matrix[self._diagonal].T) ** -0.5
 
     def offsets(self, gaussians: Gaussians, latents: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Return the (points, all latents, nodes) moves that standard normal `noise` in some of the `latents` makes."""
+        """Return the (points, all latents, nodes) offsets that (points, `latents`, nodes) standard normals lead to."""
         ranked = np.zeros((len(self.ranks) + 1, *noise.shape[::2]))
         ranked[self.ranks[latents]] = noise.swapaxes(0, 1)
         return self.elimination.solve(gaussians.cholesky, ranked).swapaxes(0, 1)[:, self.ranks]
 
     def distances(self, gaussians: Gaussians, columns: np.ndarray) -> np.ndarray:
-        """Return the (points, groups, nodes) squared distances of (points, latents, nodes) from the centre."""
+        """Return the (points, groups, nodes) squared Mahalanobis distances of (points, latents, nodes) `columns`."""
         return self._by_group(self._whitened(gaussians, columns - gaussians.centre[:, :, None]) ** 2)
 
     def _covariances(self, gaussians: Gaussians) -> np.ndarray:
@@ -196,7 +210,10 @@ class Guide:
         return summed(self._top.by_block, arrays)
 
     def _local(self, given: Given, centre: np.ndarray, states: np.ndarray | None) -> _Local:
-        """A group whose derivatives are undefined gets a standard normal, and no slope."""
+        """Return the quadratic approximation at `centre`.
+
+        A group whose terms or derivatives are undefined gets unit precision, no gradient and a height of -inf.
+        """
         terms, firsts, seconds, *dense = (own.reshape(len(given), -1) for own in given.derivatives(centre, states))
         heights, matrix = summed(self._flat.by_owner, terms), self._to_matrix @ seconds.T
         matrix[self._linear] = -(firsts.T if dense else self._to_slope @ firsts.T)
@@ -212,7 +229,7 @@ class Guide:
         return _Local(Gaussians(centre, heights, cholesky, matrix), slope, step, self._by_group(step * slope))
 
     def _solved(self, matrix: np.ndarray, slope: np.ndarray) -> tuple[Cholesky, np.ndarray]:
-        """Return the factor, and the Newton step for a slope."""
+        """Return the Cholesky factor of `matrix`, and the Newton step for the gradient `slope`."""
         matrix = matrix.copy()
         matrix[self._linear] = -slope.T
         cholesky = self.elimination.factor(matrix, self._floors)
@@ -221,6 +238,7 @@ class Guide:
 
 
 def _ordering(tree: Tree) -> Ordering:
+    """Return an elimination order that takes the levels of `tree` from the leaves up."""
     split = tree.split
     known, size = split.num_sparse, split.size
     within_memory(4 * split.num_dense * size)

@@ -1,4 +1,7 @@
-"""Which latents each term depends on, found by moving them and seeing which terms change.
+"""Find which latents each term depends on, by moving the latents and seeing which terms change.
+
+The answer for a site is its *pattern*, a sparse matrix of terms by latents. A site is *dense*, and has no pattern, if
+single terms depend on many of its elements.
 
 A site's elements are halved again and again. Blocks that share no term are moved together, so n elements take a small
 multiple of log2(n) evaluations. A dependence that holds only in some region can be missed: see `Given.holds`.
@@ -15,17 +18,20 @@ from scipy.sparse.csgraph import connected_components
 
 from evidencecv.latents.terms import Terms
 
-FEWEST_PROBED = 4  # elements of a continuous site; a smaller one is always left to the search
-MOST_IN_A_BLOCK = 20  # latents that are summed together, apart from the others of their level
-_MOST_IN_A_TERM = 8  # elements of one site. With more it counts as dense, unless it falls into such blocks
-_ROUNDING, _WALK_ROUNDING = 1e-13, 1e-10  # a walk's steps cancel along its whole length
-_SCALES = (0.01, 0.3, 1.2)  # under a vague prior, terms saturate at all but the first
+FEWEST_PROBED = 4  # elements of a continuous site; a smaller site is always left to the search
+MOST_IN_A_BLOCK = 20  # the most latents in a block, which is summed apart from the other blocks of its level
+# If a term depends on more elements of one site, the site is dense unless it falls into independent blocks.
+_MOST_IN_A_TERM = 8
+_ROUNDING = 1e-13  # a smaller change in a term is a rounding error, and no dependence
+_WALK_ROUNDING = 1e-10  # the same for a model with a walk, whose steps cancel along its whole length
+# The standard deviations of the probe points. Under a vague prior, terms saturate at all but the first.
+_SCALES = (0.01, 0.3, 1.2)
 
 Pattern: TypeAlias = sparse.csr_array  # (terms, latents), with ones
 
 
 def find_patterns(terms: Terms) -> dict[str, Pattern | None]:
-    """For each site that is not small: its pattern, or None if it is dense."""
+    """Return the pattern of each discrete site, and of each continuous one that is probed. A dense site has None."""
     compiled, counts = terms.compiled, terms.state_counts
     dim, rng = compiled.dim, np.random.default_rng(0)
 
@@ -54,12 +60,20 @@ def find_patterns(terms: Terms) -> dict[str, Pattern | None]:
 
 
 def differs(these: np.ndarray, those: np.ndarray, terms: Terms, rounding: float = _ROUNDING) -> np.ndarray:
-    """Terms that cancel, as in a prior's ratio to its own chart, leave rounding errors that are no dependence."""
+    """Return where two arrays of terms differ by more than rounding.
+
+    Parts of a term that cancel, as in a prior's ratio to its own chart, leave errors that must not count as dependence.
+    """
     in_walks = _WALK_ROUNDING * bool(terms.walks)
     return ~np.isclose(these, those, rtol=in_walks, atol=max(rounding, in_walks), equal_nan=True)
 
 
 def _bisect(changed: Callable[[np.ndarray], np.ndarray], members: np.ndarray) -> Pattern | None:
+    """Return the pattern of one site, or None if it is dense.
+
+    `members` are the site's coordinates. `changed` takes some of them, and returns a mask of the terms that change when
+    those move.
+    """
     hit, count = changed(members), len(members)
     rows, width = np.flatnonzero(hit), 1 << (count - 1).bit_length()
     blocks = np.zeros(len(rows), int)
@@ -88,7 +102,10 @@ def _pattern(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> P
 
 
 def colouring(pattern: Pattern) -> np.ndarray:
-    """A colour for each latent, such that no term depends on two of one colour."""
+    """Return a colour for each latent, such that no term depends on two latents of one colour.
+
+    All the latents of a colour can then move at once, and a term's change is due to just one of them.
+    """
     colours = np.zeros(pattern.shape[1], int)
     if np.diff(pattern.indptr).max(initial=0) <= 1:
         return colours

@@ -14,7 +14,11 @@ def owners(matrix: sparse.csr_array) -> np.ndarray:
 
 
 def row_pairs(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From the `indptr` of two matrices: the pairs of stored entries that share a row, and the `indptr` of those."""
+    """Return all pairs of stored entries, one from each of two CSR matrices, that lie in the same row.
+
+    `one` and `other` are the matrices' `indptr`. The result is each pair's index into the first matrix's data, its
+    index into the second's, and the `indptr` of the pairs.
+    """
     widths = np.diff(other).astype(int)
     counts = np.diff(one) * widths
     within_memory(counts.sum())
@@ -24,12 +28,12 @@ def row_pairs(one: np.ndarray, other: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def summing(rows: np.ndarray, count: int, weights: np.ndarray | float = 1.0) -> sparse.csr_array:
-    """Return the matrix that adds each entry of a vector to its one of `count` rows."""
+    """Return the (count, len(rows)) matrix that adds entry i of a vector, times its weight, to row `rows[i]`."""
     return sparse.csr_array((weights * np.ones(len(rows)), (rows, np.arange(len(rows)))), (count, len(rows)))
 
 
 def summed(matrix: sparse.sparray, arrays: np.ndarray) -> np.ndarray:
-    """Return the matrix times each of a stack of vectors or tables."""
+    """Return the matrix applied along axis 1 of `arrays`, which is (points, n) or (points, n, nodes)."""
     return (matrix @ arrays.T).T if arrays.ndim == 2 else np.stack([matrix @ table for table in arrays])
 
 

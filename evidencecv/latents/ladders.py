@@ -1,4 +1,7 @@
-"""The rules that a level of a tree may have, from the coarsest to the finest."""
+"""The *ladder* of each level of a tree: the rules that the level may have, from the coarsest to the finest.
+
+A reduction starts from the coarsest rules, and refines one level at a time while the fall in noise repays the nodes.
+"""
 
 from __future__ import annotations
 
@@ -8,15 +11,21 @@ from math import prod
 from evidencecv.latents.nodes import NodeRule, Rules
 from evidencecv.latents.tree import Tree
 
-# Along an axis, by the axes. On a smooth block, two more nodes leave a hundredth of the variance.
+# The nodes along each axis of a grid, by the latents in a block. On a smooth block, two more nodes leave a hundredth
+# of the variance.
 _GRIDS = {1: (8, 16, 32, 64, 256), 2: (6, 8, 16, 32, 64), 3: (4, 8, 12, 16), 4: (4, 8)}
-_DRAWS = (2, 8, 16, 32, 64, 128, 256)
-_WORTH_A_GRID = {1: 4, 2: 32}  # nodes. From so many, or else past the most draws, a grid does better
-_MOST_NODES = 4096
+_DRAWS = (2, 8, 16, 32, 64, 128, 256)  # the numbers of draws, which come in mirrored pairs
+# By the latents in a block, the number of draws from which a grid does better. Wider blocks get a grid only after the
+# last of `_DRAWS`.
+_WORTH_A_GRID = {1: 4, 2: 32}
+_MOST_NODES = 4096  # combinations of the levels' nodes, each of which is one evaluation of the whole model
 
 
 def coarsest(tree: Tree, grids: int) -> list[Rules]:
-    """Return the first rules that have grids at so many of the lowest levels: one set, or none if they are too wide."""
+    """Return the coarsest rules in which the lowest `grids` levels have grids, as a list of one.
+
+    The list is empty if such a level is too wide for a grid, or if the rules have too many nodes.
+    """
     ladders = [_ladder(tree, depth, depth >= len(tree.levels) - grids) for depth in range(len(tree.levels))]
     if not all(ladders):
         return []
@@ -39,7 +48,10 @@ def count_nodes(tree: Tree, rules: Rules) -> int:
 
 
 def _ladder(tree: Tree, depth: int, grid: bool) -> list[NodeRule]:
-    """Each node of an upper level costs a whole rule below it, so those start lower."""
+    """Return one level's ladder: grids alone if `grid`, and otherwise draws followed by grids.
+
+    Each node of an upper level costs a whole rule below it, so upper levels start with fewer nodes.
+    """
     width, upper = tree.levels[depth].width, depth < len(tree.levels) - 1
     grids = [NodeRule(along, True) for along in (6,) * (upper and width == 1) + _GRIDS.get(width, ())]
     if grid:

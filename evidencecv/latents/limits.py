@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-MOST_NUMBERS = 2**25  # in one array
+MOST_NUMBERS = 2**25  # entries in one array, which is 256 MiB of float64
 
 
 class Obstacle(Exception):
-    """Its text is a clause that says what stands in the way, for the user to read."""
+    """A method does not apply. The message is a clause that tells the user what stands in the way."""
 
 
 def within_memory(count: float) -> None:
+    """Raise `Obstacle` if an array of `count` entries would be too large."""
     if count > MOST_NUMBERS:
         raise Obstacle("the links between the latents would take too much memory")

@@ -28,15 +28,16 @@ from evidencecv.latents.terms import SummedTerms, Terms, terms_of, walks_of
 from evidencecv.transport.normal import log_standard_normal
 
 _STEP = 1e-4  # of forward differences, in prior standard deviations
-_MOST_COLOURS = 24
-_MOST_SEPARATE_STATES = 16  # of a unit, which each get a climb and a grid
-_MOST_POINTS, _BATCH_NUMBERS = 32, 2**18  # in a batch, and in its largest array, which should stay in the cache
+_MOST_COLOURS = 24  # the Hessian takes a pass through the model for each pair of colours
+_MOST_SEPARATE_STATES = 16  # joint states of a unit that each get a climb and a grid; with more, `SummedTerms` is tried
+_MOST_POINTS = 32  # outer points in a batch
+_BATCH_NUMBERS = 2**18  # entries in the largest array of a batch, which should stay in the processor's cache
 
 
 def methods_of(compiled: CompiledModel) -> list[Nested]:
-    """Return every way to integrate out the model's latents that its structure allows. The same in any process.
+    """Return every way to integrate out the model's latents that its structure allows, or raise `Obstacle` if none.
 
-    Raises `Obstacle` if there is none.
+    The list is the same in every process, so a `Plan` can name a method by its index.
     """
     if isinstance(found := compiled.once(_methods), str):
         raise Obstacle(found)
@@ -44,6 +45,7 @@ def methods_of(compiled: CompiledModel) -> list[Nested]:
 
 
 def _methods(compiled: CompiledModel) -> list[Nested] | str:
+    """Return the methods, or else the obstacle as text, so that a failure is cached too."""
     terms = terms_of(compiled)
     patterns = find_patterns(terms)
     if walks := {name: axis for name, axis in walks_of(terms).items() if patterns[name] is None}:
@@ -64,6 +66,7 @@ def _methods_on(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Neste
 
 
 def method_of(compiled: CompiledModel, which: int | str) -> Nested:
+    """Return the method that `Plan.method` names."""
     return methods_of(compiled)[which] if isinstance(which, int) else compiled.once(_ridge, which)
 
 
@@ -72,17 +75,18 @@ def _ridge(compiled: CompiledModel, site: str) -> Ridge:
 
 
 class Marginal:
-    """Stands in for a compiled model, and counts the evaluations of the whole one.
+    """The outer latents' density under one plan, with the interface of a compiled model.
 
-    A `frozen` one is smooth: it is a grid with fixed shifts, or else Laplace's approximation.
+    `count` is the number of evaluations of the whole model so far. A `frozen` marginal is smooth, for climbs, and is no
+    longer unbiased: it uses grids with fixed shifts if every level has a grid, and otherwise Laplace's approximation.
     """
 
     def __init__(self, compiled: CompiledModel, plan: Plan, frozen: bool = False) -> None:
         self.method, self.plan, self.frozen, self.count = method_of(compiled, plan.method), plan, frozen, 0
-        self.dim = len(self.method.split.outer)  # points have one idle coordinate if this is 0
+        self.dim = len(self.method.split.outer)  # if this is 0, points have one dummy coordinate
 
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, size: int = 1) -> np.ndarray:
-        """As `CompiledModel.run`."""
+        """Return the log-ratio at each point, followed by its gradient if wanted, as `CompiledModel.run` does."""
         values, slopes = self._with_slopes(points, centring) if gradient else (self._values(points, centring), None)
         ratios = values - log_standard_normal(points[:, : self.dim])
         if slopes is None:
@@ -93,7 +97,10 @@ class Marginal:
 
     @contextmanager
     def given(self, points: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
-        """The search goes where terms overflow."""
+        """Yield the `Given` of these points, and count its evaluations afterwards.
+
+        NumPy's warnings are off meanwhile, because the search goes where terms overflow.
+        """
         given = Given.at(self.method.conditional, points[:, : self.dim], centring[:, : self.dim])
         with np.errstate(all="ignore"):
             yield given
@@ -123,7 +130,7 @@ class Marginal:
     def laplace(
         self, points: np.ndarray, centring: np.ndarray, gradient: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return Laplace's approximations, the inner modes, and any gradients."""
+        """Return ln of Laplace's approximation at each point, the inner modes, and the gradients or else zeros."""
         guide, values, slopes = self.method.guide, np.empty(len(points)), np.zeros((len(points), self.dim))
         modes = np.empty((len(points), self.method.split.size))
         for rows in self._batches(len(points)):
@@ -135,7 +142,10 @@ class Marginal:
         return np.where(values < np.inf, values, -np.inf), modes, slopes
 
     def _with_slopes(self, points: np.ndarray, centring: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Differences of frozen values stand in where there is no gradient, or it is NaN, as under a `where`."""
+        """Return the log-densities and their gradients.
+
+        A frozen marginal takes forward differences where there is no gradient, or where it is NaN, as under a `where`.
+        """
         if self.method.differentiable(self.plan.rules):
             found = self.estimates(points, centring, gradient=True)
             values, slopes = found.log_values, cast(np.ndarray, found.slopes)

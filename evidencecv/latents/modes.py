@@ -1,4 +1,4 @@
-"""The other modes of the inner latents, found by climbs from many starts."""
+"""Find the other modes of the inner latents, by climbs from many starts. Nodes around one mode would miss them."""
 
 from __future__ import annotations
 
@@ -12,12 +12,13 @@ from evidencecv.latents.conditional import Given
 from evidencecv.latents.guide import Gaussians, Guide
 from evidencecv.latents.tree import Level, Tree
 
-_APART, _NEGLIGIBLE = 3.0, np.log(1e-6)  # for a mode to need nodes of its own: its distance, and its share
-_SCALES = np.array([[0.5], [1.0], [1.0], [2.0]])  # of the random starts in a field
+_APART = 3.0  # standard deviations from the larger modes, beyond which a mode needs nodes of its own
+_NEGLIGIBLE = np.log(1e-6)  # ln of the share of the largest mode's mass, below which a mode is ignored
+_SCALES = np.array([[0.5], [1.0], [1.0], [2.0]])  # the standard deviations of the random starts in a field
 
 
 def starts_of(units: Level) -> np.ndarray:
-    """Return a row for each climb, with the same well spread start in every unit."""
+    """Return the (climbs, latents) starts. All units share one set of Sobol points, wider than the prior."""
     count = 8 * min(units.width, 2)
     return 1.7 * ndtri(qmc.Sobol(units.width, scramble=False).random(count) + 0.5 / count)[:, units.slot]
 
@@ -25,7 +26,10 @@ def starts_of(units: Level) -> np.ndarray:
 def modes_of_units(
     guide: Guide, units: Level, given: Given, first: Gaussians, states: np.ndarray, most: int
 ) -> list[Gaussians]:
-    """Return the `most` largest modes of each unit. Where a unit has fewer, the rest have no height."""
+    """Return `most` Gaussians, of which the k-th holds every unit's k-th largest mode.
+
+    `first` is the result of the usual climb. Where a unit has fewer modes, its height in the rest is -inf.
+    """
     found = [first, *(guide.climb(given, start, states) for start in starts_of(units))]
     centres = np.stack([each.centre for each in found], axis=-1)
     masses = np.stack([guide.log_masses(each) for each in found], axis=-1)
@@ -44,7 +48,7 @@ def modes_of_units(
 
 
 def has_other_modes(guide: Guide, flat: Tree, given: Given, start: np.ndarray) -> bool:
-    """Return whether a climb from a random start ends beyond a dip, where no one Gaussian would reach."""
+    """Return whether a climb from another start ends beyond a dip in the density, which no one Gaussian would cross."""
     first, rng = guide.climb(given, start), np.random.default_rng(0)
     for other in [-first.centre, *_SCALES * rng.standard_normal((len(_SCALES), start.shape[-1]))]:
         found = guide.climb(given, other)

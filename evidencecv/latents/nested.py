@@ -24,9 +24,11 @@ from evidencecv.latents.tree import Tree
 
 
 class Nested:
-    """One rule sums each independent group as a whole, and several rules sum the levels of the `deep` tree.
+    """The inner integral of one split, under any rules.
 
-    If the groups are small units, each is summed in each of its discrete states, and at each of its modes.
+    A single rule sums each independent group as a whole, on the `flat` tree. Several rules sum the levels of the `deep`
+    tree, one rule for each. If the groups are units, each is summed in each of its discrete states, and at each of its
+    modes. An argument `modes` is the number of modes of each unit that get nodes.
     """
 
     def __init__(self, conditional: Conditional) -> None:
@@ -43,7 +45,7 @@ class Nested:
 
     @cached_property
     def guide(self) -> Guide:
-        """Raises `Obstacle` if its factor would be too large."""
+        """Return the `Guide` of this split, or raise `Obstacle` if its Cholesky factor would be too large."""
         return Guide(self.conditional, self.flat, self.deep)
 
     def words(self, rules: Rules) -> dict[str, str]:
@@ -57,19 +59,22 @@ class Nested:
         return dict.fromkeys(split.sites, "field")
 
     def all_grids(self, rules: Rules) -> bool:
-        """Return whether the estimates, with their shifts fixed, are a smooth value that is closer than Laplace's."""
+        """Return whether every level has a grid. With fixed shifts, such estimates are smooth and beat Laplace's."""
         return all(rule.grid for rule in rules)
 
     def draws_at_the_top(self, rules: Rules) -> bool:
-        """Return whether the estimates' `log_weights` are those of several mirrored pairs."""
+        """Return whether the estimates' `log_weights` belong to several mirrored pairs of draws."""
         return not rules[0].grid and rules[0].along > 2
 
     def differentiable(self, rules: Rules) -> bool:
-        """Return whether the estimates are so close that the mean slope at their nodes is their own."""
+        """Return whether the rules are so accurate that the mean gradient at their nodes is that of the estimate."""
         return self.all_grids(rules)
 
     def first_rules(self, modes: int = 1) -> list[Rules]:
-        """Return the coarsest rules of each kind. Grids may do well where more draws gain too little to lead there."""
+        """Return the coarsest rules of each kind, or none if the split cannot serve so many `modes`.
+
+        Grids are listed from the start, because refinement may give up on draws before it reaches a grid.
+        """
         grids = ladders.coarsest(self.flat, grids=1) if self.split.has_small_groups else []
         if modes > 1 or self.split.discrete:
             return grids
@@ -80,19 +85,23 @@ class Nested:
         return ladders.finer(self._tree(rules), rules)
 
     def nodes(self, rules: Rules, modes: int) -> int:
+        """Return the evaluations of the whole model that the nodes of one inner integral take."""
         return len(self.states) * modes * ladders.count_nodes(self._tree(rules), rules)
 
     def climbs(self, modes: int) -> int:
+        """Return the number of climbs that one inner integral takes."""
         return len(self.states) * (1 if modes == 1 else 1 + len(starts_of(self._top)))
 
     def most_evals(self, rules: Rules, modes: int) -> int:
+        """Return a bound on the evaluations of the whole model that one inner integral and its gradient take."""
         return self.climbs(modes) * (MOST_STEPS + 5) + 2 * self.nodes(rules, modes) + 3
 
     def mode(self, given: Given, start: np.ndarray, close: float | None = EXACT, state: int = 0) -> Gaussians:
+        """Return the Gaussians at the inner mode, in the joint discrete `state`. `close` is as in `Guide.climb`."""
         return self.guide.climb(given, start, self.states[state], close, or_the_prior=True)
 
     def count_modes(self, given: Given, start: np.ndarray) -> int:
-        """Return the most that any unit has. For other groups, 2 stands for any number but 1."""
+        """Return the most modes that any unit has. For groups that are not units, 2 stands for any number above 1."""
         if not self.split.has_small_groups:
             return 1 + has_other_modes(self.guide, self.flat, given, self.mode(given, start).centre)
         found = (self._modes(given, start, state, len(starts_of(self._top))) for state in range(len(self.states)))
@@ -101,15 +110,16 @@ class Nested:
     def integrate(
         self, given: Given, start: np.ndarray, plan: Plan, generators: Generators, gradient: bool = False
     ) -> Estimates:
+        """Return the estimates at the points of `given`, with climbs that begin at `start`."""
         found = [self._modes(given, start, state, plan.modes) for state in range(len(self.states))]
-        if plan.skew is not None and (len(plan.rules) > 1 or not plan.rules[0].grid):  # one grid spans the skew
+        if plan.skew is not None and (len(plan.rules) > 1 or not plan.rules[0].grid):  # a lone grid needs no shift
             found = [[self.guide.shifted(mode, plan.skew) for mode in modes] for modes in found]
         return self.around(given, found, plan.rules, generators, gradient)
 
     def around(
         self, given: Given, found: list[list[Gaussians]], rules: Rules, generators: Generators, gradient: bool = False
     ) -> Estimates:
-        """`found` holds the modes in each state."""
+        """Return the estimates from nodes around `found`, which lists the modes in each joint state."""
         tree = self._tree(rules)
         columns, sums, log_weights = self._nodes(given, found, rules, generators)
         tables = _tables(tree, sums, log_weights)
@@ -131,7 +141,7 @@ class Nested:
     def _nodes(
         self, given: Given, found: list[list[Gaussians]], rules: Rules, generators: Generators
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """Return the nodes as columns, state by state; each block's terms there; and each level's log-weights."""
+        """Return the nodes of all states and modes, each block's summed terms there, and each level's log-weights."""
         tree, pieces = self._tree(rules), []
         for state, modes in enumerate(found):
             for mode in modes:
@@ -146,7 +156,11 @@ class Nested:
         return joined[0], joined[1], joined[2:]
 
     def _columns(self, mode: Gaussians, rules: Rules, generators: Generators) -> tuple[np.ndarray, list[np.ndarray]]:
-        """A block's nodes follow those above it, as its mean under the Gaussian does. The lowest level runs fastest."""
+        """Return every combination of the levels' nodes as (points, latents, columns), and each level's log-weights.
+
+        A block's nodes are centred on its conditional mean under the Gaussian, given the nodes above it. The lowest
+        level's nodes vary fastest along the columns.
+        """
         columns, log_weights, log_deviations = mode.centre[..., None], [], self.guide.log_deviations(mode)
         for rule, level in zip(rules, self._tree(rules).levels, strict=True):
             noise, own = place(rule, level, generators)
@@ -157,7 +171,7 @@ class Nested:
 
 
 def _tables(tree: Tree, sums: np.ndarray, log_weights: list[np.ndarray]) -> list[np.ndarray]:
-    """Return for each level the (points, blocks, nodes above, own nodes) log-weights, with all below it summed."""
+    """Return each level's (points, blocks, nodes above, own nodes) log-weights, with the levels below it summed out."""
     tables, stride = list[np.ndarray](), 1
     for depth in range(len(tree.levels) - 1, -1, -1):
         own = sums[:, tree.starts[depth] : tree.starts[depth + 1], ::stride]
@@ -170,7 +184,7 @@ def _tables(tree: Tree, sums: np.ndarray, log_weights: list[np.ndarray]) -> list
 
 
 def _shares(tree: Tree, tables: list[np.ndarray]) -> np.ndarray:
-    """Return (points, all blocks, columns): the posterior weight of each block's node, with those above it."""
+    """Return the (points, all blocks, columns) posterior weights of each block's node, jointly with those above it."""
     levels, above = list[np.ndarray](), np.ones((len(tables[0]), 1, 1))
     for level, table in zip(tree.levels, tables, strict=True):
         above = (above[:, level.parent, :, None] * shares_of(table)).reshape(*table.shape[:2], -1)
@@ -182,13 +196,16 @@ def _shares(tree: Tree, tables: list[np.ndarray]) -> np.ndarray:
 def _drawn(
     tree: Tree, columns: np.ndarray, sums: np.ndarray, tables: list[np.ndarray], generators: Generators
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Draw a node for each block, from the top down. Return the latents, their terms' total, and the leaves' nodes."""
+    """Draw a node for each block, from the top down.
+
+    Return the latents at those nodes, the sum of their terms, and the column that each leaf drew.
+    """
     points, stride = np.arange(len(columns))[:, None], columns.shape[-1]
     inner, claimed, chosen = np.empty(columns.shape[:2]), np.zeros(len(columns)), np.zeros((len(columns), 1), int)
     for start, level, table in zip(tree.starts, tree.levels, tables, strict=False):
         blocks, above = np.arange(len(level.parent)), chosen[:, level.parent]
-        levels = np.stack([rng.random(len(blocks)) for rng in generators])
-        chosen = above * table.shape[-1] + pick(shares_of(table[points, blocks, above]), levels)
+        uniforms = np.stack([rng.random(len(blocks)) for rng in generators])
+        chosen = above * table.shape[-1] + pick(shares_of(table[points, blocks, above]), uniforms)
         stride //= table.shape[-1]
         inner[:, level.latents] = columns[points, level.latents, stride * chosen[:, level.block]]
         claimed += sums[points, start + blocks, stride * chosen].sum(axis=1)

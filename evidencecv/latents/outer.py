@@ -1,4 +1,4 @@
-"""What the targets of the outer latents share, however the inner ones are integrated out."""
+"""The base class of the targets whose points are the outer latents, however the inner ones are integrated out."""
 
 from __future__ import annotations
 
@@ -15,12 +15,15 @@ from evidencecv.latents.splits import Split
 from evidencecv.latents.terms import Terms
 from evidencecv.tracing.failures import explained
 
-_FIRST_DRAWS_EACH = 256  # outer latent
+_FIRST_DRAWS_EACH = 256  # draws for each outer latent, before an error bar is trusted
 
 
 @dataclass(frozen=True)
 class Outer(Target):
-    """`compiled` is still the whole model. If nothing is left of it, there is one idle coordinate."""
+    """A `Target` of the outer latents, in which `compiled` is still the whole model.
+
+    If every latent is integrated out, points have one dummy coordinate that nothing depends on.
+    """
 
     @property
     def split(self) -> Split:
@@ -36,7 +39,11 @@ class Outer(Target):
 
     @property
     def first_draws(self) -> int:
-        """Each scale may have a long tail towards zero, which few draws would miss and not know of."""
+        """Return the fewest draws from which an error bar is trusted.
+
+        The number grows with the outer latents, because each scale may have a long tail towards zero. Too few draws
+        would miss that tail, and their scatter would not show it.
+        """
         return power_of_two(np.clip(_FIRST_DRAWS_EACH * self.dim, FIRST_DRAWS.at(self.cost), FIRST_DRAWS.most))
 
     @property
@@ -61,7 +68,11 @@ class Outer(Target):
         return np.array([program.run(row, centring, size=1)[0, self.coordinates] for row in rows])
 
     def _inspect(self, key: str, names: list[str] | None, points: np.ndarray, *rest: np.ndarray) -> Any:
-        """`rest` holds the inner latents, their discrete states, and the levels."""
+        """Return an entry of `Terms.inspect` at each point.
+
+        `rest` holds three arrays with a row for each point: the inner latents, the discrete states, and the uniform
+        `levels` of `Target.inspect`.
+        """
         program, count = self._inspection().program(key, names), len(self.split.outer)
         return program.run((points[:, :count], *rest), self.centring[:, :count], size=1 if key == "audit" else None)
 
@@ -69,9 +80,11 @@ class Outer(Target):
         return self.compiled.once(_inspection, self.split)
 
     def _part(self, name: str, point: Any = None) -> Program:
+        """Return the program of the whole model's `Density` method of this name."""
         return self.compiled.once(_part, name, terms=self.split.terms, point=point)
 
     def _embedded(self, rows: np.ndarray) -> np.ndarray:
+        """Return rows of the outer latents as rows of the whole model, with zeros for the inner latents."""
         whole = np.zeros((len(rows), self.compiled.dim))
         whole[:, self.coordinates] = rows
         return whole

@@ -1,4 +1,7 @@
-"""All that an inner integral depends on, besides the model and the outer point."""
+"""The choices that an inner integral depends on, besides the model and the outer point.
+
+They are plain data, so that they can be sent to a worker and can identify a task in a checkpoint.
+"""
 
 from __future__ import annotations
 
@@ -10,33 +13,39 @@ import numpy as np
 
 from evidencecv.latents.nodes import Rules
 
-_FURTHEST = 4.0  # standard deviations, beyond which the inner mode is not extrapolated
+_FURTHEST = 4.0  # posterior standard deviations; further out, the predicted move shrinks back towards zero
 
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """How the inner mode moves with the outer latents, near their own mode and under the plain centring."""
+    """A linear prediction of how the inner mode moves with the outer latents, which gives climbs a close start.
 
-    mean: np.ndarray
-    to_deviations: np.ndarray  # (outer, outer)
-    moves: np.ndarray  # (outer, inner), for one deviation each
+    It holds near the outer mode, and only if no outer latent is recentred.
+    """
+
+    mean: np.ndarray  # (outer,): the outer mode
+    to_deviations: np.ndarray  # (outer, outer): converts an offset from `mean` to posterior standard deviations
+    moves: np.ndarray  # (outer, inner): the inner mode's move for one standard deviation along each axis
 
     def at(self, points: np.ndarray) -> np.ndarray:
+        """Return the (points, inner) moves of the inner mode from its place at the outer mode."""
         deviations = (points - self.mean) @ self.to_deviations
         return (deviations / np.maximum(np.abs(deviations).max(axis=1, keepdims=True) / _FURTHEST, 1) ** 2) @ self.moves
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    method: int | str  # among `methods_of`, or the site that a ridge is crossed by
-    start: np.ndarray  # of the inner latents' climbs
+    """The method of an inner integral, its rules, and where its climbs start."""
+
+    method: int | str  # an index into `methods_of`, or the name of the site that is integrated out across a ridge
+    start: np.ndarray  # (inner,): where the climbs start, before any `drift`
     rules: Rules
-    modes: int = 1  # that each unit is searched for
+    modes: int = 1  # how many modes of each unit get nodes
     drift: Drift | None = None
-    skew: np.ndarray | None = None  # as `Guide.skew` gives it
+    skew: np.ndarray | None = None  # (inner,): the shift from the mode towards the mean, from `Guide.skew`
 
     def starts(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
-        """Return where the inner climbs start, for all the outer points or for each."""
+        """Return where the inner climbs start: (points, inner) with a drift, or else (inner,) for all the points."""
         return self.start + self.drift.at(points) if self.drift and not centring.any() else self.start
 
     @cached_property

@@ -13,7 +13,7 @@ from evidencecv.latents.terms import Terms
 
 
 class Ridge(Nested):
-    """A single unit, on a grid."""
+    """The inner integral of one site, which is summed on a grid as a single unit."""
 
     def __init__(self, terms: Terms, site: str) -> None:
         pattern = sparse.csr_array(np.ones((terms.count, terms.size(site))))
@@ -23,7 +23,7 @@ class Ridge(Nested):
         return dict.fromkeys(self.split.sites, "ridge")
 
     def differentiable(self, rules: Rules) -> bool:
-        """The mean slope over its nodes is a small difference of huge numbers, and is of no use."""
+        """Return False: across a ridge, the mean gradient at the nodes is a small difference of huge numbers."""
         return False
 
     def first_rules(self, modes: int = 1) -> list[Rules]:

@@ -1,4 +1,7 @@
-"""The gradient of an inner integral in the outer latents, from weighted first derivatives of the terms alone."""
+"""The gradient of an inner integral in the outer latents, from weighted first derivatives of the terms alone.
+
+A *slope*, here and in the rest of the package, is a gradient.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +13,21 @@ from evidencecv.latents.conditional import Given
 from evidencecv.latents.guide import Gaussians, Guide
 from evidencecv.latents.tree import Tree
 
-_WEIGHTLESS = 1e-12
-_STEP = 0.01  # of a difference, in standard deviations
-_AT_ONCE = 32  # directions
+_WEIGHTLESS = 1e-12  # a node with a smaller share of its block's weight is left out of the mean
+_STEP = 0.01  # of a finite difference, in standard deviations of the Gaussian at the inner mode
+_AT_ONCE = 32  # directions of dense latents in one stencil, which bounds its memory
 
 
 def mean_slopes(
     given: Given, tree: Tree, columns: np.ndarray, shares: np.ndarray, inner: np.ndarray, states: np.ndarray
 ) -> np.ndarray:
-    """The slope of the log integral is the mean slope of the log integrand, by each block's `shares` of the nodes.
+    """Return the (points, outer) gradient of the log integral, as the posterior mean of that of the log integrand.
 
-    `states` has a row for each equal part of the nodes. Far nodes may have no slope, so `inner` stands in for them.
+    Args:
+        columns: The (points, latents, nodes) nodes.
+        shares: The (points, blocks, nodes) posterior weights of the nodes, for each block of `tree`.
+        inner: A (points, latents) draw. It replaces the weightless nodes, at which the gradient may be undefined.
+        states: A row for each joint discrete state. The nodes are in as many equal runs, one for each state.
     """
     columns = np.where(shares[:, tree.blocks] > _WEIGHTLESS, columns, inner[..., None])
     rest = np.full_like(shares[:, :1], 1 / shares.shape[-1])
@@ -32,8 +39,9 @@ def mean_slopes(
 def laplace_slopes(given: Given, guide: Guide, gaussians: Gaussians) -> np.ndarray:
     """Return the gradient of Laplace's approximation, by the adjoint method of Kristensen et al. (2016).
 
-    The log-determinant changes as the terms' curvatures do, weighted by the covariance. Second differences stand for
-    those, since third derivatives take far longer to compile and to run. It also changes through the mode.
+    The log-determinant changes as the terms' second derivatives do, weighted by the covariance. Second differences
+    replace those derivatives, since third derivatives take far longer to compile and to run. The log-determinant also
+    changes because the mode moves, which takes one more solve and a central difference.
     """
     centre, ones = gaussians.centre[..., None], np.ones((len(given), given.conditional.split.terms.count, 1))
     deviations = np.exp(guide.log_deviations(gaussians))
@@ -52,7 +60,10 @@ def laplace_slopes(given: Given, guide: Guide, gaussians: Gaussians) -> np.ndarr
 def _stencil(
     given: Given, guide: Guide, gaussians: Gaussians, steps: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield (points, latents, directions), and each term's weights on its second differences along them."""
+    """Yield (points, latents, directions) moves, and the (points, terms, directions) weights of second differences.
+
+    In all, the weighted second differences of the terms along the moves give the trace of covariance times Hessian.
+    """
     split, (one, other) = given.conditional.split, given.conditional.pairs
     if len(one):
         own = steps[:, guide.latent_of_colour]

@@ -1,4 +1,8 @@
-"""Ways to divide the latent sites into many inner ones with a structure, and a few outer ones."""
+"""Ways to divide the latent sites into many inner ones with a structure, and a few outer ones.
+
+Given the outer latents, the inner ones fall into independent *groups*. If all the groups are small enough for a grid,
+they are called *units*. Otherwise the inner latents form a *field*.
+"""
 
 from __future__ import annotations
 
@@ -14,14 +18,19 @@ from scipy.sparse.csgraph import connected_components
 from evidencecv.latents.incidence import Pattern, colouring
 from evidencecv.latents.terms import MANY, MOST_OUTER, Terms
 
-MOST_IN_A_UNIT, _MOST_STATES = 4, 64  # continuous latents, and joint states of the discrete ones
-_MOST_DENSE = 512
-SURELY_EFFECTS = 16  # elements: a smaller site may hold the scales of the others
+MOST_IN_A_UNIT = 4  # continuous latents; a grid's nodes grow exponentially with them
+_MOST_STATES = 64  # joint states of a unit's discrete latents, each of which needs its own climb and grid
+_MOST_DENSE = 512  # inner latents of dense sites, each of which needs a whole row of the Hessian
+SURELY_EFFECTS = 16  # a site with this many elements is taken for effects; a smaller one may hold their scales
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The inner latents are in the order of `sites`, whose dense ones come last. All discrete sites are inner."""
+    """One choice of the continuous sites that are inner. Discrete sites are always inner.
+
+    The inner latents are numbered in the order of `sites`, in which the dense sites come last. The latents of the other
+    sites, which have a pattern, are called *sparse*.
+    """
 
     terms: Terms
     patterns: dict[str, Pattern | None]
@@ -34,17 +43,18 @@ class Split:
 
     @cached_property
     def outer(self) -> np.ndarray:
-        """The model's coordinates that are left."""
+        """Return the indices of the outer latents among the model's coordinates."""
         blocks = [own for name, own in self.terms.blocks.items() if name not in self.sites]
         return np.concatenate([np.zeros(0, int), *(np.arange(own.start, own.stop) for own in blocks)])
 
     @property
     def size(self) -> int:
+        """Return the number of continuous inner latents."""
         return sum(map(self.terms.size, self.sites))
 
     @cached_property
     def blocks(self) -> dict[str, np.ndarray]:
-        """The inner latents of each site."""
+        """Return the indices of each inner site's latents among the inner latents."""
         ends = np.cumsum([0, *map(self.terms.size, self.sites)])
         return {name: np.arange(*span) for name, span in zip(self.sites, pairwise(ends), strict=True)}
 
@@ -66,18 +76,18 @@ class Split:
 
     @cached_property
     def pattern(self) -> Pattern:
-        """Of the sparse continuous latents, and then of the discrete ones."""
+        """Return the (terms, latents) pattern of the sparse continuous latents, followed by the discrete ones."""
         known = [own for name in (*self.sites, *self.discrete) if (own := self.patterns[name]) is not None]
         return sparse.hstack(known, format="csr") if known else sparse.csr_array((self.terms.count, 0))
 
     @cached_property
     def links(self) -> sparse.csr_array:
-        """Which of those latents share a term."""
+        """Return the square matrix that is nonzero where two latents of `pattern` share a term."""
         return (self.pattern.T @ self.pattern).tocsr()
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """A label for each inner latent, continuous and then discrete. Given the outer ones, groups are independent."""
+        """Return the group of each inner latent, continuous and then discrete. A dense site joins them all in one."""
         if self.num_dense:
             return np.zeros(self.size, int)
         return connected_components(self.links, directed=False)[1]
@@ -88,23 +98,27 @@ class Split:
 
     @cached_property
     def colours(self) -> np.ndarray:
-        """Of the sparse continuous latents."""
+        """Return the `colouring` of the sparse continuous latents."""
         return colouring(self.pattern[:, : self.num_sparse])
 
     @cached_property
     def has_small_groups(self) -> bool:
-        """Whether they are *units*, which a grid can sum in each of their states."""
+        """Return whether the groups are units, which a grid can sum in each of their discrete states."""
         widest = np.bincount(self.groups[: self.size], minlength=1).max()
         log_states = np.bincount(self.groups[self.size :], np.log(self.terms.state_counts), 1)
         return not self.num_dense and widest <= MOST_IN_A_UNIT and log_states.max() < np.log(_MOST_STATES + 0.5)
 
     @property
     def leaves_few(self) -> bool:
+        """Return whether the split takes out enough latents to be of use, and leaves few enough for the search."""
         enough = self.size >= max(MANY, len(self.outer) / 2) and self.terms.by_value <= set(self.sites)
         return enough and len(self.outer) <= MOST_OUTER and self.num_dense <= _MOST_DENSE
 
     def by_site(self, outer: Any, inner: Any, centring: Any) -> tuple[list[Any], list[Any]]:
-        """Return the coordinates and the centring of each site, as `Terms` takes them."""
+        """Return the coordinates and the centring of each site, as `Terms.vector` takes them.
+
+        `outer` and `inner` are vectors, and `centring` is (2, outer). Inner latents are never recentred.
+        """
         terms, first = self.terms, 0
         arrays: dict[str, tuple[Any, Any]] = {}
         for name in self.sites:
@@ -117,7 +131,7 @@ class Split:
 
 
 def into_units(terms: Terms, patterns: dict[str, Pattern | None]) -> Split | None:
-    """From the largest site down, take each one that keeps the groups small."""
+    """Return a split into units, if there is one. From the largest down, it takes each site that keeps groups small."""
     if any(patterns[site.name] is None for site in terms.discrete):
         return None
     split = Split.of(terms, patterns, [])
@@ -128,7 +142,10 @@ def into_units(terms: Terms, patterns: dict[str, Pattern | None]) -> Split | Non
 
 
 def into_fields(terms: Terms, patterns: dict[str, Pattern | None]) -> list[Split]:
-    """The large sites, with the smaller real vectors and without them. A positive one is likely to hold scales."""
+    """Return up to two splits that take all the large sites: one with the smaller real vectors, and one without.
+
+    A small vector with a constrained support stays outer, because it is likely to hold scales.
+    """
     if terms.discrete:
         return []
     large = [name for name in patterns if terms.size(name) >= SURELY_EFFECTS or name in terms.by_value]

@@ -1,4 +1,4 @@
-"""Cut a traced function in two, so that the work on the outer latents is compiled once and done once for each point.
+"""Divide a traced function in two, so that the work on the outer latents is compiled once and done once a point.
 
 That work may be most of the model: the quantiles of the outer priors, or the Cholesky factor of a kernel.
 """
@@ -16,7 +16,11 @@ from evidencecv.interpreter import dependents, leading_to
 
 
 class Stages:
-    """`late(early(*first), *rest)` is the function's one output. `first` are its leading `count` inputs."""
+    """A jaxpr with one output, as two functions such that `late(early(*first), *rest)` is that output.
+
+    `first` are the jaxpr's leading `count` inputs. `early` returns one vector of length `size`, which holds every
+    intermediate value that `late` needs and that depends on `first` alone.
+    """
 
     def __init__(self, closed: Any, count: int) -> None:
         jaxpr, self._consts = closed.jaxpr, closed.consts

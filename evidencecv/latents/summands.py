@@ -1,6 +1,7 @@
 """Undo the last sums of a computation, so that a log-density comes apart into its terms.
 
-`to_event`, a random walk and `numpyro.factor("fit", terms.sum())` all add up terms before a site shows them.
+`to_event`, a random walk and `numpyro.factor("fit", terms.sum())` all add up terms before a site shows them, which
+would hide that each term depends on few latents.
 """
 
 from __future__ import annotations
@@ -13,14 +14,16 @@ from jax import Array
 
 from evidencecv.interpreter import with_notes
 
-Parts = list[Array]  # each has a value's shape and one more axis; all their entries along it add up to the value
+# The summands of a value. Each array has the value's shape and one more axis. Summed along that axis, and then over
+# the list, they give the value.
+Parts = list[Array]
 
 _RESHAPING = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "copy"}
-_MOST_PARTS = 32  # a recursion on sums would multiply them without end
+_MOST_PARTS = 32  # arrays in an equation's operands; a recursion on sums would multiply them without end
 
 
 def summands(closed: Any, *inputs: Any) -> Array:
-    """A vector that adds up to the sum of all the outputs of a traced function."""
+    """Return a vector that adds up to the sum of all the outputs of the jaxpr `closed` at `inputs`."""
     outputs = with_notes(closed.jaxpr, [*closed.consts, *inputs], _parts, lambda value: [])
     return jnp.concatenate([jnp.ravel(part).astype(float) for value, own in outputs for part in own or [value]])
 

@@ -1,4 +1,7 @@
-"""The outer latents as a target for the search, with the run's own workers, checkpoint and limits behind it."""
+"""The outer latents as a target for the search, where each value is an unbiased estimate of an inner integral.
+
+The integrals are sent as tasks to the whole model's runner, so they use the run's workers, checkpoint and limits.
+"""
 
 from __future__ import annotations
 
@@ -24,15 +27,19 @@ from evidencecv.latents.outer import Outer
 from evidencecv.latents.plan import Plan
 from evidencecv.latents.splits import Split
 
-_MOST_IN_A_TASK, _TASK_COST = 32, 2**27
-LAPLACE_GRADIENT = 4  # inner integrals, which take about as long
+_MOST_IN_A_TASK = 32  # outer points
+_TASK_COST = 2**27  # numbers computed in one task, which gives a costly integral fewer points a task
+LAPLACE_GRADIENT = 4  # the inner integrals that take about as long as one gradient of Laplace's approximation
 _ROUGHNESS = 0.01  # nats: about the error of a coarse grid
-_FEWEST_TASKS = 4  # that a batch is cut into, for the cores to share
+_FEWEST_TASKS = 4  # a batch is divided into about this many tasks or more, for the cores to share
 
 
 @dataclass
 class OuterBudget(Budget):
-    """Counts inner integrals. It allows as many as the whole run could pay for if each took its `most`."""
+    """A budget that counts inner integrals, within the run's budget `whole`.
+
+    It allows as many as `whole` could pay for if each took `most` evaluations of the whole model.
+    """
 
     whole: Budget = field(default_factory=Budget)
     most: int = 1
@@ -57,6 +64,8 @@ class OuterBudget(Budget):
 
 @dataclass(frozen=True, eq=False)
 class _Points:
+    """A task that evaluates a model at some points."""
+
     points: np.ndarray
     centring: np.ndarray
     gradient: bool
@@ -70,7 +79,7 @@ class _Points:
 
 @dataclass(frozen=True, eq=False)
 class _OnMarginal:
-    """A task of the outer latents, as one of the whole model. Its output ends with the evaluations that it took."""
+    """A task for a `Marginal`, wrapped as a task for the whole model. The output ends with the evaluations it took."""
 
     plan: Plan
     frozen: bool
@@ -86,12 +95,14 @@ class _OnMarginal:
 
 @dataclass(frozen=True, eq=False)
 class _OuterRunner:
+    """A runner of outer points, which hands them to the whole model's runner and charges its budget."""
+
     whole: Runner
     plan: Plan
     budget: OuterBudget
-    size: int  # of a task
+    size: int  # the most points in a task
     frozen: bool = False
-    local = False  # the tasks are spread already
+    local = False  # `whole` already spreads the tasks over the cores
 
     @property
     def workers(self) -> int:
@@ -113,11 +124,11 @@ class _OuterRunner:
 
 @dataclass(frozen=True)
 class OuterTarget(Outer):
-    """The inner integrals are unbiased estimates, each of which takes many evaluations of the whole model."""
+    """The target whose inner integrals are unbiased estimates, each from many evaluations of the whole model."""
 
     @classmethod
     def under(cls, whole: Target, plan: Plan, each: float) -> OuterTarget:
-        """`each` is the work of an inner integral, in evaluations of the whole model."""
+        """Return the outer target of `plan`. `each` is one inner integral's work, in evaluations of the whole model."""
         method, cost = method_of(whole.compiled, plan.method), int(whole.cost * each)
         budget = OuterBudget.within(whole.budget, method.most_evals(plan.rules, plan.modes))
         runner = _OuterRunner(
@@ -155,7 +166,10 @@ class OuterTarget(Outer):
 
     @property
     def roughness(self) -> float:
-        """The gradient is a mean over the inner nodes, and not the derivative of their sum."""
+        """Return the nats by which values may disagree with the gradient.
+
+        The gradient is a mean over the inner nodes, and not the derivative of their sum.
+        """
         return _ROUGHNESS
 
     @property
@@ -177,7 +191,7 @@ class OuterTarget(Outer):
         return replace(self, evaluator=Evaluator(runner, runner.budget), undefined=Undefined())
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Unless it is `differentiable`, they are those of its `smoothed` version."""
+        """Return the log-ratio and its gradient, from the `smoothed` target unless this one is `differentiable`."""
         self.budget.require(len(points) * self.evals_per_gradient)
         self.budget.spend(len(points) * (self.evals_per_gradient - 1))
         table = (self if self.differentiable else self.smoothed())._run(points, gradient=True)
@@ -197,7 +211,10 @@ class OuterTarget(Outer):
         return count <= self.runner.budget.whole.left
 
     def unrounded(self, points: np.ndarray) -> np.ndarray:
-        """The whole model's density at fixed inner latents, for an inner integral has noise of its own."""
+        """Return the whole model's log-density at fixed inner latents.
+
+        These values serve to measure rounding noise, which an inner integral's own noise would hide.
+        """
         marginal, start, values = Marginal(self.compiled, self.runner.plan), self.runner.plan.start, []
         for point in points:
             with marginal.given(point[None], self.centring) as given:
@@ -207,7 +224,7 @@ class OuterTarget(Outer):
         return np.array(values)
 
     def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
-        """The inner latents are those that each point's own inner integral drew."""
+        """Return an entry of `Density.inspect`, at the inner latents that each point's own inner integral drew."""
         marginal, method = Marginal(self.compiled, self.runner.plan), self.method
         inner, states = (
             np.broadcast_to(0.0, (len(points), n)) for n in (method.split.size, method.conditional.num_states)
@@ -219,7 +236,7 @@ class OuterTarget(Outer):
                 drawn = Estimates.joined(list(threaded_map(lambda own: marginal.estimates(own, self.centring), pieces)))
             inner, states = drawn.inner[rows.ravel()], drawn.states[rows.ravel()]
         found = self._inspect(key, names, points, inner, states, levels)
-        if key == "audit":  # the terms that the inner integrals add up, in place of an elimination's
+        if key == "audit":  # audit the sum of the terms that the inner integrals use
             with marginal.given(points, self.centring) as given:
                 found["clamped"] = given.whole(inner, states)
         return found

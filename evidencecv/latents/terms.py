@@ -1,7 +1,8 @@
-"""The log posterior as a vector of terms, in coordinates that keep each term local.
+"""The log posterior as a vector of *terms*, in coordinates that let each term depend on few latents.
 
-Most coordinates are the usual normal scores. The score of a step in a chain moves all later steps, so a site that
-depends on itself is given by its values instead.
+Which latents share a term is the structure that an inner integral exploits. Most coordinates are the usual base
+normals. But the base normal of a step in a chain moves all later steps, so a site that depends on itself goes *by
+value*: its coordinates are its values, or their logarithms if it is lognormal.
 """
 
 from __future__ import annotations
@@ -34,16 +35,24 @@ from evidencecv.tracing.sites import Site, is_real, scaled, term_of
 from evidencecv.tracing.stable import stabilised
 from evidencecv.tracing.walk import Message
 
-MANY = 8  # latents in a site, from which they are worth integrating out
-MOST_OUTER = 64  # coordinates that are left to the search
+MANY = 8  # the fewest latents that are worth integrating out
+MOST_OUTER = 64  # the most coordinates that may be left to the search
 
 Arrays = Sequence[Any]  # one for each continuous site
 
 
 class Terms:
-    """Traced once, on first use. What is compiled from it never runs the model again, so any thread may do that.
+    """The terms of one model, as a function of each continuous site's coordinates and of the discrete states.
 
-    The coordinates of each of the `walks` are the running sums of its scores, along an axis of its value.
+    The model is traced once, on first use. Programs that are compiled from that trace never run the model again, so any
+    thread may compile them.
+
+    Attributes:
+        walks: The sites that the model adds up with `cumsum`, each with the axis of the sum. Their coordinates are the
+            running sums of their base normals, so that a step is linked only to its neighbours.
+        blocks: The slice of the model's coordinates that belongs to each continuous site.
+        by_value: The sites that go by value. Tracing fills it in.
+        state_counts: The number of states of each discrete latent.
     """
 
     def __init__(self, compiled: CompiledModel, walks: dict[str, int] | None = None) -> None:
@@ -60,6 +69,7 @@ class Terms:
 
     @cached_property
     def closed(self) -> Any:
+        """Return the jaxpr from the coordinates, centrings and states to each site's log-density."""
         zeros = [np.zeros(self.size(name)) for name in self.blocks]
         states = np.zeros(len(self.state_counts))
         with jax_scope():
@@ -67,7 +77,7 @@ class Terms:
 
     @cached_property
     def count(self) -> int:
-        """The number of terms."""
+        """Return the number of terms."""
         with jax_scope():
             zeros = [np.zeros(self.size(name)) for name in self.blocks]
             centrings, states = [np.stack([each, each]) for each in zeros], np.zeros(len(self.state_counts))
@@ -77,11 +87,17 @@ class Terms:
         return len(self._free[name])
 
     def vector(self, coordinates: Arrays, centrings: Arrays, states: Any) -> Array:
-        """Its sum is ln(prior x likelihood), as a density of the coordinates."""
+        """Return the terms, whose sum is ln(prior x likelihood) as a density of the coordinates.
+
+        Args:
+            coordinates: A (size,) array for each continuous site.
+            centrings: A (2, size) array for each continuous site, which is zero where it is not recentred.
+            states: The state of each discrete latent.
+        """
         return summands(self.closed, *coordinates, *centrings, states)
 
     def inspect(self, coordinates: Arrays, centrings: Arrays, states: Any, level: Array) -> dict[str, Any]:
-        """As `Density.inspect`. This runs the model."""
+        """Return the entries of `Density.inspect` at these coordinates and states. This runs the model."""
         trace = self._trace(coordinates := self._steps(coordinates), centrings, states, key_of(level))
         found = findings(trace, self.compiled.survey)
         found["audit"]["direct"] = sum(map(jnp.sum, self._listed(trace, coordinates)))
@@ -93,6 +109,7 @@ class Terms:
         return self._listed(self._trace(steps := self._steps(coordinates), centrings, states), steps)
 
     def _steps(self, coordinates: Arrays) -> Arrays:
+        """Return the coordinates with each walk's running sums turned back into base normals."""
         return [
             jnp.diff(own.reshape(site.value_shape), axis=self.walks[site.name], prepend=0.0).ravel()
             if site.name in self.walks
@@ -101,6 +118,7 @@ class Terms:
         ]
 
     def _listed(self, trace: dict[str, Message], coordinates: Arrays) -> list[Array]:
+        """Return each site's term, followed by the standard normal log-densities of the base normals."""
         normals = [own for name, own in zip(self.blocks, coordinates, strict=True) if name not in self.by_value]
         return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, normals)]
 
@@ -108,7 +126,7 @@ class Terms:
         return self.placement(coordinates, centrings, states, key).run(self.density.model)
 
     def placement(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None, kind: Any = None) -> Any:
-        """A `BySite`, or one of another `kind`, that places the latents at these coordinates."""
+        """Return the handler that places the latents at these coordinates: a `BySite`, or its subclass `kind`."""
         rows = {}
         for site, own, centring in zip(self.sites, coordinates, centrings, strict=True):
             rows[site.name] = [own, centring[0], centring[1]]
@@ -124,7 +142,10 @@ class Terms:
 
 
 class SummedTerms(Terms):
-    """The discrete latents are summed out within the terms, by elimination, so a split sees none of them."""
+    """Terms within which the discrete latents are summed out by enumeration, so that a split sees none of them.
+
+    They serve units with too many joint states to give each state its own climb and grid.
+    """
 
     def __init__(self, compiled: CompiledModel) -> None:
         super().__init__(compiled)
@@ -146,7 +167,10 @@ class SummedTerms(Terms):
 
 
 def walks_of(terms: Terms) -> dict[str, int]:
-    """Return the sites whose running sums the model takes, as a whole or after a first value, each with the axis."""
+    """Return the sites whose running sums the model takes, each with the axis of the sum.
+
+    The sum may be of the site alone, or of the site after one initial value.
+    """
     jaxpr, walks = terms.closed.jaxpr, {}
     sites = [site for site in terms.sites if MANY <= prod(site.value_shape) == terms.size(site.name)]
     for site in (site for site in sites if site.name not in terms.by_value):
@@ -164,12 +188,13 @@ def terms_of(compiled: CompiledModel) -> Terms:
 
 
 class BySite(Placement):
-    """Each site has arrays of its own, so that a batch over one site shares the work that depends only on others.
+    """A placement that reads each site's coordinates from arrays of its own, and not from one long vector.
 
-    With no `states`, the discrete sites are left for elimination.
+    A batch over one site then shares the work that depends only on the others. `rows` holds each site's coordinates and
+    the two rows of its centring. If `states` is None, the discrete sites are left for enumeration.
     """
 
-    most_recentred = MOST_OUTER  # latents in a site
+    most_recentred = MOST_OUTER  # a site with more latents is never recentred
 
     def __init__(
         self, sites: dict[str, Site], rows: dict[str, list[Any]], states: Any, by_value: set[str], key: Any
@@ -195,7 +220,11 @@ class BySite(Placement):
 
 
 def goes_by_value(site: Site, fn: Any) -> bool:
-    """A step of a scan, or a vector whose prior links its own elements, if it may take any real value."""
+    """Return whether a site's coordinates are its values, and not base normals.
+
+    That is so for a step of a long scan, and for a vector whose prior links its own elements and has no chart that
+    whitens them. The site must be lognormal, or able to take any real value.
+    """
     base = _base(fn)
     if site.size < MANY or site.masked or site.size != site.steps * prod(fn.shape()):
         return False

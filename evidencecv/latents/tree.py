@@ -1,7 +1,8 @@
-"""The inner latents as levels of blocks. Given the blocks above them, those of a level are independent.
+"""The inner latents as a tree: *levels* of *blocks*, which are independent given the blocks above them.
 
-Independent units have one level. Pupils in classes in schools have three. Of crossed effects, the larger set is the
-*leaves*, under one block that holds all the rest.
+Each block can then be summed by itself. Independent units have one level, and pupils in classes in schools have three.
+The blocks of the lowest level are the *leaves*. Of crossed effects, the larger set is the leaves, under one block that
+holds all the rest.
 """
 
 from __future__ import annotations
@@ -18,15 +19,17 @@ from evidencecv.latents.incidence import MOST_IN_A_BLOCK
 from evidencecv.latents.indexing import places_among_equals, summing
 from evidencecv.latents.splits import Split
 
-_MOST_LEVELS = 4
-_SAME_GROUPING = 0.9  # a site joins a level if it leaves this share of the blocks apart
+_MOST_LEVELS = 4  # each level multiplies the number of nodes
+_SAME_GROUPING = 0.9  # a site joins a level if the level keeps at least this share of its number of blocks
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    latents: np.ndarray
-    block: np.ndarray  # of each of those latents
-    parent: np.ndarray  # of each block, in the level above. All zero at the top
+    """The latents of one level of a tree, and their blocks."""
+
+    latents: np.ndarray  # indices among the inner latents
+    block: np.ndarray  # the block of each of those latents
+    parent: np.ndarray  # for each block, its parent in the level above; all zero at the top
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -34,12 +37,12 @@ class Level:
 
     @cached_property
     def width(self) -> int:
-        """The most latents in a block."""
+        """Return the most latents that a block has."""
         return int(self.sizes.max())
 
     @cached_property
     def slot(self) -> np.ndarray:
-        """The place of each latent in its block."""
+        """Return the place of each latent in its block."""
         return places_among_equals(self.block)
 
     @cached_property
@@ -49,17 +52,19 @@ class Level:
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """`levels` run from the top down. The blocks at the top are the split's groups."""
+    """The levels of a split's inner latents, from the top down. The blocks at the top are the split's groups."""
 
     split: Split
     levels: Sequence[Level]
 
     @classmethod
     def flat(cls, split: Split) -> Tree:
+        """Return the tree with one level, in which each group is a single block."""
         return cls(split, [Level(np.arange(split.size), split.groups[: split.size], np.zeros(split.num_groups, int))])
 
     @classmethod
     def deepest(cls, split: Split) -> Tree:
+        """Return the tree with as many levels as the pattern allows."""
         heights, levels = _heights(split), list[Level]()
         above = np.zeros(split.size, int)
         for height in range(heights.max(), -1, -1):
@@ -74,12 +79,12 @@ class Tree:
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """Where each level begins in a list of all the blocks, and where that ends."""
+        """Return where each level begins in the list of all blocks, followed by the length of that list."""
         return np.cumsum([0, *(len(level.parent) for level in self.levels)])
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        """The place of each continuous latent's block in that list."""
+        """Return each continuous latent's block, as an index into the list of all blocks."""
         blocks = np.empty(self.split.size, int)
         for start, level in zip(self.starts, self.levels, strict=False):
             blocks[level.latents] = start + level.block
@@ -87,7 +92,10 @@ class Tree:
 
     @cached_property
     def owners(self) -> np.ndarray:
-        """The lowest block that each term depends on. Terms of no inner latent form one more, after all the others."""
+        """Return each term's *owner*, which is the lowest block that it depends on.
+
+        The terms that depend on no inner latent get one extra owner, numbered after all the blocks.
+        """
         split = self.split
         blocks = np.r_[self.blocks, split.groups[split.size :]]
         owners, (rows, columns) = np.full(split.terms.count, 0 if split.num_dense else -1), split.pattern.nonzero()
@@ -96,12 +104,12 @@ class Tree:
 
     @cached_property
     def by_owner(self) -> sparse.csc_array:
-        """Sums the terms of each block. It is stored by columns, so that a million terms are read in their order."""
+        """Return the matrix that sums the terms by owner. It is stored by columns, to read the terms in their order."""
         return summing(self.owners, self.starts[-1] + 1).tocsc()
 
     @cached_property
     def by_parent(self) -> list[sparse.csr_array]:
-        """For each level, the matrix that sums over the children of each block above it."""
+        """Return, for each level, the matrix that sums its blocks by their parents."""
         counts = [1, *np.diff(self.starts)]
         return [summing(level.parent, count) for level, count in zip(self.levels, counts, strict=False)]
 

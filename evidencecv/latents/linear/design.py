@@ -1,4 +1,8 @@
-"""Read the design of a linear model from its jaxpr, once, by evaluating that on `Form`s."""
+"""Read the design of a linear model from its jaxpr, once, by evaluating the jaxpr on `Form`s in place of arrays.
+
+The *design* is the residuals' coefficients on the inner latents, as constants times factors of the outer latents. At
+each outer point the model then computes only those factors, however many rows it has.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +24,14 @@ from evidencecv.latents.linear.forms import Factors, Form
 from evidencecv.latents.linear.proof import MOVES, PRODUCTS, Proof
 from evidencecv.tracing.flattening import computed
 
-_FEW = 32  # entries. An array of the outer latents that is made from no larger one is a source as it stands
+# An array of the outer latents with at most this many entries is a source as it stands, unless it is made from a larger
+# array.
+_FEW = 32
 
 
 @dataclass(frozen=True, eq=False)
 class LinearDesign:
-    """The residuals and the remainder as forms, and the way from the outer latents to their factors."""
+    """The residuals and the remainder as forms, with what is needed to compute their factors from the outer latents."""
 
     residuals: Form
     remainder: Form
@@ -34,7 +40,7 @@ class LinearDesign:
     sources: Sequence[tuple[Any, bool, np.ndarray]]  # a variable, whether it is inverted, and its entries' factors
 
     def values(self, factors: np.ndarray, coordinates: Sequence[Any]) -> Array:
-        """Of some factors, from the coordinates of each site. Those of the inner sites are not read."""
+        """Return the values of these `factors`, from each site's coordinates. Those of the inner sites are not read."""
         arrays = computed(self.closed, [var for var, _, _ in self.sources], coordinates)
         arrays = [1 / own if inverted else own for own, (_, inverted, _) in zip(arrays, self.sources, strict=True)]
         flat = jnp.concatenate([jnp.ones(1), *(jnp.ravel(own).astype(float) for own in arrays)])
@@ -43,7 +49,7 @@ class LinearDesign:
 
 
 def read_design(closed: Any, proof: Proof, inner: Mapping[str, np.ndarray]) -> LinearDesign:
-    """`inner` numbers the latents of each inner site, from 1 on."""
+    """Return the design of the jaxpr `closed`. `inner` gives the numbers of each inner site's latents, from 1 on."""
     equations = _linear_part(proof, frozenset(inner))
     reader = _Reader(proof, *_constants(closed, proof, equations))
     for var, name in zip(closed.jaxpr.invars, proof.sites, strict=True):
@@ -60,7 +66,11 @@ def read_design(closed: Any, proof: Proof, inner: Mapping[str, np.ndarray]) -> L
 
 
 def _linear_part(proof: Proof, inner: frozenset[str]) -> list[Any]:
-    """The equations that are evaluated on forms: those of the inner latents, and those that broadcast the others."""
+    """Return the equations that are evaluated on forms.
+
+    They are those that depend on the inner latents, and the linear ones that expand outer latents into a *wide* array,
+    of more than `_FEW` entries. Taking the wide array itself as a source would give every row its own factor.
+    """
     wide: set[Any] = set()
 
     def is_wide(atom: Any) -> bool:
@@ -84,7 +94,11 @@ def _linear_part(proof: Proof, inner: frozenset[str]) -> list[Any]:
 
 
 def _constants(closed: Any, proof: Proof, equations: Sequence[Any]) -> tuple[dict[Any, np.ndarray], list[Any]]:
-    """The constants that the equations read; and for each, where its entries come from if it only moves them."""
+    """Return the values of the constants that the equations read, and the moves that each equation makes.
+
+    An equation of `MOVES` has an array for each output, with the position of each entry among the operands' joined
+    entries. Any other equation has an empty list.
+    """
     atoms = [*(atom for equation in equations for atom in equation.invars), *closed.jaxpr.outvars]
     wanted = list(dict.fromkeys(a for a in atoms if not (isinstance(a, Literal) or proof.behind(a))))
 
@@ -94,7 +108,7 @@ def _constants(closed: Any, proof: Proof, equations: Sequence[Any]) -> tuple[dic
         for index in range(len(values))[MOVES[equation.primitive.name]]:
             aval = equation.invars[index].aval
             values[index] = jnp.arange(first, first := first + aval.size, dtype=float).reshape(aval.shape)
-        # An index out of range reads a filler, which is no position.
+        # An index out of range reads the fill value. As NaN, that cannot be mistaken for a position.
         return applied(equation, values, **({"fill_value": np.nan} if "fill_value" in equation.params else {}))
 
     def evaluate(_: Any, __: Any) -> Any:
@@ -107,6 +121,8 @@ def _constants(closed: Any, proof: Proof, equations: Sequence[Any]) -> tuple[dic
 
 
 class _Reader:
+    """The state of an evaluation on forms: the form of each live variable, and the factors and sources so far."""
+
     def __init__(self, proof: Proof, constants: dict[Any, np.ndarray], moves: list[Any]) -> None:
         self.proof, self.constants, self.moves = proof, constants, moves
         self.table = Factors()
@@ -117,6 +133,7 @@ class _Reader:
         return np.asarray(atom.val if isinstance(atom, Literal) else self.constants[atom], float)
 
     def form(self, atom: Any) -> Form:
+        """Return a variable's form. One that no equation on forms has made is a constant, or becomes a source."""
         if not self.proof.behind(atom):
             return Form.constant(self.constant(atom))
         if atom not in self.forms:
@@ -124,6 +141,7 @@ class _Reader:
         return self.forms[atom]
 
     def outputs(self, equation: Any, moved: list[np.ndarray]) -> list[Form]:
+        """Return the forms of an equation's outputs. `moved` is its entry among the moves of `_constants`."""
         name, operands = equation.primitive.name, self.proof.operands(equation)
         if name in MOVES:
             if any(np.isnan(own).any() for own in moved):

@@ -16,12 +16,16 @@ from scipy import sparse
 from evidencecv.latents.indexing import row_pairs
 from evidencecv.latents.limits import within_memory
 
-_LATENT_BITS = 24  # of a monomial's key. The others hold its factor
+_LATENT_BITS = 24  # the low bits of a monomial's integer key, which hold its latent; the others hold its factor
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """`matrix` has a row for each entry, and a column for each monomial. Factor 0 and latent 0 both stand for 1."""
+    """An array whose entries are sums of monomials.
+
+    `matrix` holds the constants, with a row for each entry and a column for each monomial. `factors` and `latents` give
+    each monomial's factor and inner latent by number. In both, number 0 stands for the constant 1.
+    """
 
     shape: tuple[int, ...]
     matrix: sparse.csr_array
@@ -35,14 +39,14 @@ class Form:
 
     @classmethod
     def of_each(cls, shape: tuple[int, ...], factors: np.ndarray | int, latents: np.ndarray | int) -> Form:
-        """Every entry is a monomial of its own."""
+        """Return a form in which entry i is the single monomial of `factors[i]` and `latents[i]`."""
         count = prod(shape)
         columns = (np.broadcast_to(each, count) for each in (factors, latents))
         return cls(shape, sparse.eye_array(count, format="csr"), *columns)
 
     @classmethod
     def joined(cls, forms: Sequence[Form]) -> Form:
-        """A vector of all their entries, in which equal monomials share a column."""
+        """Return the forms' entries as one vector, where equal monomials share a column. A lone form is unchanged."""
         if len(forms) == 1:
             return forms[0]
         keys = np.concatenate([form.factors << _LATENT_BITS | form.latents for form in forms])
@@ -65,7 +69,7 @@ class Form:
         return np.arange(self.size).reshape(self.shape)
 
     def take(self, positions: np.ndarray) -> Form:
-        """The entries at these flat positions, in their shape."""
+        """Return the entries at these flat positions, in the shape of `positions`."""
         flat = positions.ravel()
         if np.array_equal(flat, np.arange(self.size)):
             return replace(self, shape=positions.shape)
@@ -76,7 +80,7 @@ class Form:
         return self.take(np.broadcast_to(self.positions, shape))
 
     def summed(self, positions: np.ndarray, weights: np.ndarray | float = 1.0) -> Form:
-        """Weighted sums of the entries at `positions`, along its last axis."""
+        """Return the weighted sums of the entries at these flat positions, along the last axis of `positions`."""
         shape, count = positions.shape[:-1], positions.shape[-1]
         data = np.broadcast_to(weights, positions.shape).astype(float).ravel()
         sums = sparse.csr_array((data, positions.ravel(), count * np.arange(prod(shape) + 1)), (prod(shape), self.size))
@@ -86,24 +90,25 @@ class Form:
         return replace(self, shape=shape, matrix=sums @ self.matrix)
 
     def pruned(self) -> Form:
-        """Without the monomials that no entry has."""
+        """Return the form without the monomials that no entry uses."""
         used = np.flatnonzero(np.bincount(self.matrix.indices, minlength=len(self.factors)))
         return Form(self.shape, self.matrix[:, used], self.factors[used], self.latents[used])
 
 
 class Factors:
-    """The table of factors. Each is a *source*, which is a number that the model computes, or a product of two."""
+    """The table of factors. Each is a product of two others, or a *source*: a number that the model computes."""
 
     def __init__(self) -> None:
-        self._parts = np.zeros((1, 2), int)  # of a source, itself and 1
+        self._parts = np.zeros((1, 2), int)  # each factor's two parts; a source has itself and factor 0
 
     def new_sources(self, count: int) -> np.ndarray:
+        """Add `count` sources to the table, and return their numbers."""
         new = len(self._parts) + np.arange(count)
         self._parts = np.vstack([self._parts, np.column_stack([new, 0 * new])])
         return new
 
     def times(self, one: Form, other: Form) -> Form:
-        """Entry by entry. At most one of them may hold inner latents."""
+        """Return the elementwise product of two forms of one shape. At most one of them may hold inner latents."""
         left, right, ends = row_pairs(one.matrix.indptr, other.matrix.indptr)
         width = len(other.factors)
         pairs, columns = distinct(one.matrix.indices[left].astype(int) * width + other.matrix.indices[right])
@@ -117,7 +122,7 @@ class Factors:
         )
 
     def sources(self, factors: np.ndarray) -> np.ndarray:
-        """Return a row for each factor, with the sources whose product it is. Zeros fill it up."""
+        """Return a row for each factor, with the sources whose product it is. Shorter rows are padded with zeros."""
         rows = factors[:, None]
         while self._parts[rows, 1].any():
             within_memory(2 * rows.size)
@@ -134,7 +139,7 @@ class Factors:
 
 
 def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `np.unique` with its inverse, but with no sort where the keys are dense, as those of many rows are."""
+    """Return the distinct keys and the inverse, as `np.unique` does, but without a sort if their range is small."""
     if keys.max(initial=0) > 4 * len(keys):
         return np.unique(keys, return_inverse=True)
     present = np.bincount(keys) > 0

@@ -33,13 +33,13 @@ from evidencecv.tracing.sites import Site
 from evidencecv.transport.normal import log_standard_normal
 
 FEWEST_LINEAR = 32  # latents. A joint map does as well on fewer, and its control variates sharpen their expectations
-_MOST_SELECTING = 600  # latents that are left of a sparse regression
+_MOST_SELECTING = 600  # outer latents that a sparse regression may leave, in place of `MOST_OUTER`
 _LEAVES_A_HIERARCHY = "a hierarchy would be left, which the other methods integrate out too"
 _BATCH = 32  # points. One size serves every request, so that the factors are compiled once
 
 
 def linear_of(compiled: CompiledModel) -> Linear | None:
-    """Return the model's exact integral, if it has one that leaves few latents. The same in any process."""
+    """Return the model's exact integral, if it has one that leaves few latents. It is the same in every process."""
     return compiled.once(_linear)
 
 
@@ -62,12 +62,16 @@ def _may_be_linear(compiled: CompiledModel) -> bool:
 
 
 def _may_select(site: Site) -> bool:
-    """Return whether it may hold the indicators of a sparse regression, or its local scales."""
+    """Return whether a site may hold the indicators of a sparse regression, or its local scales."""
     return site.drawn or (site.size >= MANY and not site.real)
 
 
 class Linear:
-    """Stands in for a compiled model. Points have one idle coordinate if no latent is left."""
+    """The outer latents' exact density, with the interface of a compiled model.
+
+    Constructing one raises `Obstacle` if the model does not qualify. If every latent is integrated out, points have one
+    dummy coordinate.
+    """
 
     def __init__(self, compiled: CompiledModel) -> None:
         terms = terms_of(compiled)
@@ -88,7 +92,8 @@ class Linear:
         normals = [own for name, own in split.blocks.items() if name not in terms.by_value]
         rows = Form.joined([self._design.residuals, *(Form.of_each(own.shape, 0, 1 + own) for own in normals)])
         self.quadratic = Quadratic(rows, self._design.remainder, list(split.blocks.values()))
-        links = self.quadratic.pattern.nnz / split.size  # of a latent. In a regression, each has one with every other
+        # The mean links of a latent tell local scales from a hierarchy: a regression links all its coefficients.
+        links = self.quadratic.pattern.nnz / split.size
         if not any(site.drawn for site in left) and any(links < site.size / 2 for site in hierarchies):
             raise Obstacle(_LEAVES_A_HIERARCHY)
         self._num_normals = sum(map(len, normals))
@@ -106,8 +111,9 @@ class Linear:
         self._factors.finish_compiling()
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        """As `CompiledModel.run`."""
+        """Return the log-ratio at each point, followed by its gradient if wanted, as `CompiledModel.run` does."""
         values, slopes = self.quadratic.integrate(self._factors.run(points, centring, size=self._size), gradient)
+        # For a base normal, the Gaussian integral's ln(2 pi) / 2 cancels against its prior's constant.
         values += (self.split.size - self._num_normals) * log(2 * pi) / 2
         if gradient:
             return np.column_stack([values, self._pull_back.run((points, slopes), centring, size=self._size)])
@@ -117,7 +123,10 @@ class Linear:
         return self.run(points, centring, gradient)
 
     def draw(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return inner latents given each point, and their log-density. The point's own bits seed them."""
+        """Return a draw of the inner latents given each point, and its conditional log-density.
+
+        The point's own bits seed the draw, so it can be made again later.
+        """
         seeds = np.ascontiguousarray(points).view(np.uint32)
         noise = np.array([np.random.default_rng(seed).standard_normal(self.split.size) for seed in seeds])
         with serial_blas():  # or the last bits could differ from one request to the next
@@ -127,6 +136,8 @@ class Linear:
 
     @cached_property
     def _pull_back(self) -> Program:
+        """Return the program that turns a gradient in the factors into one in the outer latents."""
+
         def slope(point: tuple[Array, Array], centring: Any) -> Array:
             return jax.vjp(lambda outer: self._factors_at(outer, centring), point[0])[1](point[1])[0]
 

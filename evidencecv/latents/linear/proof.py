@@ -28,7 +28,11 @@ SUMS, PRODUCTS = ("add", "add_any", "sub", "neg", "reduce_sum"), ("mul", "div", 
 
 @dataclass(frozen=True)
 class Proof:
-    """`jaxpr` calls no others. It has an input for each of `sites`, and gives the remainder and then the residuals."""
+    """The jaxpr of `trace_residuals`, with the sites that each of its variables depends on.
+
+    `jaxpr` must be flattened, so that it calls no other. It has an input for each of `sites`, and its outputs are the
+    remainder and then the residuals.
+    """
 
     jaxpr: Any
     sites: Sequence[str]
@@ -42,11 +46,15 @@ class Proof:
         return found
 
     def behind(self, *atoms: Any) -> frozenset[str]:
-        """The sites that these are computed from. Constants have none."""
+        """Return the sites that these variables are computed from. Constants have none."""
         return frozenset().union(*(self._behind.get(atom, ()) for atom in atoms if not isinstance(atom, Literal)))
 
     def operands(self, equation: Any) -> Sequence[Any]:
-        """The inputs that the equation moves, adds, multiplies or divides. Any other equation has none."""
+        """Return the inputs that the equation moves, adds, multiplies or divides.
+
+        There are none for any other operation, for one that is not in float64, or for one whose other inputs, such as
+        indices, depend on a site.
+        """
         name = equation.primitive.name
         operands = equation.invars[MOVES[name]] if name in MOVES else equation.invars * (name in SUMS + PRODUCTS)
         others = [atom for atom in equation.invars if not any(atom is each for each in operands)]
@@ -54,7 +62,10 @@ class Proof:
         return operands if real and not self.behind(*others) else ()
 
     def linear_sites(self, in_order: Sequence[str]) -> list[str]:
-        """Take each site in turn, if the residuals stay affine in all those taken, and the remainder free of them."""
+        """Return sites in which the residuals are jointly affine, and on which the remainder does not depend.
+
+        They are taken greedily, `in_order`, so of two sites that multiply each other only the earlier is taken.
+        """
         ruled_out, multiplied = set(self.behind(self.jaxpr.outvars[0])), set()
         for equation in self.jaxpr.eqns:
             if not (operands := self.operands(equation)):

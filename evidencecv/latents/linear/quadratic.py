@@ -17,16 +17,33 @@ from evidencecv.latents.limits import MOST_NUMBERS, Obstacle
 from evidencecv.latents.linear.forms import Form, distinct
 from evidencecv.latents.ordering import Ordering
 
-_FEW_PRODUCTS, _PRODUCTS_EACH = 2**20, 32  # cross-products that are allowed in any case; and for each entry of a design
-_FEW_PAIRS, _PAIRS_EACH = 2**15, 16  # likewise, distinct products of two factors
-_BATCH_NUMBERS = 2**19  # in the largest array of a batch: it should stay in the processor's cache
-_UPDATE_COST = 4  # of an entry, in numbers computed
-_ROUNDING = 8 * np.finfo(float).eps  # of a sum, as a share of its terms
-_NEGLIGIBLE, _DIGITS = 1e-7, 1e-12  # an error in a sum of squares: by itself, and as a share of the sum
+_FEW_PRODUCTS = 2**20  # nonzero cross-products that any design may have
+_PRODUCTS_EACH = 32  # further cross-products that are allowed for each nonzero entry of the design
+_FEW_PAIRS = 2**15  # distinct products of two factors that any design may have
+_PAIRS_EACH = 16  # further such products that are allowed for each nonzero entry of the design
+_BATCH_NUMBERS = 2**19  # entries in the largest array of a batch, which should stay in the processor's cache
+_UPDATE_COST = 4  # numbers computed in the update of one sparse entry, which is the unit of `Ordering.work`
+_ROUNDING = 8 * np.finfo(float).eps  # the rounding error of a sum, as a share of the size of its terms
+_NEGLIGIBLE = 1e-7  # the absolute error in a sum of squares that is accepted without going back to the rows
+_DIGITS = 1e-12  # the relative error that is accepted on top of that
 
 
 class Quadratic:
-    """Each entry of its matrix is a fixed sum of products of two `factors`. Latents are numbered within `blocks`."""
+    """The sum of squared residuals as v' H v, where v is the inner latents followed by 1.
+
+    Each entry of H is a fixed linear combination of products of two factors. With H = L L' over the n latents, the
+    integral of exp(-v' H v / 2) is (2 pi)^(n/2) exp(-m / 2) / det L, where m is the minimum of v' H v.
+
+    Args:
+        rows: The residuals, as a vector.
+        remainder: The rest of the log-density, which holds no inner latent.
+        blocks: The indices of each inner site's latents, from 0 on.
+
+    Attributes:
+        factors: The numbers of the factors that are used. An argument `values` is (points, factors), in this order.
+        pattern: The entries of H that may be nonzero.
+        cost: Roughly the numbers computed for one point.
+    """
 
     def __init__(self, rows: Form, remainder: Form, blocks: Sequence[np.ndarray]) -> None:
         if not (np.isfinite(rows.matrix.data).all() and np.isfinite(remainder.matrix.data).all()):
@@ -59,14 +76,17 @@ class Quadratic:
         self.cost = int(self._entries.nnz + _UPDATE_COST * (len(pairs) + ordering.work))
 
     def integrate(self, values: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return ln of the integral, less ln(2 pi) / 2 for each latent, for each row of values; and its gradient."""
+        """Return ln of the integral at each point, less ln(2 pi) / 2 for each latent, and its gradient in `values`.
+
+        The second array is meaningless unless `gradient` is set.
+        """
         with np.errstate(all="ignore"):  # the search goes where terms overflow
             batches = [self._integrate(values[rows].T, gradient) for rows in self._batches(len(values))]
             logs, slopes = map(np.hstack, zip(*batches, strict=True))
             return values @ self._remainder + np.where(logs < np.inf, logs, -np.inf), self._remainder + slopes.T
 
     def draw(self, values: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the latents that each row of standard normals leads to, and ln of the determinant of L."""
+        """Return the conditional draws that (points, latents) standard normal `noise` leads to, and ln det L."""
         latents, log_determinants = np.empty_like(noise), np.empty(len(noise))
         with np.errstate(all="ignore"):
             for rows in self._batches(len(values)):
@@ -79,7 +99,7 @@ class Quadratic:
         return [slice(start, start + self._batch) for start in range(0, count, self._batch)]
 
     def _integrate(self, values: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Each column is a point."""
+        """Return what `integrate` does, without the remainder. Here `values` and the gradient are (factors, points)."""
         one, other = values[self._pairs]
         cholesky = self._elimination.factor(self._entries @ (products := one * other))
         mean = self._elimination.draw(cholesky, np.zeros_like(cholesky.diagonal))
@@ -95,14 +115,14 @@ class Quadratic:
         return -(np.log(cholesky.diagonal) + rounding[:-1] / cholesky.diagonal**2).sum(axis=0) - squares / 2, slopes
 
     def _from_the_rows(self, values: np.ndarray, latents: np.ndarray) -> tuple[float, np.ndarray]:
-        """The sum of squares at these latents, and the gradient of minus half of it."""
+        """Return the sum of squares at these latents, and the gradient of minus half of it in the factors' `values`."""
         matrix, factors, ranks = self._rows
         residuals = matrix @ (values[factors] * latents[ranks])
         return residuals @ residuals, -np.bincount(factors, (residuals @ matrix) * latents[ranks], len(values))
 
 
 def _cross_products(matrix: sparse.csr_array) -> sparse.coo_array:
-    """The upper triangle of M'M. It is summed in pieces, so that too large a one is refused before it fills memory."""
+    """Return the upper triangle of M'M, summed in pieces so that a huge one is refused before it fills memory."""
     most, each = min(_FEW_PRODUCTS + _PRODUCTS_EACH * matrix.nnz, MOST_NUMBERS), np.diff(matrix.indptr) ** 2.0
     total = sparse.csr_array((matrix.shape[1],) * 2)
     for start, end in pairwise([0, *np.flatnonzero(np.diff(np.cumsum(each) // most)) + 1, len(each)]):

@@ -1,4 +1,8 @@
-"""The log posterior as minus half a sum of squared residuals, plus a remainder."""
+"""The log posterior as minus half a sum of squared residuals, plus a remainder.
+
+A *residual* is a Gaussian site's value, standardised by its location and scale. The *remainder* is everything else: the
+Gaussian sites' normalising constants, and the terms of the other sites.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ from evidencecv.tracing.walk import Message
 def trace_residuals(terms: Terms) -> Any:
     """Return a jaxpr from each site's coordinates to the remainder, followed by arrays of residuals.
 
-    The standard normal density of the scores is in neither.
+    The standard normal density of the base normals is in neither.
     """
 
     def run(coordinates: Arrays) -> list[Array]:
@@ -41,13 +45,13 @@ def trace_residuals(terms: Terms) -> Any:
 
 
 class _Residuals(BySite):
-    """A Gaussian site keeps its normalising constant as its term, and its residuals as its notes."""
+    """A placement in which a Gaussian site's term is its normalising constant, and its notes are its residuals."""
 
     most_recentred = 0
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.gaussian: dict[str, None] = {}  # in order
+        self.gaussian: dict[str, None] = {}  # the names of those sites, as an ordered set
 
     def _enter(self, msg: Message, prefix: str) -> None:
         if "history" not in msg["kwargs"]:
@@ -79,7 +83,7 @@ class _Residuals(BySite):
 
 
 def _standardised(fn: Any, value: Array) -> tuple[Array, Array]:
-    """Return standard normal residuals, and the log of each one's slope in its value."""
+    """Return the standard normal residuals, and each one's share of the log Jacobian from `value` to them."""
     if is_family(fn, dist.Normal):
         return (value - fn.loc) / fn.scale, -jnp.log(fn.scale)
     if is_family(fn, dist.LogNormal):

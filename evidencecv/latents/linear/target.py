@@ -21,12 +21,16 @@ from evidencecv.latents.outer import Outer
 from evidencecv.latents.splits import SURELY_EFFECTS, Split
 from evidencecv.transport.normal import log_standard_normal
 
-_MOST_TASKS, _TASK_COST = 16, 2**22  # that a request is cut into for workers to share, and the least of each
-_MOST_GAP, _DIGITS = 1e-6, 1e-11  # from the model's own log-density, on average: in nats, and as a share of it
+_MOST_TASKS = 16  # the most tasks that a request is divided into, for workers to share
+_TASK_COST = 2**22  # numbers computed; about the least work that is worth a task of its own
+_MOST_GAP = 1e-6  # nats by which the integral may differ from the model's own log-density, on average
+_DIGITS = 1e-11  # the share of the log-density that is first taken off each gap, as rounding
 
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
+    """A task that evaluates a `Linear` at some points."""
+
     points: np.ndarray
     gradient: bool
 
@@ -39,7 +43,7 @@ class _Batch:
 
 @dataclass(frozen=True, eq=False)
 class _OnLinear:
-    """A task of the outer latents, as one of the whole model."""
+    """A task for a `Linear`, wrapped as a task for the whole model."""
 
     task: Task
 
@@ -52,10 +56,12 @@ class _OnLinear:
 
 @dataclass(frozen=True, eq=False)
 class _LinearRunner:
+    """A runner of outer points, which hands them to the whole model's runner."""
+
     whole: Runner
     linear: Linear
     budget: Budget
-    local = False  # the tasks are spread already
+    local = False  # `whole` already spreads the tasks over the cores
 
     @property
     def workers(self) -> int:
@@ -90,7 +96,11 @@ class LinearTarget(Outer):
 
     @cached_property
     def integrated_out(self) -> dict[str, str]:
-        """Only the sites of many latents are named: "units" if two or more parameters leave them independent."""
+        """Return the word for each inner site that has many latents.
+
+        It is "units" if the large sites' latents are all independent given the model's other coordinates, and there are
+        at least two of those. Otherwise it is "field".
+        """
         blocks = self.split.blocks
         many = np.concatenate([np.zeros(0, int), *(own for own in blocks.values() if len(own) >= SURELY_EFFECTS)])
         if 0 < len(many) == self.linear.quadratic.pattern[many][:, many].nnz and self.compiled.dim - len(many) > 1:
@@ -117,7 +127,11 @@ class LinearTarget(Outer):
         return replace(self, evaluator=Evaluator(runner, runner.budget), undefined=Undefined())
 
     def holds_at(self, points: np.ndarray) -> bool:
-        """Whether the integral agrees with the model's own density, over that of a draw of the inner latents."""
+        """Return whether the exact integral agrees with the model's own density at these points.
+
+        At any inner latents x, the marginal is the joint density over the conditional density of x. That ratio is taken
+        at one draw of x, with the joint density from the model itself.
+        """
         ours = self.raw(points)
         self.budget.charge(len(points))
         theirs = self.inspect("audit", points, np.full(len(points), 0.5))["log_ratio"]
