@@ -22,11 +22,13 @@ from evidencecv.settings import jax_scope
 from evidencecv.tracing.failures import failure
 from evidencecv.tracing.jaxprs import call_in_place_of, rewritten
 
-_raised: dict[int, Exception] = {}  # only the text of an exception passes through XLA
+_raised: dict[int, Exception] = {}  # exceptions from callbacks, by serial number: only their text passes through XLA
 _numbers = itertools.count()
 
 
 def with_safe_callbacks(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return `function` with each `pure_callback` rewritten to pass its 64-bit arrays as pairs of uint32."""
+
     def safe(*args: Any) -> Any:
         closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
         results = jax.core.eval_jaxpr(rewritten(closed.jaxpr, _rule), closed.consts, *jax.tree.leaves(args))
@@ -37,7 +39,7 @@ def with_safe_callbacks(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @contextmanager
 def callback_errors() -> Iterator[None]:
-    """Around the run of a program: what a callback raised becomes the cause of a `ModelError`."""
+    """Within this context, turn an exception from a program's callback into a `ModelError` that it is the cause of."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -48,15 +50,19 @@ def callback_errors() -> Iterator[None]:
 
 
 def batch_of(calls: list[Any]) -> int:
-    """The points that these callbacks take at once, or 0. One that takes many has a `batch`, and skips the padding."""
+    """Return how many points all these callback equations can take at once, or 0 if one takes single points.
+
+    A Python function that takes many points says so by a `batch` attribute, and skips a batch's padding itself.
+    """
     return min((getattr(python_function_of(each), "batch", 0) for each in calls), default=0)
 
 
 def _rule(equation: Any) -> Any:
+    """Return the safe replacement for a `pure_callback` equation, or None for any other equation."""
     if equation.primitive.name != "pure_callback":
         return None
     inputs, outputs = ([atom.aval for atom in atoms] for atoms in (equation.invars, equation.outvars))
-    # By this error Diffrax and its kin give up. The likelihood is undefined at that point alone.
+    # Diffrax and similar solvers give up by raising this error. That makes the likelihood NaN at this point alone.
     if is_equinox_error(equation) and any(_is_float(aval) for aval in outputs):
         fills = [np.nan if _is_float(aval) else 0 for aval in outputs]
         return call_in_place_of(

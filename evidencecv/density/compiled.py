@@ -1,4 +1,7 @@
-"""A model's density, compiled."""
+"""`CompiledModel`: a model with its data, and all the compiled programs that a run needs of it.
+
+Tracing and compiling are much of the time of a small run, so each program is built on first use and then kept.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +27,10 @@ from evidencecv.tracing.walk import TRACING
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MAX_DIM, MAX_JOINT_DIM = 1_000_000, 5000  # latents in all, and with none of them integrated out
-_MOST_AMENDMENTS, _MOST_AMENDED_COST = 8, 2**27
+MAX_DIM = 1_000_000  # latent dimensions in all, for lack of memory
+MAX_JOINT_DIM = 5000  # latent dimensions if none is integrated out: the maps hold dense matrices
+_MOST_AMENDMENTS = 8  # times that one run may amend its model and start again
+_MOST_AMENDED_COST = 2**27  # numbers computed in one evaluation, from which summing more states is refused
 
 
 @dataclass(frozen=True)
@@ -36,24 +41,32 @@ class Restart:
 
 
 class BatchedModel(Protocol):
+    """What a `Task` needs of a model: a `CompiledModel`, or a stand-in that integrates some latents out."""
+
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
-        """As `CompiledModel.run`, for very many calls of at `most` so many points."""
+        """Return what `CompiledModel.run` does, tuned for very many calls of up to `most` points each."""
 
 
 class Task(Protocol):
-    """A run of evaluations that depend on each other, such as Markov chains, to be done wherever the model is."""
+    """A sequence of dependent evaluations, such as Markov chains, that runs whole in the process that has the model."""
 
     def key(self) -> bytes:
-        """Equal only for tasks that give the same output."""
+        """Return bytes that are equal only for tasks that give the same output."""
 
     def __call__(self, model: Any, /) -> np.ndarray:
-        """A vector of floats, from a `CompiledModel` or a `BatchedModel` that stands in for one."""
+        """Return the output as a vector of floats. `model` is a `CompiledModel` or another `BatchedModel`."""
 
 
 class CompiledModel:
-    """A model's log-ratio on batches of base normals. `CompiledModel(*compiled.recipe)` rebuilds it elsewhere."""
+    """A model's log-ratio on batches of base normals, with the other programs that are traced from the same model.
 
-    workers, local = 1, True  # as a `Runner`
+    With `exact`, each latent is drawn from its prior itself, as `proposal="prior"` needs. Another process rebuilds the
+    object by `CompiledModel(*compiled.recipe)`.
+    """
+
+    # These make it a `Runner` that evaluates in this process.
+    workers = 1
+    local = True
 
     def __init__(
         self, model: Callable[..., Any], data: Any, exact: bool = False, amendments: Amendments | None = None
@@ -71,7 +84,10 @@ class CompiledModel:
     def amended(
         self, states: dict[str, int] | None = None, limits: dict[str, tuple[float, float]] | None = None
     ) -> CompiledModel | None:
-        """With more states or narrower limits for some sites. None if that would be too large, or has no end."""
+        """Return the model with more `states` summed, or with latents held within `limits`. Both are by site name.
+
+        Return None if that model would be too large, or if this one has been amended too often already.
+        """
         old = self.amendments
         new = Amendments(old.states | (states or {}), old.limits | (limits or {}), old.count + 1, old.flat_scales)
         if new.count > _MOST_AMENDMENTS or max(new.states.values(), default=0) > MOST_STATES:
@@ -85,8 +101,8 @@ class CompiledModel:
     def once(self, build: Callable[Concatenate[CompiledModel, P], T], *key: P.args, **rest: P.kwargs) -> T:
         """Return `build(self, *key, **rest)`, which is called only the first time for each `build` and `key`.
 
-        This is for analyses of the model that take a trace. They live as long as the model, and a worker builds its
-        own. Keyword arguments are no part of the key, so they must follow from it.
+        This caches analyses that have to trace the model. They live as long as the model, and a worker builds its own.
+        Keyword arguments are no part of the key, so the key must determine them.
         """
         if (build, *key) not in self._built:
             with TRACING:
@@ -96,11 +112,14 @@ class CompiledModel:
 
     @property
     def programs(self) -> tuple[Program, Program, Program]:
-        """Those that every run needs: the density, its audit, and NumPyro's own."""
+        """The programs that every run needs: the log-ratio, the "audit" of `Density.inspect`, and NumPyro's density."""
         return self.program, self.inspection(self.plain_centring).program("audit"), self.reference
 
     def for_other(self, bound: BoundModel, data: Any, programs: Sequence[Program]) -> CompiledModel:
-        """Return the compiled form of a model that has this one's survey, and these `programs`. It traces nothing."""
+        """Return a `CompiledModel` of `bound` without tracing it. That model must have the same survey as this one.
+
+        `programs` become its `programs`, and must already hold its numbers.
+        """
         other = object.__new__(CompiledModel)
         other.amendments, other.survey, other.recipe = (
             self.amendments,
@@ -123,11 +142,11 @@ class CompiledModel:
         return np.zeros((2, self.dim))
 
     def batch_size(self, gradient: bool) -> int:
-        """`run` gives bit-identical rows however its points are cut at multiples of this."""
+        """Return the points in one batch. Splitting the points at multiples of this changes no bit of `run`'s rows."""
         return self.program.batch_size(gradient)
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        """The log-ratio at (n, dim) points: (n,), or with its gradient after it, (n, 1 + dim)."""
+        """Return the log-ratio at (n, dim) points, as (n,). With `gradient`, each row adds that: (n, 1 + dim)."""
         return self.program_for(centring).run(points, centring, gradient, self.batch_size(gradient))
 
     def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
@@ -154,12 +173,15 @@ class CompiledModel:
         return program
 
     def part(self, method: str, centring: np.ndarray, point: Any = None) -> Program:
-        """Another of the density's methods as a program, fit for `centring`."""
+        """Return the program of the `Density` method named `method`, valid under `centring`.
+
+        `point` is an example of the method's first argument, if that is not a vector of base normals.
+        """
         recentred = method in ("frame", "convert", "field_values") or bool(centring.any())
         return self.once(_part, method, recentred, point=point)
 
     def inspection(self, centring: np.ndarray) -> Traced:
-        """Of `Density.inspect`, fit for `centring`."""
+        """Return the trace of `Density.inspect` that is valid under `centring`."""
         if (recentred := bool(centring.any())) not in self._inspections:
             density = self.recentrable if recentred else self.density
             with explained():
@@ -168,7 +190,7 @@ class CompiledModel:
 
     @cached_property
     def reference_trace(self) -> Traced:
-        """Of `checked_reference`. Its point is a dict of the latents' values, and its centring is ignored."""
+        """The trace of `checked_reference`. It takes a dict of the latents' values, and ignores the centring."""
         with explained():
             return Traced(self._reference_at, self.blank_values(), np.zeros(0))
 
@@ -183,6 +205,7 @@ class CompiledModel:
         return {name: np.zeros(site.value_shape) for name, site in self.survey.sites.items()}
 
     def prepare(self, gradient: bool) -> None:
+        """Start compiling the log-ratio, or its gradient, in the background."""
         self.program.compile_aside(gradient, self.batch_size(gradient))
 
     @cached_property
@@ -194,15 +217,17 @@ class CompiledModel:
         return True
 
     def trace(self, function: Callable[..., Any], point: Any = None) -> Program:
+        """Return the program of `function(point, centring)`. `point` is an example, by default of shape (dim,)."""
         with explained():
             return Program(function, np.zeros(self.dim) if point is None else point, self.plain_centring)
 
     def per_coordinate(self, describe: Callable[[Any], list[Any]]) -> np.ndarray:
-        """Join the lists that `describe` gives for each continuous site, leaving out masked coordinates."""
+        """Return a (dim,) array of the items that `describe` lists for each continuous site, less the masked ones."""
         joined = np.array([item for site in self.survey.continuous for item in describe(site)])
         return joined if self.density.free is None else joined[self.density.free]
 
     def too_large(self, joint_because: str) -> ModelError:
+        """Return the error for too many latents. `joint_because` says why none is integrated out, if that is so."""
         largest = max(self.survey.continuous, key=lambda site: site.size)
         limit = f"{MAX_JOINT_DIM:,} when {joint_because}" if joint_because else f"{MAX_DIM:,}, for lack of memory"
         return ModelError(

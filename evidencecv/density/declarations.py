@@ -1,4 +1,8 @@
-"""The option `priors=`, and a model's prior apart from its likelihood."""
+"""Apply the option `priors=`, and separate a model's prior from its likelihood.
+
+A factor or observed site that is declared a prior need not integrate to one. The evidence is divided by the prior's own
+integral, which takes a model of the prior alone.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ def with_priors(model: Model, data: Any, priors: tuple[str, ...]) -> Model:
 def each_with_priors(
     models: Mapping[Name, Model], data_of: Callable[[Name], Any], priors: tuple[str, ...]
 ) -> dict[Name, Model]:
-    """As `with_priors`, for models that are compared. It is enough that one of them observes a name."""
+    """Return each of several compared models with `priors` declared. Only one of them need observe each name."""
     if not priors:
         return dict(models)
     declared: dict[Name, Model] = {name: Declared(model, frozenset(priors)) for name, model in models.items()}

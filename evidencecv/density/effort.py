@@ -1,8 +1,8 @@
-"""What an evaluation costs, and how many of them each step of a run therefore gets.
+"""Estimate what an evaluation costs, and from that how many evaluations each step of a run gets.
 
-The cost is counted in the compiled program, in numbers computed, so that a seed fixes the result on a busy machine too.
-No count can tell what a callback or a `while_loop` takes, so the clock sorts those into tiers. They are wide, so that a
-likelihood seldom changes its tier from one run to the next.
+The *cost* is the count of numbers that the compiled program computes for one point. It is counted and not timed, so
+that a seed fixes the result on a busy machine too. A callback or a `while_loop` cannot be counted, so timings sort such
+*opaque* programs into tiers. The tiers are wide, so that a likelihood seldom changes tier between runs.
 """
 
 from __future__ import annotations
@@ -14,35 +14,38 @@ import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
 
-_OPAQUE_COST = 100_000  # about the overhead of calling Python
-LEAST_EFFORT_COST = 10_000_000  # every step gets its least at this cost
-_QUICK_COST = 10_000  # of a quick NumPy likelihood, which takes its points in batches and so shares that overhead
-_QUICK_SECONDS, _SLOW_SECONDS = 0.00025, 0.004
-TIMED_TOGETHER = 32
-TIMED_EVALS = 3
+_OPAQUE_COST = 100_000  # added to the cost of an opaque program: about the overhead of calling Python
+LEAST_EFFORT_COST = 10_000_000  # the cost at which every step gets only its least number of evaluations
+_QUICK_COST = 10_000  # added instead for a quick NumPy likelihood, whose batches of points share that overhead
+_QUICK_SECONDS = 0.00025  # for one evaluation, below which a batched NumPy likelihood is quick
+_SLOW_SECONDS = 0.004  # for one evaluation, above which any likelihood gets the least effort
+TIMED_TOGETHER = 32  # points in each call, when a batched callback is timed
+TIMED_EVALS = 3  # calls in a timing, of which the fastest counts
 
 
 @dataclass(frozen=True)
 class Effort:
-    """A step gets as many evaluations as add up to `work`, but from `least` to `most`."""
+    """The size of a step: as many evaluations as have a total cost of `work`, but from `least` to `most`."""
 
     least: int
     most: int
     work: float
 
     def at(self, cost: float) -> int:
+        """Return the step's evaluations if each has this `cost`, rounded down to a power of two."""
         return power_of_two(min(self.most, max(self.least, self.work / cost)))
 
 
-FIRST_DRAWS = Effort(least=512, most=4096, work=2**29)
+FIRST_DRAWS = Effort(least=512, most=4096, work=2**29)  # the first round of the integral
 
 
 def power_of_two(limit: float) -> int:
-    """The largest that is at most `limit`, or 1."""
+    """Return the largest power of two that is at most `limit`, or 1 if there is none."""
     return 1 << int(np.log2(max(limit, 1)))
 
 
 def cost_of(compiled: CompiledModel, seconds_each: float = 0.0) -> int:
+    """Return the cost of one evaluation. `seconds_each` is its measured time, or 0 if it has not been timed."""
     program = compiled.program
     if is_slow(seconds_each):
         return max(program.cost, LEAST_EFFORT_COST)
@@ -75,4 +78,5 @@ class Timing:
             started = time.perf_counter()
             compiled.run(np.tile(point, (self.together, 1)), compiled.plain_centring, False)
             seconds.append(time.perf_counter() - started)
-        return np.array([min(seconds) / (self.together if compiled.program.opaque else size)])  # others are padded
+        # A program that is not opaque pads its points to a whole batch.
+        return np.array([min(seconds) / (self.together if compiled.program.opaque else size)])

@@ -1,8 +1,11 @@
-"""Sum discrete latents by NumPyro's variable elimination, with sums that neither underflow nor lose their terms.
+"""Sum out discrete latents by NumPyro's variable elimination, without underflow, and draw their states.
 
-funsor multiplies matrices of exponentials, which are zero where a sharp emission rules out all likely states. Here each
-sum is a log-sum-exp of its own. If each also lets the gradient through to just one of its terms, drawn by weight, then
-the gradient for the states' log-masses marks one exact draw of all the states (backward sampling; Eisner 2016).
+funsor multiplies matrices of exponentials, which underflow to zero where a sharp emission rules out all likely states.
+Here each sum is a log-sum-exp of its own instead.
+
+The same sums can draw the states. Each sum passes its gradient to just one of its terms, which is drawn by weight. The
+gradient with respect to the states' log-masses is then 1 at one exact joint draw and 0 elsewhere (backward sampling;
+Eisner 2016). A *level* is a uniform number on (0, 1) that makes or seeds such a draw.
 """
 
 from __future__ import annotations
@@ -19,12 +22,20 @@ from evidencecv.density.long_chains import sum_along_the_chain
 from evidencecv.tracing.placement import Placement
 from evidencecv.tracing.walk import alone
 
-_MANY_STATES = 16  # of a chain, from which it is summed a step at a time
-_GOLDEN, _MIXERS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+_MANY_STATES = 16  # a chain with at least this many states is summed a step at a time: see `long_chains`
+_GOLDEN = 0x9E3779B97F4A7C15  # the increment of SplitMix64
+_MIXERS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))  # its shifts and multipliers
 
 
 def eliminate(model: Callable[[], Any], placement: Placement, plate_dims: int, level: Array | None = None) -> Array:
-    """The log of the sum over all states. A `level` seeds the draw."""
+    """Return ln of the sum of the model's terms over all discrete states.
+
+    Args:
+        model: The model, with its data bound.
+        placement: The handler that gives the latents their values.
+        plate_dims: The most batch dimensions of any site. Enumeration uses the dimensions to their left.
+        level: If given, it seeds the draw of states that the result's gradient marks.
+    """
     import funsor
     from numpyro.contrib.funsor import enum, log_density
 
@@ -71,7 +82,10 @@ def eliminate(model: Callable[[], Any], placement: Placement, plate_dims: int, l
 
 
 def log_sum(table: Array, levels: Array | None = None) -> Array:
-    """Over the last axis. An empty sum has a gradient of zero."""
+    """Return the log-sum-exp over the last axis. Where all terms are -inf, the gradient is zero and not NaN.
+
+    With `levels`, one for each sum, the whole gradient of a sum goes to the term that its level draws.
+    """
     top = lax.stop_gradient(table.max(-1))
     empty = top == -jnp.inf
     weights = jnp.exp(table - jnp.where(empty, 0.0, top)[..., None])
@@ -85,12 +99,16 @@ def log_sum(table: Array, levels: Array | None = None) -> Array:
 
 
 def pick(weights: Array, levels: Array) -> Array:
+    """Return indices into the last axis of `weights`, drawn in proportion to them by the inverse CDF at `levels`."""
     edges = jnp.cumsum(lax.stop_gradient(weights), -1)
     return jnp.sum(edges[..., :-1] <= levels[..., None] * edges[..., -1:], -1)
 
 
 def uniforms(level: Array, first: int, shape: tuple[int, ...]) -> Array:
-    """Numbers `first` and on of the stream that `level` seeds: SplitMix64, which compiles faster than JAX's keys."""
+    """Return uniform numbers of this `shape`, from position `first` onwards in the stream that `level` seeds.
+
+    The generator is SplitMix64, which compiles faster than JAX's own.
+    """
 
     def mixed(bits: Array) -> Array:
         for shift, factor in _MIXERS:

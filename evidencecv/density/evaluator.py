@@ -1,4 +1,7 @@
-"""The one way to the model: every evaluation of a run is counted here, held to the limits, and handed to a runner."""
+"""Count every evaluation of a run, hold it to the limits, and hand it to a runner.
+
+The search and the integral reach the model only through here, so neither has to know of workers or checkpoints.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +16,18 @@ from evidencecv.density.budget import MAX_TIME, Budget, LimitReached
 from evidencecv.density.compiled import Task
 from evidencecv.density.effort import power_of_two
 
-_CLOCK_READINGS = 32  # under `max_time`, the clock is read at least so often
+_CLOCK_READINGS = 32  # the fewest times that the clock is read in the course of `max_time`
 
 
 class Runner(Protocol):
-    """Whatever evaluates the model: itself, workers, or a checkpoint's record."""
+    """Whatever evaluates the model: the `CompiledModel` itself, a pool of workers, or a checkpoint's record."""
 
     @property
     def workers(self) -> int: ...
 
     @property
     def local(self) -> bool:
-        """It only evaluates here, so several threads may call it at once."""
+        """Whether it does nothing but evaluate in this process, so that several threads may call it at once."""
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray: ...
 
@@ -41,7 +44,7 @@ class Evaluator:
     lock: Any = field(default_factory=threading.Lock)
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        """Return the log-ratio at (n, dim) points: (n,), or with its gradient after it, (n, 1 + dim)."""
+        """Return the log-ratio at (n, dim) points, as (n,). With `gradient`, each row adds that: (n, 1 + dim)."""
         if not len(points):
             return np.empty((0, 1 + points.shape[1]) if gradient else 0)
         with self.lock:
@@ -72,13 +75,17 @@ class Evaluator:
         return int(min(count, max(self.budget.room, least)))
 
     def begin(self, step: str, evals: float = 0) -> None:
-        """Show a step's name. Raises `LimitReached` if `max_time` rules out the `evals` that it needs to be of use."""
+        """Report that `step` begins. Raise `LimitReached` if `max_time` rules out the `evals` that it needs."""
         if evals > max(self.evals_in_time, 0):
             raise LimitReached(MAX_TIME)
         self.budget.watcher.fitting(step)
 
     def chunk(self, least: int, most: float, evals_each: int = 1) -> int:
-        """Return how many draws to take between two readings of the clock."""
+        """Return how many draws of `evals_each` evaluations to take between two readings of the clock.
+
+        It is `most`, or the device's batch if that is larger. A short `max_time` lowers it, as far as `least`. The
+        result is rounded down to a power of two.
+        """
         return power_of_two(
             min(max(most, self.batch // evals_each), max(least, self.budget.in_time / (_CLOCK_READINGS * evals_each)))
         )

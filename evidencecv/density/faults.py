@@ -1,4 +1,7 @@
-"""Say why a likelihood is zero or NaN at every point tried."""
+"""Find out why a likelihood is zero or NaN at every point tried, so that the error can name the site and the remedy.
+
+One cause needs no error: if too few states of a count were summed, the run starts again with more.
+"""
 
 from __future__ import annotations
 
@@ -16,13 +19,13 @@ from evidencecv.tracing.survey import MOST_STATES
 
 
 def fault_counts(compiled: CompiledModel) -> dict[str, np.ndarray]:
-    """For each site, the least of each count of `Density.faults` at a few prior draws."""
+    """Return, for each site, the minimum over a few prior draws of each of the four counts of `Density.faults`."""
     counts = compiled.trace(compiled.density.faults).run(compiled.probes(), compiled.plain_centring, size=1)
     return {name: table.min(axis=0) for name, table in counts.items()}
 
 
 def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
-    """Raise for non-finite data that no mask covers. Otherwise return the `fault_counts`."""
+    """Raise `ModelError` for non-finite data that no mask covers. Otherwise return the `fault_counts`."""
     always = fault_counts(compiled)
     for name, (non_finite, _, undefined, impossible) in always.items():
         if non_finite:
@@ -39,7 +42,7 @@ def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
 
 
 def reach_the_data(compiled: CompiledModel) -> Restart | None:
-    """Return a new start with more states, if all those of an open-ended latent may be below an observed count."""
+    """Return a restart with more states, if all the summed states of an unbounded count may lie below the data."""
     sites = compiled.survey.open_ended
     if not sites:
         return None
@@ -52,14 +55,17 @@ def reach_the_data(compiled: CompiledModel) -> Restart | None:
 
 
 def reference_data(compiled: CompiledModel) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """The observed values and their masks, with all latents at zero and then at one. No likelihood is evaluated."""
+    """Return each observed site's values and mask, without evaluating any likelihood.
+
+    Each array has two rows, with all latents at zero and at one, which shows the entries that depend on a latent.
+    """
     model, sites, blank = compiled.density.model, compiled.survey.sites, compiled.blank_values()
     program = Traced(lambda values, _: reference(model, sites, values), blank, np.zeros(0)).program("data")
     return program.run({name: np.stack([zero, zero + 1]) for name, zero in blank.items()}, np.zeros(0), size=1)
 
 
 def explain_zero_likelihood(compiled: CompiledModel, tried: int) -> ModelError:
-    """The error for a likelihood that was zero or NaN at all of `tried` prior draws."""
+    """Return the error for a likelihood that was zero or NaN at all of `tried` prior draws."""
     always = refuse_bad_data(compiled)
     for name, (_, outside, undefined, _) in always.items():
         if outside:

@@ -1,7 +1,11 @@
-"""How far a density on flat sites reaches, and whether its integral is finite, by following it along straight lines.
+"""Test whether a density on flat sites has a finite integral, and measure its scale, along straight lines.
+
+A *flat site* has an improper uniform prior, to which other sites add a density. The evidence is divided by that
+density's integral, so a model whose integral diverges must be refused. Along a line, the integral is finite only if
+distance x density falls off.
 
 The lines are the axes of the unconstrained coordinates, the shift of each whole site, and the directions in which
-gradients show the density to vary least. A divergence along no such line is left for the integral's draws to show.
+gradients show the density to vary least. A divergence along any other line is left for `refuse_runaway` to find.
 """
 
 from __future__ import annotations
@@ -15,15 +19,18 @@ from evidencecv.density.target import Target
 from evidencecv.errors import ModelError
 from evidencecv.priors.flat import refusal
 
-_NEAR, _FAR = (2.0**4, 2.0**8), (2.0**16, 2.0**20)  # pairs of distances. A positive value overflows before the far pair
-_LEAST_FALL = 0.1  # nats, by which distance x density must fall within a pair
-_MOST_TRIED = 2048  # flat coordinates, beyond which only the shifts are tried
-_SOFTEST = 4  # directions
-_LINES_AT_ONCE = 128
-_RUNAWAY, _RUNAWAY_SHARE = 1e12, 0.003  # a value, and the share of the draws that may lie beyond it
-_LADDER = 2.0 ** np.arange(21)  # distances, among which a scale is chosen
-_USUAL = 2.0  # a scale that the search needs no help with
-_TAIL_RUNGS, _LIGHT_FALL = 5, 20.0  # so far beyond its scale, a tail has fallen by fewer nats only if it is a power
+_NEAR = (2.0**4, 2.0**8)  # the distances that are compared where a positive latent overflows before the far ones
+_FAR = (2.0**16, 2.0**20)  # the distances that are compared otherwise
+_LEAST_FALL = 0.1  # nats by which distance x density must fall from the first of those distances to the second
+_MOST_TRIED = 2048  # flat coordinates. With more, only the shifts of whole sites are tried
+_SOFTEST = 4  # how many of the directions of least variation are tried
+_LINES_AT_ONCE = 128  # axes in one batch of evaluations
+_RUNAWAY = 1e12  # the absolute value beyond which a draw of a flat site has run away
+_RUNAWAY_SHARE = 0.003  # the share of the draws that may do so
+_LADDER = 2.0 ** np.arange(21)  # the distances, or rungs, among which a coordinate's scale is chosen
+_USUAL = 2.0  # the largest scale that the search needs no help with
+_TAIL_RUNGS = 5  # doublings of the distance beyond the scale, at which the tail is judged
+_LIGHT_FALL = 20.0  # nats. A tail that has fallen by less there is taken for a power law
 
 
 def refuse_divergence(prior: CompiledModel) -> None:
@@ -55,7 +62,10 @@ def _divergence(prior: CompiledModel, name: str) -> ModelError:
 
 
 def flat_scales_of(prior: CompiledModel) -> dict[str, np.ndarray]:
-    """Return the `Site.flat_scale` of each flat site that is wide or has heavy tails, measured along its axes."""
+    """Return the `Site.flat_scale` of each flat site that is wide or has heavy tails.
+
+    Each is (coordinates, 2): the distance along that axis at which distance x density peaks, and 1 for a heavy tail.
+    """
     target, flat_scales = Target.of(prior), {}
     for site in (site for site in prior.survey.continuous if site.proper_prior and site.size <= _MOST_TRIED):
         ladders = []
@@ -72,13 +82,14 @@ def flat_scales_of(prior: CompiledModel) -> dict[str, np.ndarray]:
 
 
 def _falls(target: Target, start: np.ndarray, directions: np.ndarray, distances: tuple[float, float]) -> np.ndarray:
+    """Return the nats by which distance x density falls between the two `distances`, along each of `directions`."""
     inner, outer = (target.log_density(start + each * directions) + np.log(each) for each in distances)
     with np.errstate(invalid="ignore"):
         return np.where(np.isfinite(inner), inner - outer, np.inf)
 
 
 def _directions(target: Target, flat: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield them a few rows at a time."""
+    """Yield the directions to try, in batches of shape (lines, dim). `flat` marks the coordinates of flat sites."""
     yield np.array([target.sites == name for name in dict.fromkeys(target.sites[flat])], float)
     if (count := int(flat.sum())) > _MOST_TRIED:
         return

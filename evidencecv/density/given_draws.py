@@ -1,4 +1,4 @@
-"""Posterior draws that the user already has."""
+"""Read the option `posterior=`: draws that the user already has, to which a transport can be fitted."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import numpy as np
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.errors import ModelError
 
-_FEWEST, _MOST = 50, 8000
+_FEWEST = 50  # draws. Fewer are refused
+_MOST = 8000  # draws. More are thinned
 _REMEDY = "Pass draws of this model and data, or leave out `posterior=`."
 
 
@@ -30,7 +31,10 @@ class GivenDraws:
 
 
 def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None:
-    """Check an MCMC object, a dict or ArviZ data against the model's sites. Chains may be apart or joined."""
+    """Return the draws in an MCMC object, a dict or ArviZ data, or None if there are none that the search can use.
+
+    Chains may be apart or joined. Raises `ModelError` if the draws do not match the model's sites.
+    """
     if posterior is None:
         return None
     if compiled.density.exact:
@@ -41,7 +45,7 @@ def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None
     if compiled.density.not_summed:  # the search for drawn discrete latents has no use for them
         return None
     for site in compiled.survey.continuous:
-        # `to_arviz` has a dot for each slash, and adds underscores to a name that is taken.
+        # `to_arviz` writes a dot for each slash, and appends underscores to a name that is taken.
         exported = (site.name.replace("/", ".") + "_" * count for count in range(3))
         labels = [site.name, *(label for label in exported if label not in compiled.survey.shapes)]
         if (label := next((label for label in labels if label in arrays), None)) is None:

@@ -1,4 +1,4 @@
-"""Tell whether a model in another process is the same one."""
+"""Tell whether a model that was rebuilt in another process is the same as the original."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from evidencecv.density.compiled import CompiledModel
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """A fingerprint cannot see into Python callbacks, so such a model is also known by a few of its values."""
+    """The fingerprint of a model's program. A trace cannot see into callbacks, so those add a few of its values."""
 
     fingerprint: str
     values: np.ndarray
@@ -26,6 +26,7 @@ class Identity:
 
 
 def probe_values(compiled: CompiledModel) -> np.ndarray:
+    """Return the log-ratio at a few fixed points, or an empty array if the model never calls Python."""
     if not compiled.program.calls_python:
         return np.empty(0)
     return compiled.run(compiled.probes(), compiled.plain_centring, False)

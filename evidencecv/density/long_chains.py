@@ -1,7 +1,7 @@
 """Sum a Markov chain of many states one step at a time.
 
-NumPyro multiplies the steps' matrices in pairs, which takes the cube of the number of states. A vector that is passed
-from the last step to the first takes the square. It is the forward algorithm, run in reverse.
+NumPyro multiplies the steps' transition matrices in pairs, at a cost that is cubic in the number of states. Passing a
+vector from the last step to the first has a quadratic cost. It is the forward algorithm, run in reverse.
 """
 
 from __future__ import annotations
@@ -15,14 +15,15 @@ from jax import Array, lax
 
 from evidencecv.internals import EARLIER_STATE, TIME_DIMENSION
 
-LogSum = Callable[[Array, Array | None], Array]  # over the last axis, with the levels that draw one term
+LogSum = Callable[[Array, Array | None], Array]  # as `elimination.log_sum`
+# Takes the shape of some sums, and returns their uniform levels, or None if no states are being drawn.
 Levels = Callable[[tuple[int, ...]], Array | None]
 
 
 def sum_along_the_chain(enumerated: Callable[[], Any], log_sum: LogSum, levels: Levels) -> Array | None:
-    """Return ln of the sum over all states of a model under `enum`.
+    """Return ln of the sum over all states of a model under `enum`, or None if this method does not apply.
 
-    The result is None unless the model has one scan, whose steps look back by one, and whose last state nothing reads.
+    It applies if the model has one scan, each step depends only on the one before, and nothing reads the last state.
     """
     import funsor
     from numpyro.contrib.funsor import plate_to_enum_plate, trace
@@ -65,6 +66,7 @@ def sum_along_the_chain(enumerated: Callable[[], Any], log_sum: LogSum, levels: 
 
 
 def _factor(site: dict[str, Any]) -> Any:
+    """Return a site's scaled log-density as a funsor, with its enumerated dimensions named."""
     import funsor
 
     log_prob, names = site["fn"].log_prob(site["value"]), site["infer"]["dim_to_name"]

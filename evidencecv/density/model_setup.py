@@ -1,4 +1,4 @@
-"""From a model and its data to a `Density`, with every refusal that needs no search."""
+"""Build a `Density` from a model and its data, and refuse a model whose faults show without a search."""
 
 from __future__ import annotations
 
@@ -16,28 +16,32 @@ from evidencecv.tracing.failures import explained
 from evidencecv.tracing.readings import read_model
 from evidencecv.tracing.survey import Survey
 
-_NUM_PROBES = 8
-MOST_NUMBERS = 2**29  # in one array of one evaluation: 4 GB, of which a gradient holds several
+_NUM_PROBES = 8  # fixed points at which a model is tested or timed
+MOST_NUMBERS = 2**29  # in any one array of one evaluation. That is 4 GB, and a gradient holds several such arrays
 
 
 @dataclass(frozen=True)
 class Amendments:
-    """What a run has learnt of its model, by site, and starts again with."""
+    """Changes to a model that a run has found necessary, and starts again with. The dicts are by site name."""
 
-    states: dict[str, int] = field(default_factory=dict)
-    limits: dict[str, tuple[float, float]] = field(default_factory=dict)
-    count: int = 0
-    flat_scales: dict[str, np.ndarray] = field(default_factory=dict)
+    states: dict[str, int] = field(default_factory=dict)  # how many states of an unbounded count are summed
+    limits: dict[str, tuple[float, float]] = field(default_factory=dict)  # beyond which a latent is held: see `noise`
+    count: int = 0  # how often the model has been amended
+    flat_scales: dict[str, np.ndarray] = field(default_factory=dict)  # see `flat_reach.flat_scales_of`
 
 
 def probes(dim: int) -> np.ndarray:
+    """Return a few standard normal points, as rows. They are the same on every call."""
     return np.random.default_rng(0).standard_normal((_NUM_PROBES, dim))
 
 
 def set_up_density(
     model: Callable[..., Any], data: Any, exact: bool, amendments: Amendments, drawn: Collection[str] = ()
 ) -> Density:
-    """The discrete latents that are not `drawn` are not yet summed in any particular way: see `density.summation`."""
+    """Return the model's density, with the discrete sites in `drawn` given coordinates instead of being summed out.
+
+    How the other discrete sites are summed is left for `density.summation` to choose.
+    """
     bound, found = read_model(model, data, exact, amendments.states, drawn)
     if prod(found.largest) > MOST_NUMBERS:
         raise ModelError(
@@ -59,7 +63,11 @@ def survey_of(model: Callable[..., Any], data: Any) -> Survey:
 
 
 def _without_masked(density: Density) -> Density:
-    """A masked latent entry has a flat prior. Either a later site gives it one, or nothing may depend on it."""
+    """Return the density without the masked coordinates that nothing depends on.
+
+    A masked entry of a latent has a flat prior. It is kept if a later site gives it a density, as in imputation. If the
+    likelihood depends on any other masked entry, the evidence is undefined and the model is refused.
+    """
     masked = [site for site in density.survey.continuous if site.masked]
     if not masked:
         return density

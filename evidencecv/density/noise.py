@@ -1,7 +1,8 @@
-"""Tell rounding noise from a likelihood, and find the value of a latent at which it begins.
+"""Detect rounding noise in a log-likelihood, and find the value of a latent at which the noise begins.
 
-Third differences at a tiny spacing cancel whatever is smooth. A latent that leads into noise is held at that value from
-then on, which is right if the likelihood has reached its limit there; the verdict weighs the posterior beyond it.
+Third differences at a tiny spacing cancel whatever is smooth, and leave the noise. If one latent is to blame, the run
+starts again with that latent *held*: clipped at the value where the noise begins. That is right if the likelihood has
+levelled off by then. `sampling.margins` adds the posterior mass beyond that value to the error.
 """
 
 from __future__ import annotations
@@ -15,12 +16,16 @@ from evidencecv.density.budget import LimitReached
 from evidencecv.density.compiled import Restart
 from evidencecv.density.target import Target
 
-NOISE_EVALS = 12
-NOISY, _QUIET = 0.05, 0.002  # nats
-_SPACING = 1e-7  # in prior standard deviations, at first
-_SMOOTH = 0.01  # of the range of the values. Noise alone has third differences twenty times that
-_ROUNDING = 1e-10  # of a likelihood so small that its own last digits are whole nats
-_HALVINGS, _MOST_SITES = 10, 32
+NOISE_EVALS = 12  # evenly spaced points in one measurement
+NOISY = 0.05  # nats of noise, from which it is reported
+_QUIET = 0.002  # nats of noise, below which a point counts as free of it
+_SPACING = 1e-7  # of those points at first, in prior standard deviations
+# Third differences below this share of the values' range may be curvature. Pure noise gives twenty times as much.
+_SMOOTH = 0.01
+# Noise below this share of |log-likelihood| is ignored: the last digits of a huge value are whole nats.
+_ROUNDING = 1e-10
+_HALVINGS = 10  # bisection steps towards the value at which the noise begins
+_MOST_SITES = 32  # that are tried as its cause
 
 
 def noise_at(target: Target, point: np.ndarray) -> float:
@@ -34,7 +39,7 @@ def noise_at(target: Target, point: np.ndarray) -> float:
 
 
 def without_noise(target: Target, noisy: np.ndarray) -> Restart | None:
-    """Return a new start with a latent held short of the `noisy` point, if one is to blame and the budget allows."""
+    """Return a restart with a latent held short of the `noisy` point, if one is to blame and the budget allows."""
     with suppress(LimitReached):
         if limits := _limits(target, noisy):
             return target.restart(limits=limits)
@@ -42,7 +47,11 @@ def without_noise(target: Target, noisy: np.ndarray) -> Restart | None:
 
 
 def _measure(target: Target, point: np.ndarray) -> tuple[float, float]:
-    """The noise and the size of the log-likelihood. A jump shows in three differences at most, and does not count."""
+    """Return the noise of the log-ratio near `point`, and the least absolute value of the log-ratio there.
+
+    A third difference of independent errors has 1 + 9 + 9 + 1 = 20 times their variance. A jump shows in at most three
+    differences, so taking the fourth largest ignores it. The noise is infinite if too few values are finite.
+    """
     way = _SPACING * np.maximum(np.abs(point), 1) * np.resize([1.0, 0.62, 0.83], len(point))
     way *= target.compiled.per_coordinate(lambda site: [not site.seeded] * site.size)[target.coordinates]
     while True:
@@ -55,10 +64,12 @@ def _measure(target: Target, point: np.ndarray) -> tuple[float, float]:
         noise, rise = float(thirds[-4]), np.ptp(values)
         if not (_QUIET < noise < _SMOOTH * rise and rise > 1 and target.affords(NOISE_EVALS)):
             return noise, float(np.abs(values).min())
-        way = way / (3 * np.sqrt(rise))  # the posterior is narrower than the spacing, and its own shape shows
+        way = way / (3 * np.sqrt(rise))  # the posterior is narrower than the spacing, so its curvature looks like noise
 
 
 def _limits(target: Target, noisy: np.ndarray) -> dict[str, tuple[float, float]]:
+    """Return limits that keep one site out of the noise, by bisection towards a quiet point; or an empty dict."""
+
     def quiet(point: np.ndarray) -> bool:
         return _measure(target, point)[0] < _QUIET
 
@@ -85,7 +96,11 @@ def _limits(target: Target, noisy: np.ndarray) -> dict[str, tuple[float, float]]
 
 
 def _ways_out(noisy: np.ndarray, calm: np.ndarray, names: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Each site moved alone, the furthest out first; then each after those before it."""
+    """Yield (site, start, end) for segments that each move one site from its `noisy` value to its `calm` one.
+
+    First each site moves alone, beginning with the one that has furthest to go. Then each moves after all those before
+    it have moved. `names` holds the site of each coordinate.
+    """
     order = list(dict.fromkeys(names[np.argsort(-np.abs(noisy - calm))].tolist()))[:_MOST_SITES]
     for name in order:
         yield name, noisy, np.where(names == name, calm, noisy)

@@ -1,4 +1,8 @@
-"""The functions of one point that a model is compiled to, with its discrete latents summed out."""
+"""The JAX functions of a single point that a model is compiled to: its log-ratio, and all else that a run asks of it.
+
+Each runs the model under a `Placement`, which computes the latents from base normals. `programs` batches and compiles
+them. The *states* are a vector with the state of each discrete element that is summed out.
+"""
 
 from __future__ import annotations
 
@@ -22,21 +26,25 @@ from evidencecv.tracing.survey import Survey
 from evidencecv.tracing.walk import Message
 
 AS_ZERO = -1e100  # a log-likelihood below this stands for minus infinity
-_MOST_AT_ONCE = 1024  # joint discrete states
-_MOST_NUMBERS_AT_ONCE = 2**24  # in the largest array of those states
+_MOST_AT_ONCE = 1024  # joint discrete states that are evaluated in one batch
+_MOST_NUMBERS_AT_ONCE = 2**24  # in the largest array of such a batch
 
 
 @dataclass(frozen=True)
 class Density:
-    """Each method takes the free `scores` (dim,) and a `centring` (2, dim) of precisions and anchors."""
+    """A model with its survey, and the choices of how to sum and recentre its latents.
+
+    Most methods take one point's base `normals`, of shape (dim,), and a `centring` of shape (2, dim). In
+    `normals_and_states`, the states follow the base normals in one vector.
+    """
 
     model: BoundModel
     survey: Survey
-    exact: bool
+    exact: bool  # draw each latent from its prior itself, with no stand-in
     free: np.ndarray | None = None  # the coordinates that no mask hides, if some are hidden
     factorised: bool = False  # sum discrete latents by variable elimination, not state by state
-    not_summed: str = ""  # why some are drawn, if they are, for the user to read
-    offsets: tuple[Offsets, ...] = ()
+    not_summed: str = ""  # why some discrete latents are drawn, if any are, for the user to read
+    offsets: tuple[Offsets, ...] = ()  # hierarchies that the model writes by hand, as `mean + scale * offsets`
     fields: tuple[slice, ...] = ()  # the coordinates of each Gaussian field that is recentred
 
     @property
@@ -54,7 +62,7 @@ class Density:
         return sum(site.size * log(site.states) for site in self.survey.discrete)
 
     def log_ratio(self, normals: Array, centring: Array) -> Array:
-        """ln(likelihood x prior / standard normal density), in the space of the scores."""
+        """Return ln(likelihood x prior / standard normal density) at the base normals, summed over the states."""
         normals, ratio, _ = recentre_offsets(self.offsets, normals, centring)
         if self.factorised:
             total = eliminate(self.model, self._placement(normals, centring), self.survey.plate_dims)
@@ -65,19 +73,20 @@ class Density:
         return jnp.where(total < AS_ZERO, -jnp.inf, ratio + total)
 
     def in_first_state(self, normals: Array, centring: Array) -> Array:
+        """Return the sum of the model's terms with every summed discrete element in its state 0."""
         return self._joint(normals, centring, self._first_state())
 
     def frame(self, normals: Array, centring: Array) -> Array:
-        """(dim, 2): the loc and scale by which each coordinate can be recentred, or zeros."""
+        """Return (dim, 2): the prior's loc and scale for each coordinate that can be recentred, and otherwise zeros."""
         normals, _, implied = recentre_offsets(self.offsets, normals, centring)
         return implied + self._notes(normals, centring)[:, 1:3]
 
     def counted(self, normals_and_states: Array, centring: Array) -> Array:
-        """Which coordinates no mask hides."""
+        """Return whether each coordinate is free of any mask."""
         return self._notes(normals_and_states[: self.dim], centring)[:, 3] > 0
 
     def imputed(self, normals_and_states: Array, centring: Array) -> Array:
-        """Which coordinates move both a value that a site observes, and that site's term."""
+        """Return whether each coordinate changes both an observed value and an observed site's term."""
 
         def observed(normals: Array) -> Array:
             trace = self._trace(normals, centring, normals_and_states[self.dim :].astype(int))
@@ -88,7 +97,7 @@ class Density:
         return (jax.jacrev(observed)(normals_and_states[: self.dim]) != 0).all(axis=0)
 
     def hidden_effect(self, normals_and_states: Array, centring: Array) -> Array:
-        """Whether any term changes with the masked coordinates."""
+        """Return whether any term changes with the masked coordinates."""
 
         def terms(filler: Array) -> Array:
             trace = self._trace(
@@ -100,17 +109,17 @@ class Density:
         return ~jnp.allclose(first, second, rtol=1e-10, atol=1e-10, equal_nan=True)
 
     def locate(self, given: dict[str, Array], centring: Array) -> Array:
-        """The scores at which the latents take the `given` values."""
+        """Return the base normals at which the latents take the `given` values."""
         normals = self._notes(jnp.zeros(self.dim), centring, given=given)[:, 0]
         return recentre_offsets(self.offsets, normals, centring, back=True)[0]
 
     def convert(self, plain_normals: Array, centring: Array) -> Array:
-        """The scores under `centring` of a point given under the plain centring."""
+        """Return the base normals, under `centring`, of a point that is given under the plain centring."""
         normals = self._notes(plain_normals, centring, convert=True)[:, 0]
         return recentre_offsets(self.offsets, normals, centring, back=True)[0]
 
     def field_values(self, normals: Array, centring: Array) -> Array:
-        """(dim,): each Gaussian field's values in the places of its coordinates, under the plain centring."""
+        """Return (dim,): each Gaussian field's values in the places of its coordinates, under the plain centring."""
         trace, values = self._trace(normals, centring, self._first_state()), jnp.zeros(self.dim)
         for site in self.survey.continuous:
             values = values.at[self._block(site)].set(trace[site.name]["value"].ravel()) if site.is_field else values
@@ -119,13 +128,14 @@ class Density:
         return values
 
     def recentrable(self) -> Density:
-        """The same density, able to recentre fields, and the hierarchies that the model spells out by hand."""
+        """Return the same density, able also to recentre Gaussian fields and hierarchies that are written by hand."""
         fields = [self._block(site) for site in self.survey.continuous if site.is_field]
         density = replace(self, fields=tuple(fields))
         offsets = density._find_offsets()
         return replace(self, offsets=offsets, fields=(*fields, *(each.block for each in offsets if each.is_field)))
 
     def _block(self, site: Site) -> slice:
+        """Return the positions of a site's coordinates in a point."""
         start = site.offset if self.free is None else int(np.searchsorted(self.free, site.offset))
         return slice(start, start + site.size)
 
@@ -143,11 +153,16 @@ class Density:
         return find_offsets(closed, [self._block(site) for site in sites])
 
     def inspect(self, normals_and_level: Array, centring: Array) -> dict[str, Any]:
-        """All that is asked of the model once the search has ended.
+        """Return all that is asked of the model at a point once the search has ended.
 
-        The last input, uniform on (0, 1), draws the discrete latents; a negative one takes arbitrary states. "values"
-        are the latent and deterministic sites. "upper" is the share of each open-ended site's upper half of states.
-        "likelihood" and "prior" are the two parts of the log-ratio, in the states drawn.
+        The input is the base normals followed by a level: a uniform number on (0, 1) that draws the discrete states
+        from their posterior. A negative level picks arbitrary states instead. The entries are:
+
+        - "values": the latent and deterministic sites.
+        - "likelihood" and "prior": the two parts of the log-ratio, in the states drawn.
+        - "upper": for each unbounded count, the posterior probability of the upper half of its summed states.
+        - "audit": what the check against NumPyro needs. Within it, "direct" is the sum of the terms in the states
+          drawn, and "clamped" is the same by variable elimination, so the two must agree.
         """
         normals, ratio, _ = recentre_offsets(self.offsets, normals_and_level[:-1], centring)
         level, states, summed, clamped = normals_and_level[-1], self._first_state(), None, None
@@ -172,7 +187,10 @@ class Density:
     def _eliminated(
         self, normals: Array, centring: Array, level: Array
     ) -> tuple[Array, Array, Array, dict[str, Array]]:
-        """Drawn states; the log of the sum; its term for those states; and the shares of the upper halves."""
+        """Return the drawn states, ln of the sum over states, ln of its term for those states, and "upper".
+
+        Each comes from an elimination with a `bias` added to the states' log-masses. A bias of -inf rules a state out.
+        """
         sites, counts = self.survey.discrete, self.state_counts
 
         @jax.jit  # so that it is traced once
@@ -192,7 +210,7 @@ class Density:
         return states, summed, total(fixed), upper
 
     def faults(self, normals: Array, centring: Array) -> dict[str, Array]:
-        """For each site, how many of its terms are: at non-finite data, out of support, NaN, and -inf."""
+        """Return four counts of terms for each site: at non-finite data, outside the support, NaN or +inf, and -inf."""
         counts = {}
         for name, site in self._trace(normals, centring, self._first_state()).items():
             if site["type"] == "sample":
@@ -220,7 +238,7 @@ class Density:
         return self._placement(*where, **how).run(self.model)
 
     def _notes(self, normals: Array, centring: Array, **how: Any) -> Array:
-        """(dim, 4), with the columns of `Cursor.note`."""
+        """Return (dim, 4), with the columns of `Cursor.note`: base normal, loc, scale, and 1 if unmasked."""
         trace = self._trace(normals, centring, self._first_state(), **how)
         rows = [jnp.reshape(notes_of(trace[site.name]), (-1, 4)) for site in self.survey.continuous]
         table = jnp.concatenate([jnp.zeros((0, 4)), *rows])
@@ -248,6 +266,7 @@ class Density:
         return np.arange(np.prod(counts))[:, None] // strides % counts
 
     def _each_state(self, normals: Array, centring: Array) -> Array:
+        """Return the sum of the terms for each joint state, in the order of `_all_states`."""
         states, joint = self._all_states(), lambda state: self._joint(normals, centring, state)
         at_once = min(_MOST_AT_ONCE, _MOST_NUMBERS_AT_ONCE // max(prod(self.survey.largest), 1))
         if not (at_once and self.survey.batchable):
@@ -256,11 +275,16 @@ class Density:
 
 
 def key_of(level: Array) -> Array:
+    """Return a JAX key made from the bits of a float64."""
     return jax.random.wrap_key_data(lax.bitcast_convert_type(level, np.uint32), impl="threefry2x32")
 
 
 def findings(trace: dict[str, Message], survey: Survey) -> dict[str, Any]:
-    """From a trace with claims. A deterministic site that holds a dict or a tuple gives one entry for each array."""
+    """Return the entries of `Density.inspect` that can be read from one trace under a `Placement`.
+
+    A site's *claim* is the log-density that its term implies, which the audit compares with NumPyro's. A deterministic
+    site that holds a dict or a tuple gives one value for each of its arrays.
+    """
     latents, values = {name: trace[name]["value"] for name in survey.sites}, {}
     for name in (name for name, site in trace.items() if site["type"] == "deterministic" or name in latents):
         value = trace[name]["value"]

@@ -1,7 +1,8 @@
 """Run a traced computation in 64 bits, whatever types it was traced in.
 
-Arguments and the parameters of distributions are widened before they are used. That leaves the narrow arrays which a
-model closes over or makes for itself, and what JAX computes from them on the way to a site.
+A *narrow* type has fewer than 64 bits. A model's arguments and the parameters of its distributions are widened before
+they are used. This module rewrites the jaxpr to widen the rest: the arrays that a model closes over or makes for
+itself, and whatever JAX computes from them.
 """
 
 from __future__ import annotations
@@ -18,18 +19,19 @@ from evidencecv.interpreter import applied, body_of_call, interpreted
 from evidencecv.tracing.jaxprs import all_equations
 from evidencecv.tracing.widths import wide_type
 
-# Any other operation gets its integers in the type that it was traced with: it may need that for an index or for bits.
+# The operations that may take widened integers. Any other may need the traced type, for an index or for its bits.
 _ON_WIDE_INTEGERS = {
     *("abs", "add", "div", "dot_general", "integer_pow", "max", "min", "mul", "neg", "rem", "square", "sub"),
     *("cumprod", "cumsum", "reduce_max", "reduce_min", "reduce_prod", "reduce_sum"),
     *("eq", "ge", "gt", "le", "lt", "ne", "select_n", "convert_element_type"),
     *("broadcast_in_dim", "concatenate", "copy", "reshape", "rev", "slice", "squeeze", "transpose"),
 }
-_READS_BYTES = {"bitcast_convert_type", "ffi_call", "io_callback", "pure_callback"}  # and so gets floats as traced too
+# These operations depend on the layout of their inputs in memory, so even floats reach them in the traced type.
+_READS_BYTES = {"bitcast_convert_type", "ffi_call", "io_callback", "pure_callback"}
 
 
 def in_64_bits(closed: Any) -> Any:
-    """The same computation with no float narrower than 64 bits, and no arithmetic on narrow integer data."""
+    """Return the closed jaxpr with no float narrower than 64 bits, and no arithmetic on narrow integer data."""
     if not (any(_is_narrow(var.aval) for var in closed.jaxpr.constvars) or _has_narrow_floats(closed.jaxpr)):
         return closed
     return _retraced(closed.jaxpr, closed.consts)
@@ -49,7 +51,7 @@ def _has_narrow_floats(jaxpr: Any) -> bool:
 
 
 def _retraced(jaxpr: Any, consts: Sequence[Any]) -> Any:
-    """It takes and returns wide floats, and integers of the types that it did before."""
+    """Return a closed jaxpr that takes and returns 64-bit floats, and integers of the same types as before."""
 
     def run(*inputs: Any) -> list[Any]:
         outputs = _evaluate(jaxpr, consts, [_wide(value) for value in inputs])
@@ -59,7 +61,7 @@ def _retraced(jaxpr: Any, consts: Sequence[Any]) -> Any:
 
 
 def _evaluate(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    """Every float in here is wide. An integer is wide if it is computed from data, which random bits are not."""
+    """Evaluate a jaxpr with every float widened. Integers that come from data are widened too, but not random bits."""
     return interpreted(jaxpr, [*map(_wide, consts), *inputs], _equation, _literal)
 
 
@@ -72,7 +74,7 @@ def _equation(equation: Any, values: list[Any]) -> list[Any]:
     changed = any(_is_narrow(aval) and _type(value) != aval.dtype for value, aval in zip(values, avals, strict=True))
     if not (changed or any(_is_narrow_float(var.aval) for var in equation.outvars) or _is_narrow_inside(equation)):
         return applied(equation, values)
-    if (body := body_of_call(equation)) is not None:  # a rule for its derivative would be narrow, and is dropped
+    if (body := body_of_call(equation)) is not None:  # a custom derivative would be narrow, so it is dropped
         return _evaluate(*body, values)
     if name in _READS_BYTES:
         outputs = applied(equation, list(map(_cast, values, (aval.dtype for aval in avals))), **_results(equation))
@@ -89,12 +91,13 @@ def _is_narrow_inside(equation: Any) -> bool:
 
 
 def _results(equation: Any) -> dict[str, Any]:
-    """A callback written for 32 bits declares float32, though NumPy has computed all the digits."""
+    """Return the parameters that widen a callback's results: it may declare float32, though NumPy computed float64."""
     declared = equation.params["result_avals"] if equation.primitive.name == "pure_callback" else None
     return {} if declared is None else {"result_avals": tuple(map(_with_wide_floats, declared))}
 
 
 def _parameter(param: Any, whole_numbers: bool) -> Any:
+    """Return an equation's parameter with its dtypes and jaxprs widened. Integer dtypes need `whole_numbers`."""
     if isinstance(param, np.dtype):
         return wide_type(param) if whole_numbers or wide_type(param) != np.int64 else param
     if isinstance(param, core.ClosedJaxpr):
@@ -122,6 +125,7 @@ def _wide(value: Any) -> Any:
 
 
 def _as_needed(value: Any, aval: Any) -> Any:
+    """Return `value` in the type of `aval`, except that floats are 64-bit."""
     return _cast(value, _with_wide_floats(aval).dtype) if _is_narrow(aval) else value
 
 

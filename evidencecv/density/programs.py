@@ -1,7 +1,8 @@
-"""Compile a function of one point for batches, once for each structure.
+"""Compile a function of one point into a program for batches, once for each structure.
 
-A model is traced afresh on every call, and all its numbers become arguments of the compiled program. So new data of the
-same shape compiles nothing, and data changed in place or in a closure is never stale.
+The *structure* is the traced computation without its numbers. A model is traced afresh on every call, and all its
+numbers become arguments of the compiled program. So new data of the same shape compiles nothing, and data changed in
+place or in a closure is never stale. A *cost* is a count of the numbers computed, as in `effort`.
 """
 
 from __future__ import annotations
@@ -27,25 +28,32 @@ from evidencecv.density.tables import tables_of, tabulated, with_tables
 from evidencecv.settings import jax_scope
 from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, largest_shape, measure, structure_of, without_numbers
 
-_MOST_PROGRAMS = 64
-_BATCH_NUMBERS = 2**18  # in the largest intermediate array: it should stay in the processor's cache
-_BATCH_COST = 2**27  # a fraction of a second: a batch is padded to its size, and cannot be interrupted
-_CALL_COST, _MOST_OFTEN = 2**15, 32  # numbers computed in the time that a call takes; and points in one of `often`
-_ACCELERATOR_ROOM = 64  # times both of those, on a device that has no such cache and thousands of cores
-_LAPACK_WORK = 4096  # the most that one batched call may do, as the sum of its matrices' orders cubed
-# Cutting a program up for LLVM adds a third to the work, and the other cores have programs of their own to compile.
+_MOST_PROGRAMS = 64  # executables that are cached. The least recently used one is dropped
+_BATCH_NUMBERS = 2**18  # in the largest intermediate array of a batch, which should stay in the processor's cache
+_BATCH_COST = 2**27  # of one batch: a fraction of a second, since a batch is padded and cannot be interrupted
+_CALL_COST = 2**15  # numbers that could be computed in the time that the overhead of one call takes
+_MOST_OFTEN = 32  # points in one batch of `Program.often`
+_ACCELERATOR_ROOM = 64  # multiplies `_BATCH_NUMBERS` and `_BATCH_COST` on a device with thousands of cores
+_LAPACK_WORK = 4096  # the most work in one batched LAPACK call, as the sum of the cubes of its matrices' orders
+# XLA options for quick compilation. Splitting a program for LLVM to compile in parallel adds a third to the work, and
+# the other cores have programs of their own to compile.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-# Each level of optimisation doubles the time that an equation takes to compile. A usual run repays the first from so
-# many numbers an equation, for values and for gradients; and the second from the last.
-_LIGHT_WORK, _SELDOM_WORK, _HEAVY_WORK = 5, 100, 64
+# Each level of optimisation doubles the time that an equation takes to compile. These are the costs per equation from
+# which a usual run repays that.
+_LIGHT_WORK = 5  # the first level, for values
+_SELDOM_WORK = 100  # the first level, for gradients
+_HEAVY_WORK = 64  # the second level, for values
 
 _executables: OrderedDict[tuple[Any, ...], tuple[Any, Any]] = OrderedDict()
-_unknown_options: set[str] = set()  # to this version of XLA
+_unknown_options: set[str] = set()  # the compiler options that this version of XLA has rejected
 _lock = threading.Lock()
 
 
 class Traced:
-    """A function of (point, centring) that returns a dict. Its entries compile apart, and never run it again."""
+    """One trace of a function of (point, centring) that returns a dict.
+
+    Each entry can be compiled to a `Program` of its own without running the function again.
+    """
 
     def __init__(self, function: Callable[..., Any], point: Any, centring: np.ndarray) -> None:
         self._function, self._point, self._centring = function, point, centring
@@ -62,9 +70,10 @@ class Traced:
         return self._trace[0]
 
     def for_other(self, function: Callable[..., Any], key: str | None, program: Program) -> Traced:
-        """Return that of a function with the same shapes, whose `program` for one entry, or for all, is known.
+        """Return the `Traced` of another function with the same shapes, without tracing that function yet.
 
-        The function is traced only if more is asked of it.
+        `program` is its program for the entry `key`, or for all entries if `key` is None. The function is traced only
+        if anything else is asked for.
         """
         other = copy(self)
         other._function, other._programs = function, {(key, None): program}
@@ -72,7 +81,7 @@ class Traced:
         return other
 
     def largest(self, key: str) -> tuple[int, ...]:
-        """The shape of the largest array on the way to one entry."""
+        """Return the shape of the largest array that is computed for the entry `key`."""
         return largest_shape(self._pruned(key, None, True)[0])
 
     @property
@@ -82,7 +91,7 @@ class Traced:
         return self._programs[None, None]
 
     def program(self, key: str, names: Sequence[str] | None = None) -> Program:
-        """Of one entry; or if that is a dict, of some of its `names`."""
+        """Return the program of the entry `key`. If that entry is a dict, `names` may select some of its items."""
         if (which := (key, names and tuple(names))) not in self._programs:
             output = self.shapes[key] if names is None else {name: self.shapes[key][name] for name in names}
             closed = self._closed.replace(jaxpr=self._pruned(key, names, True)[0])
@@ -90,11 +99,11 @@ class Traced:
         return self._programs[which]
 
     def needs(self, key: str, names: Sequence[str] | None) -> list[bool]:
-        """For each array of the point, whether that program reads it."""
+        """Return, for each array of the point, whether `program(key, names)` reads it."""
         return self._pruned(key, names, False)[1][:-1]
 
     def fingerprint(self, key: str, names: Sequence[str]) -> str:
-        """Of that program and the numbers that it reads, whatever the rest of the function does."""
+        """Return a hash of `program(key, names)` and the numbers that it reads, which ignores the other entries."""
         jaxpr = self._pruned(key, names, True)[0]
         read = {id(atom) for atom in (*jaxpr.outvars, *(atom for each in jaxpr.eqns for atom in each.invars))}
         consts = {
@@ -111,7 +120,11 @@ class Traced:
 
 
 class Program:
-    """A function of (point, centring), traced in float64 and compiled on first use."""
+    """A function of (point, centring), traced in float64 and compiled for batches of points on first use.
+
+    `function` may also be a result of `traced`. `point` and `centring` are examples that give the shapes, and a point
+    may be any pytree of arrays.
+    """
 
     def __init__(self, function: Callable[..., Any] | tuple[Any, Any], point: Any, centring: np.ndarray) -> None:
         with jax_scope():
@@ -121,8 +134,8 @@ class Program:
             self._constants = jax.device_put((list(closed.consts), numbers), self._device)
         equations = list(all_equations(self._jaxpr))
         self.calls_python = any(equation.primitive.name in CALLBACKS for equation, _ in equations)
-        # Such a program's cost cannot be counted, and it runs point by point: under vmap a loop's test is compiled
-        # twice, and if the two round differently, the loop never ends.
+        # The cost of a program with a callback or a `while` loop cannot be counted. A loop also has to run point by
+        # point: vmap compiles its test twice, and if the two copies round differently, the loop never ends.
         loops = any(equation.primitive.name == "while" for equation, _ in equations)
         self.opaque = self.calls_python or loops
         self._batch = 0 if loops else batch_of([each for each, _ in equations if each.primitive.name in CALLBACKS])
@@ -136,7 +149,7 @@ class Program:
 
     @property
     def structure(self) -> Any:
-        """Equal for the same computation, whatever its `constants` are."""
+        """A key that is equal for the same computation, whatever its `constants` are."""
         return self._structure
 
     @property
@@ -145,7 +158,7 @@ class Program:
 
     @property
     def constants(self) -> list[np.ndarray]:
-        """The arrays that it reads, and then the single numbers."""
+        """The arrays that the program reads, followed by its scalars."""
         arrays, numbers = self._constants
         return [*map(np.asarray, arrays), *np.asarray(numbers)]
 
@@ -164,7 +177,7 @@ class Program:
 
     @cached_property
     def _arguments(self) -> tuple[list[Any], Any, list[Any]]:
-        """The constants, and the tables that are computed from them once."""
+        """The constant arrays, the scalars, and the tables that are computed from those once (see `tables`)."""
         arrays, numbers = self._constants
         if not self._tables:
             return arrays, numbers, []
@@ -175,7 +188,7 @@ class Program:
         return _batched(with_tables(self._jaxpr, self._tables), jax.tree.structure(self._output), gradient, together)
 
     def fingerprint(self) -> str:
-        """Equal for the same computation on the same numbers, in any process."""
+        """Return a hash that is equal for the same computation on the same numbers, in any process."""
         return _fingerprint(self._structure[0], self._constants)
 
     @property
@@ -185,7 +198,7 @@ class Program:
 
     @cached_property
     def has_second_derivatives(self) -> bool:
-        """Whether JAX can differentiate it forward, and then its gradient. Nothing is compiled."""
+        """Whether JAX can differentiate both the function and its gradient in forward mode. Nothing is compiled."""
 
         def slopes(points: Any, gradient: bool) -> Any:
             batched = self._batched(gradient, 1)
@@ -210,9 +223,14 @@ class Program:
     def run(
         self, points: Any, centring: np.ndarray, gradient: bool = False, size: int | None = None, hot: bool = False
     ) -> Any:
-        """Outputs for a stack of points. With `gradient`, rows hold the scalar output and then its gradient.
+        """Return the outputs for points that are stacked along a first axis, stacked likewise.
 
-        A `hot` program will run so often that it is worth optimising in full.
+        Args:
+            points: An array, or a pytree of arrays, with one row for each point.
+            centring: The centring that all the points share.
+            gradient: Whether each row is to hold the scalar output followed by its gradient.
+            size: The points in one batch, by default `batch_size`. Each size is compiled separately.
+            hot: Whether the program will run so often that it must not be left unoptimised.
         """
         size = size or self.batch_size(gradient)
         executable = self.compile(gradient, size, hot)
@@ -228,7 +246,7 @@ class Program:
             return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
     def often(self, points: Sequence[np.ndarray], centring: np.ndarray) -> Any:
-        """As `run`, with little overhead, for a program that runs very often on a few points."""
+        """Return what `run` does, with less overhead, for a program that runs very often on a few points."""
         (executable, size), total = self._often or self.compile_often(), len(points[0])
         with jax_scope():
             pieces = ([_padded(array[at : at + size], size) for array in points] for at in range(0, total, size))
@@ -238,7 +256,10 @@ class Program:
         return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
 
     def compile_often(self) -> tuple[Any, int]:
-        """A CPU takes several points at once only if the overhead of a call is more than their work."""
+        """Return the executable for `often`, and its batch size.
+
+        A CPU takes several points at once only if their work is less than the overhead of a call.
+        """
         work = _CALL_COST if self._device.platform == "cpu" else _BATCH_COST
         size = _power_of_two(min(work // self.cost, _MOST_OFTEN))
         with self._compiling[False]:  # full optimisation takes twice as long, and these ran no faster for it
@@ -246,7 +267,10 @@ class Program:
         return self._often
 
     def compile_aside(self, gradient: bool, size: int, after: Program | None = None) -> None:
-        """Start compiling on another core, `after` a more urgent program. `compile` will meet any error again."""
+        """Start compiling in another thread, once the more urgent program `after` has compiled.
+
+        An error is not raised here: a later call of `compile` meets it again.
+        """
         if self._key(gradient, size, self._shortcuts(gradient, size, False)) in _executables:
             return
         pool = ThreadPoolExecutor(1)
@@ -288,7 +312,10 @@ class Program:
         return executable
 
     def _shortcuts(self, gradient: bool, size: int, hot: bool) -> dict[str, Any] | None:
-        """For a cheap model, compiling takes longer than running, above all for programs that run seldom."""
+        """Return the XLA options that trade run time for compile time, or None for full optimisation.
+
+        For a cheap model, compiling takes longer than running, above all for programs that seldom run.
+        """
         each = self.cost / max(self._length, 1)
         cheap = (self.cost < 30_000 or each < _SELDOM_WORK) if gradient else each < _LIGHT_WORK
         if not hot and (cheap or (size <= 2 and self.cost < 1_000_000)):
@@ -297,7 +324,7 @@ class Program:
 
 
 def compiled_with(lowered: Any, options: dict[str, Any]) -> Any:
-    """The executable, under those of the options that this version of XLA knows."""
+    """Return the executable, compiled with those of the `options` that this version of XLA knows."""
     known = {name: value for name, value in options.items() if name not in _unknown_options}
     try:
         return lowered.compile(known or None)
@@ -309,7 +336,10 @@ def compiled_with(lowered: Any, options: dict[str, Any]) -> Any:
 
 
 def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """The jaxpr in 64 bits, and the shapes of its output. It has its own arrays, so no later change to one shows."""
+    """Return the function's closed jaxpr in 64 bits, and the shapes of its output.
+
+    The jaxpr holds copies of NumPy arrays, so that later changes to them do not reach it.
+    """
     closed, output = jax.make_jaxpr(lambda *inputs: function(*inputs), return_shape=True)(*args)
     closed = in_64_bits(closed)
     copies = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
@@ -333,7 +363,11 @@ def _padded(array: np.ndarray, size: int) -> np.ndarray:
 
 
 def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable[..., Any]:
-    """Evaluate `together` points at a time, or with 0, one by one and only the first `count`."""
+    """Return a function that evaluates `jaxpr` on a batch, `together` points at a time.
+
+    If `together` is 0, it evaluates them one by one, and stops after the first `count`. `output` is the tree structure
+    of one point's result.
+    """
 
     def evaluate(constants: tuple[list[Any], Any, list[Any]], points: Any, centring: Any, count: Any) -> Any:
         arrays, numbers, tables = constants

@@ -1,4 +1,14 @@
-"""Choose how far to centre each latent of a hierarchy, from a Gaussian approximation to the posterior."""
+"""Choose how far to centre each latent of a hierarchy, from a Gaussian approximation to the posterior.
+
+The non-centred form suits weak data, and the centred form informative data. A *centring* gives each coordinate a form
+in between. Its two rows are a *precision* and an *anchor*, which stand for the data as one Gaussian observation of the
+latent. The base normal then standardises the product of that observation and the Normal(loc, scale) prior:
+
+    left = 1 / (1 + precision scale^2), the share of the prior's variance that is left
+    latent = loc + (1 - left) (anchor - loc) + scale sqrt(left) z
+
+A precision of zero gives the non-centred form, and a large one approaches the centred form.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +18,20 @@ import numpy as np
 
 from evidencecv.transport.flow import Affine
 
-_WORTH_PULLING = 0.95  # of a coordinate's prior variance, left by the data
+_WORTH_PULLING = 0.95  # a coordinate is recentred only if the data leave less than this share of its prior variance
 
 
 def centring_for(
     gaussian: Affine, centring: np.ndarray, loc: np.ndarray, scale: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a centring under which the Gaussian is standard normal near its mean, and that mean's new coordinates.
+    """Return a centring under which `gaussian` is standard normal near its mean, and that mean's new coordinates.
 
-    The Gaussian is under the present `centring`. `loc` and `scale` are those of each coordinate's prior at its mean,
-    and in `order` they depend on earlier coordinates only. A centring is a row of precisions and a row of anchors.
+    Args:
+        gaussian: An approximation to the posterior, under the present centring.
+        centring: The present centring, (2, dim).
+        loc: The location of each coordinate's prior at the Gaussian's mean, (dim,).
+        scale: Its scale there, which is 0 for a coordinate that cannot be recentred.
+        order: An order of the coordinates in which each `loc` and `scale` depends on earlier ones only.
     """
     conditional = np.diag(Affine.from_axes(gaussian.mean, gaussian.axes, order).lower)[np.argsort(order)]
     precision, anchor = centring
@@ -36,12 +50,21 @@ def field_centring(
     field_values: Callable[[np.ndarray], np.ndarray],
     gradient: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
 ) -> np.ndarray:
-    """Return a field's centring, from the likelihood's slope in each value and its curvature in all at once."""
+    """Return the (2, size) centring of a Gaussian field, from a quadratic fit to the likelihood at `point`.
+
+    Each value's precision is the fall in its slope when all the values rise together, which takes only two gradients.
+
+    Args:
+        point: Base normals under the plain centring, (dim,).
+        block: The field's coordinates.
+        field_values: Maps (n, dim) points to `Density.field_values` at each.
+        gradient: Maps (n, dim) points to the log-ratio and its gradient.
+    """
     steps = np.eye(len(point))[block]
     values = field_values(np.vstack([point, point + steps]))
     with np.errstate(all="ignore"):
         inverse = np.linalg.pinv(np.nan_to_num(values[1:, block] - values[0, block]).T)
-        lift = inverse.sum(axis=1) @ steps  # raises every value by one
+        lift = inverse.sum(axis=1) @ steps  # the step in base normals that raises every value by one
         size = 0.01 / (np.linalg.norm(lift) + 1e-300)
         above, below = gradient(point + size * np.array([lift, -lift]))[1][:, block] @ inverse
         precision, slope = (below - above) / (2 * size), (above + below) / 2

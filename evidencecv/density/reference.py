@@ -1,4 +1,7 @@
-"""The model's density as NumPyro computes it, at given values of the latents. No chart has a part in it."""
+"""The model's density as NumPyro computes it, at given values of the latents.
+
+This is the definition that each run is checked against, so it uses none of the library's charts.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +24,11 @@ from evidencecv.tracing.parameters import holds_rounded_numbers, prepared
 from evidencecv.tracing.sites import Site, Term, notes_of, peeled, scaled
 from evidencecv.tracing.walk import Message, Walker, alone
 
-_STRAY = 0.37  # what a read past the end of an array gives, in the test of whether it matters
+_STRAY = 0.37  # the value that a read past the end of an array is given, to test whether such reads matter
 
 
 class Substitution(Walker):
-    """NumPyro's own cannot reach a scan that is scoped or nested."""
+    """Gives each latent site its value from `values`. NumPyro's `substitute` cannot reach a scoped or nested scan."""
 
     def __init__(self, sites: dict[str, Site], values: dict[str, Array]) -> None:
         super().__init__()
@@ -51,11 +54,13 @@ class Substitution(Walker):
 
 
 def reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array]) -> dict[str, Any]:
-    """NumPyro's density at these values of the latents, as a dict of dicts by site.
+    """Return NumPyro's density at these values of the latents, as a dict whose entries are dicts by site.
 
-    "terms" are the log-densities; "counted" marks the entries of a latent that no mask hides; "data" holds each
-    observed value with such a mask. "sizes" are as in `with_sizes`, for the sites in a scan or cond. "nudged" are the
-    totals of the priors that hold float32 numbers, with those moved by their rounding.
+    - "terms": the log-densities.
+    - "counted": for a latent, the entries that no mask hides.
+    - "data": for an observed site, its value and such a mask.
+    - "sizes": for a site in a scan or cond, the sizes of its terms, as in `with_sizes`.
+    - "nudged": for a prior that holds float32 numbers, its total log-density with those moved by their rounding error.
     """
     substitution = Substitution(sites, values)
 
@@ -78,6 +83,7 @@ def reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array
 
 
 def _counted(fn: Any, value: Array) -> Array:
+    """Return which entries of `value` no mask of the distribution `fn` hides."""
     base, mask = peeled(fn)
     counted = jnp.reshape(base.parts[1][0], value.shape) if isinstance(base, Term) else jnp.ones(value.shape, bool)
     if mask is None or isinstance(base, dist.Unit):
@@ -87,7 +93,10 @@ def _counted(fn: Any, value: Array) -> Array:
 
 
 def with_stray_reads(closed: Any) -> Any:
-    """JAX clamps an index that is past the end. In this copy of a computation, such a read gives something else."""
+    """Return a copy of a computation in which a read past the end of an array gives an arbitrary value.
+
+    JAX silently clamps such an index. If the copy gives another density, the model depends on one.
+    """
 
     def rule(equation: Any) -> Any:
         name, params = equation.primitive.name, equation.params
@@ -113,10 +122,11 @@ def with_stray_reads(closed: Any) -> Any:
 
 
 def digests(data: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, str]:
-    """From the data at several values of the latents. An entry that varies with them is no datum.
+    """Return a hash of each observed site's data, which is empty for a site that has none.
 
-    They are blind to shape, order and type, so that two models of the same observations agree. A site with no datum
-    has an empty digest.
+    `data` holds the values and masks at several values of the latents, as from `reference_data`. An entry that varies
+    with the latents is not data. The hash ignores shape, order and type, so that two models of the same observations
+    agree.
     """
     found = {}
     for name, (values, counted) in data.items():
@@ -127,10 +137,11 @@ def digests(data: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, str]:
 
 
 def checked_reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array]) -> dict[str, Any]:
-    """`reference`, with one number a site in three more entries.
+    """Return the entries of `reference`, with these three, each of which holds one number for a site.
 
-    "totals" are the sums of the terms; "strayed" are those with something else read past the end of an array, if the
-    model reads by index; and "sizes" are as in `with_sizes`, for each site that is not latent.
+    - "totals": the sum of its terms.
+    - "strayed": the same sum under `with_stray_reads`. The entry is empty if the model reads nothing by index.
+    - "sizes": the total size of its terms, as in `with_sizes`, if it is not a latent.
     """
     closed, shapes = jax.make_jaxpr(lambda given: reference(model, sites, given), return_shape=True)(values)
     layout, inputs, other = jax.tree.structure(shapes), jax.tree.leaves(values), with_stray_reads(closed)

@@ -1,4 +1,4 @@
-"""New observations, drawn from each observed site's distribution at given values of the latents."""
+"""Draw new observations from each observed site's distribution at given latents, for predictive checks."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from evidencecv.tracing.walk import Message
 
 
 class _Replication(Substitution):
-    """The model goes on with the real observations, so each draw is given those before it."""
+    """Draws a replicate at each named site. The model goes on with the real data, so later draws are given those."""
 
     def __init__(self, sites: dict[str, Site], values: dict[str, Array], names: list[str], key: Array) -> None:
         super().__init__(sites, values)
@@ -43,7 +43,11 @@ class _Replication(Substitution):
 def replicate(
     model: BoundModel, sites: dict[str, Site], names: list[str], values: dict[str, Array], level: Array
 ) -> dict[str, Any]:
-    """The "draws" of the named sites, seeded by `level`; and the "totals" of their terms, which identify the model."""
+    """Return the "draws" of the sites in `names`, and the "totals" of their log-densities at the real data.
+
+    `values` are those of the latent `sites`, and the float `level` seeds the draws. The totals let a caller check that
+    this is the model that it expects.
+    """
     trace = _Replication(sites, values, names, key_of(level)).run(model)
     return {
         "draws": {name: notes_of(trace[name]) for name in names},

@@ -1,9 +1,10 @@
-"""Compile many cases of a model, such as its data sets, for about one short trace each.
+"""Compile many cases of a model, such as its data sets, at the price of about one short trace each.
 
 A `CompiledModel` takes four traces, which are most of the time of a small run. Here each case is traced once, to its
-*outline*: NumPyro's own density, and the parameters of the priors. Cases whose outlines have one structure are at first
-compiled in full, which shows where the outline's numbers go in each program. Later ones only put theirs there. The
-audit of each run then holds those programs against NumPyro's density, as it does any others.
+*outline*: NumPyro's own density, and the parameters of the priors. The cases whose outlines have one structure are a
+*family*. Its first cases are compiled in full, which shows which number of the outline each constant of a program is a
+copy of. Later cases only fill in their own numbers. Each run's audit still compares the programs with NumPyro's
+density.
 """
 
 from __future__ import annotations
@@ -28,15 +29,15 @@ from evidencecv.tracing.readings import read_like
 from evidencecv.tracing.sites import scaled
 from evidencecv.tracing.walk import Message
 
-_MOST_STRUCTURES = 16  # that are remembered, each with a few copies of its data
-_MOST_EXAMPLES = 6  # of one structure
+_MOST_STRUCTURES = 16  # families that are remembered. Each holds a few copies of its data
+_MOST_EXAMPLES = 6  # fully compiled cases that one family learns from
 
 Numbers = list[np.ndarray]
-Sources = dict[int, list[int]]  # for each constant of a program that varies, the numbers of the outline that equal it
+Sources = dict[int, list[int]]  # for each constant of a program that varies, the positions of its copies in the outline
 
 
 class SeriesCompiler:
-    """What it returns does not depend on the cases that it has seen; only the time does."""
+    """Compiles the cases of a series. The cases that it has seen change how long that takes, but not the result."""
 
     def __init__(self, exact: bool) -> None:
         self.exact = exact
@@ -44,18 +45,19 @@ class SeriesCompiler:
         self._families: OrderedDict[Any, _Family] = OrderedDict()
 
     def quickly(self, model: Callable[..., Any], data: Any) -> CompiledModel | None:
-        """Return the compiled model if earlier cases show what it is, and else None."""
+        """Return the compiled model if it can be filled in from earlier cases, and otherwise None."""
         if self._last is None:
             return None
         try:
             bound = read_like(model, data, self._last.density.model)
             structure, numbers = _outline(bound, self._last)
-        except Exception:  # its sites are others, or it has a fault that compiling in full will explain
+        except Exception:  # it has other sites, or a fault that compiling in full will explain
             return None
         family = self._families.get(structure)
         return family.member(bound, data, numbers) if family else None
 
     def in_full(self, model: Callable[..., Any], data: Any) -> CompiledModel:
+        """Return the model compiled in the usual way, and remember it as an example of its family."""
         compiled = CompiledModel(model, data, self.exact)
         self._last = compiled if _has_an_outline(compiled) else None
         if self._last:
@@ -68,7 +70,10 @@ class SeriesCompiler:
 
 
 def _has_an_outline(compiled: CompiledModel) -> bool:
-    """Otherwise the survey may depend on the values of the data, or the outline may not see all of the model."""
+    """Return whether the outline determines the programs.
+
+    It may not if the survey depends on the values of the data, or if part of the model is hidden from the outline.
+    """
     survey = compiled.survey
     plain = not any(site.integer or site.masked for site in survey.sites.values())
     keys = any(jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key) for each in compiled.program.arrays)
@@ -77,14 +82,14 @@ def _has_an_outline(compiled: CompiledModel) -> bool:
 
 @dataclass
 class _Family:
-    """Cases whose outlines have one structure."""
+    """The fully compiled cases whose outlines have one structure, and what they show of how to fill in another."""
 
     first: CompiledModel | None = None
     outlines: list[Numbers] = field(default_factory=list)
     constants: list[list[Numbers]] = field(default_factory=list)  # for each case, those of each program
-    sources: Sequence[Sources | None] = (None,)
-    fixed: Sequence[int] = ()  # the outline's numbers that no case has changed
-    alike: bool = True  # so far, the programs too have had one structure
+    sources: Sequence[Sources | None] = (None,)  # for each program; None if it cannot be filled in
+    fixed: Sequence[int] = ()  # the positions in the outline whose number has been the same in every case
+    alike: bool = True  # the cases so far have also agreed in the structure of their programs, and in their warnings
 
     def add(self, compiled: CompiledModel, numbers: Numbers) -> None:
         if not self.alike or len(self.outlines) == _MOST_EXAMPLES:
@@ -101,6 +106,7 @@ class _Family:
             self.sources = [_sources_of(histories, _histories(own)) for own in zip(*self.constants, strict=True)]
 
     def member(self, bound: BoundModel, data: Any, numbers: Numbers) -> CompiledModel | None:
+        """Return the compiled model whose outline has these `numbers`, or None if the examples do not determine it."""
         values, programs = list(map(_value, numbers)), []
         if not (self.first and self.alike) or any(values[at] != _value(self.outlines[0][at]) for at in self.fixed):
             return None
@@ -112,7 +118,10 @@ class _Family:
 
 
 def _sources_of(outline: list[tuple[Any, ...]], program: list[tuple[Any, ...]]) -> Sources | None:
-    """Return None if some constant that varies is no copy of a number of the outline."""
+    """Return the `Sources` of a program, or None if a constant that varies is no copy of a number of the outline.
+
+    Both arguments are `_histories`. A constant is taken for a copy if it has equalled that number in every case.
+    """
     sources: dict[Any, list[int]] = {}
     for position, history in enumerate(outline):
         sources.setdefault(history, []).append(position)
@@ -130,7 +139,10 @@ def _value(array: np.ndarray) -> Any:
 
 
 class _Outliner(Substitution):
-    """A prior's parameters are recorded apart, since its density may not show them all: take a uniform's bounds."""
+    """Records each site's value and log-density, and each prior's parameters.
+
+    The parameters are needed because a density may not show them all, as with the bounds of a uniform.
+    """
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)

@@ -1,4 +1,8 @@
-"""Which discrete latents are summed out, and how. Those that cannot be, or only at too high a price, are drawn."""
+"""Decide which discrete latents are summed out, and how.
+
+They are summed by *visiting* each joint state in turn, or by variable elimination. Those that cannot be summed, or only
+at too high a cost, are *drawn*: each element becomes a step function of one base normal.
+"""
 
 from __future__ import annotations
 
@@ -15,23 +19,26 @@ from evidencecv.density.programs import Traced
 from evidencecv.errors import ModelError
 from evidencecv.tracing.survey import MOST_STATES, Survey
 
-MOST_DRAWN = 512  # elements. Each has a regression on the others, and takes its turn in every sweep of moves
-_FEW_STATES = 32  # joint states that are always visited one by one
-_CHEAP_VISIT = 2**12  # numbers. More states are too, if their largest arrays come to no more
-_FEW_ELEMENTS, _BEARABLE_VISIT = 3, 2**20  # likewise, for so few elements that cannot be eliminated
-_MOST_IN_A_TABLE = 2**22  # joint states for each row of data, in one table of an elimination: seconds an evaluation
-_MOST_TIED = 20  # latents in one such table, which then takes half a minute to compile
-_TIED_IF_FEW = 5  # the same, where there are no more latents than that in all: drawing them is then quicker
+MOST_DRAWN = 512  # drawn elements. The proposal regresses each on the others, and every sweep of moves visits each
+_FEW_STATES = 32  # up to this many joint states are always visited one by one
+_CHEAP_VISIT = 2**12  # more are visited if their number times the size of the model's largest array is within this
+_FEW_ELEMENTS = 3  # if elimination fails, up to this many discrete elements may still be visited
+_BEARABLE_VISIT = 2**20  # takes the place of `_CHEAP_VISIT` for those
+# Joint states per row of data in one table of an elimination. An evaluation then takes seconds.
+_MOST_IN_A_TABLE = 2**22
+_MOST_TIED = 20  # latents that one such table ties together. It then takes half a minute to compile
+_TIED_IF_FEW = 5  # the same limit for a model with at most `_MOST_TIED` discrete elements, which are quicker to draw
 
 
-def summed_or_drawn(open_with: Callable[[Collection[str]], Density]) -> tuple[Density, Traced | None]:
+def summed_or_drawn(set_up: Callable[[Collection[str]], Density]) -> tuple[Density, Traced | None]:
     """Return the density that draws the fewest latents, and any trace of its `inspect` that was made on the way.
 
-    `open_with` takes the sites to draw. The smallest go first: the others may be independent, given those.
+    `set_up` takes the names of the sites to draw. The smallest sites are drawn first, since the others may be
+    independent given those.
     """
     drawn, reason = set[str](), ""
     while True:
-        density = replace(open_with(drawn), not_summed=reason)
+        density = replace(set_up(drawn), not_summed=reason)
         try:
             return _summed(density)
         except Exception as error:
@@ -47,7 +54,10 @@ def summed_or_drawn(open_with: Callable[[Collection[str]], Density]) -> tuple[De
 
 
 def _summed(density: Density) -> tuple[Density, Traced | None]:
-    """Visit the joint states one by one if that is cheap, and else eliminate them."""
+    """Return the density set to visit its states if that is cheap, or else to eliminate them, with any trace made.
+
+    Raise if neither will do.
+    """
     log_states, count = density.log_num_states - 1e-9, len(density.state_counts)
     largest = max(prod(density.survey.largest), 1)
     if log_states <= log(MOST_STATES if count == 1 else max(_FEW_STATES, _CHEAP_VISIT / largest)):
@@ -66,7 +76,10 @@ class _TooLarge(Exception):
 
 
 def _obstacle(found: Survey, error: Exception) -> str:
-    """Why an elimination failed, and the remedy. Its error may be a bare KeyError, so NumPyro's check comes first."""
+    """Return text that says why an elimination failed, and the remedy.
+
+    NumPyro's complaint of a missing plate is preferred to `error`, which may be a bare KeyError.
+    """
     if isinstance(error, _TooLarge):
         return f"to sum them out takes a table of {error}. Use fewer, or let each term depend on fewer of them."
     said = found.missing_plate or f"{type(error).__name__}: {' '.join(str(error).split())[:600]}"
@@ -78,10 +91,11 @@ def _obstacle(found: Survey, error: Exception) -> str:
 
 
 def _tested_elimination(density: Density) -> Traced:
-    """Enumeration is silently wrong on a model that does not broadcast.
+    """Return the trace of `density.inspect`. Raise if its elimination is too large, or differs from direct evaluation.
 
-    It is tested at states that it draws itself, which are possible, and at arbitrary ones. If the likelihood is zero at
-    every probe, that shows nothing; the same test is made again at the posterior.
+    Enumeration is silently wrong on a model that does not broadcast. So it is tested at states that it draws itself,
+    which have positive probability, and at arbitrary ones. That shows nothing if the likelihood is zero at every probe,
+    so the same test is made again at the posterior.
     """
     for site in density.survey.discrete:
         is_one_event = site.size == prod(site.event)  # which an elimination would only visit state by state
@@ -103,7 +117,10 @@ def _tested_elimination(density: Density) -> Traced:
 
 
 def eliminations_differ(audit: dict[str, Any]) -> np.ndarray:
-    """A model may be NaN in a state that is impossible anyway."""
+    """Return, for each point of an "audit" of `Density.inspect`, whether elimination and direct evaluation disagree.
+
+    A NaN is no disagreement, since a model may be NaN in a state that is impossible anyway.
+    """
     direct, clamped = (np.where(audit[key] > -1e12, audit[key], -np.inf) for key in ("direct", "clamped"))
     undefined = np.isnan(audit["direct"]) | np.isnan(audit["clamped"])
     return ~undefined & ~np.isclose(direct, clamped, rtol=1e-9, atol=1e-6)

@@ -1,4 +1,7 @@
-"""Large tables of log-factorials, which no point changes. A small batch would spend most of its time on them."""
+"""Take large constant tables of log-factorials out of a program, so that they are computed only once.
+
+They depend on the data and not on the point, and a small batch would spend most of its time on them.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +11,11 @@ import jax
 
 from evidencecv.interpreter import dependents, leading_to
 
-_LARGE = 2**14  # entries
+_LARGE = 2**14  # entries, from which a table is taken out
 
 
 def tables_of(jaxpr: Any) -> list[Any]:
-    """Return the variables that hold such tables."""
+    """Return the variables that hold a large result of `lgamma` and depend on no argument of the jaxpr."""
     found = [each.outvars[0] for each in jaxpr.eqns if each.primitive.name == "lgamma"]
     if not (large := [var for var in found if var.aval.size >= _LARGE]):
         return []
@@ -21,7 +24,7 @@ def tables_of(jaxpr: Any) -> list[Any]:
 
 
 def tabulated(jaxpr: Any, tables: list[Any], consts: list[Any]) -> list[Any]:
-    """Return their values."""
+    """Return the values of the variables in `tables`, given the jaxpr's constants."""
     info = jaxpr.debug_info.with_unknown_names()
     part = jaxpr.replace(invars=[], outvars=tables, eqns=leading_to(jaxpr, tables)[0], debug_info=info)
     return jax.core.eval_jaxpr(part, consts)

@@ -1,4 +1,8 @@
-"""A compiled model as a `search.problem.Problem`: Z is the mean of exp(log_ratio) over standard normal points."""
+"""`Target`: a compiled model under one centring and one budget, which is what the search and the integral evaluate.
+
+It implements `search.problem.Problem`. Z is the mean of exp(log_ratio) over standard normal points. Subclasses in
+`latents` integrate some latents out, and their points hold only the other coordinates.
+"""
 
 from __future__ import annotations
 
@@ -25,11 +29,14 @@ from evidencecv.transport.flow import Affine
 from evidencecv.transport.normal import log_standard_normal
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
-_SPARE = 2  # times the evaluations of a second timing, which the limits must allow
+_SPARE = 2  # a second timing is made only if the limits allow this many times its evaluations
 
 
 class Job(Protocol):
-    """Evaluations that depend on each other, such as those of Markov chains, to be made wherever the model is."""
+    """A sequence of dependent evaluations, such as Markov chains, that runs whole in the process that has the model.
+
+    Unlike a `Task`, it knows nothing of the model or its centring.
+    """
 
     @property
     def gradient(self) -> bool: ...
@@ -39,7 +46,7 @@ class Job(Protocol):
         """The most points that it asks for at a time."""
 
     def key(self) -> bytes:
-        """Equal only for jobs that give the same output."""
+        """Return bytes that are equal only for jobs that give the same output."""
 
     def __call__(self, evaluate: Callable[[np.ndarray], np.ndarray], /) -> np.ndarray:
         """Return a vector of floats. `evaluate` gives the log-ratio at points, followed by its `gradient` if wanted."""
@@ -47,7 +54,7 @@ class Job(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _Centred:
-    """A job as a `Task`."""
+    """A job with the centring that it runs under, which makes it a `Task`."""
 
     job: Job
     centring: np.ndarray
@@ -61,7 +68,7 @@ class _Centred:
 
 @dataclass
 class Undefined:
-    """Where the likelihood was NaN or infinite."""
+    """The count of points at which the likelihood was NaN or +inf, and one example with its centring."""
 
     count: int = 0
     example: np.ndarray | None = None
@@ -88,32 +95,33 @@ class Target:
         return self.evaluator.budget
 
     def restart(self, **changes: Any) -> Restart | None:
-        """Return a new start with the `changes` of `CompiledModel.amended`, if the budget has room for one."""
+        """Return a restart with the `changes` of `CompiledModel.amended`, or None if it or the budget refuses them."""
         amended = self.compiled.amended(**changes) if self.budget.can_restart else None
         return Restart(amended) if amended else None
 
     def prepared(self) -> Target:
-        """The same target, once its budget knows how long an evaluation takes and its cost reflects that."""
+        """Return the target compiled and timed, so that its budget and its `cost` reflect the time of an evaluation."""
         for gradient in (True, False) if self.searchable and not self.states.any() else (False,):
             self.compiled.prepare(gradient)
         stays_plain = not any(site.dependent for site in self.compiled.survey.continuous)
-        checks = self.checks() if stays_plain else []  # traced while those compile
+        checks = self.checks() if stays_plain else []  # traced while the log-ratio and its gradient compile
         timed = self.timed()
         self.compile_checks(checks)
         return timed
 
     def checks(self) -> list[Program]:
-        """The programs that will hold the density against NumPyro's. A failure is left for that check to report."""
+        """Return the programs of the check against NumPyro, or none if tracing fails: the check will report that."""
         with suppress(ModelError):
             return [self._inspection().program("audit"), self.compiled.reference]
         return []
 
     def compile_checks(self, checks: list[Program]) -> None:
-        """On a spare core, one after another."""
+        """Start compiling `checks` in the background, one after another, once the log-ratio has compiled."""
         for before, program in pairwise([self.compiled.program, *checks]):
             program.compile_aside(False, 1, after=before)
 
     def timed(self) -> Target:
+        """Return the target with a `cost` that reflects a timing, which is also recorded in the budget."""
         seconds = float(self.evaluator.perform([Timing()], TIMED_EVALS)[0][0])
         again = TIMED_EVALS * TIMED_TOGETHER  # a single call of Python is mostly overhead
         self.budget.seconds_each = seconds
@@ -133,17 +141,17 @@ class Target:
 
     @property
     def first_draws(self) -> int:
-        """The fewest from which an error bar is trusted."""
+        """The fewest draws from which an error bar is trusted."""
         return FIRST_DRAWS.at(self.cost) if self.dim else 128
 
     @property
     def coordinates(self) -> np.ndarray:
-        """Which of the model's coordinates these are."""
+        """The position of each of this target's coordinates among those of the whole model."""
         return np.arange(self.dim)
 
     @property
     def integrated_out(self) -> dict[str, str]:
-        """The other sites, each with its method."""
+        """The sites that are integrated out, each with the name of its method."""
         return {}
 
     @property
@@ -152,7 +160,7 @@ class Target:
 
     @property
     def searchable(self) -> bool:
-        """Whether a proposal is to be fitted: not with nothing continuous, nor if compiled for prior draws."""
+        """Whether a proposal is to be fitted. None is if there are no coordinates, or under `proposal="prior"`."""
         return self.dim > 0 and not self.compiled.density.exact
 
     @property
@@ -161,6 +169,7 @@ class Target:
 
     @property
     def roughness(self) -> float:
+        """The nats by which values may depart from what their gradient predicts."""
         return 0.0
 
     @cached_property
@@ -170,7 +179,7 @@ class Target:
 
     @cached_property
     def states(self) -> np.ndarray:
-        """For each coordinate, the states of the discrete latent that it draws, or else 0."""
+        """For each coordinate, the number of states of the discrete latent that it draws, or 0 if it is continuous."""
         return self.compiled.per_coordinate(lambda site: [site.states] * site.size).astype(int)[self.coordinates]
 
     @cached_property
@@ -181,6 +190,7 @@ class Target:
 
     @property
     def hierarchical(self) -> bool:
+        """Whether some latent's prior depends on other latents, directly or in a hierarchy written by hand."""
         return any(site.dependent for site in self.compiled.survey.continuous) or bool(
             self.compiled.recentrable.offsets
         )
@@ -219,9 +229,9 @@ class Target:
         return self
 
     def recentred(self, gaussian: Affine) -> tuple[Target, np.ndarray] | None:
-        """Return the target under the centring that suits `gaussian`, and the Gaussian's mean under it.
+        """Return the target under the centring that suits `gaussian`, and the Gaussian's mean under that centring.
 
-        None if the data say too little to recentre anything.
+        Return None if the data say too little to recentre anything, or if the centring would not change.
         """
         centring, start = centring_for(gaussian, self.centring, *self.frame(gaussian.mean), self.generative_order)
         for block in self.fields:  # their anchors are set once, from the plain centring
@@ -240,16 +250,16 @@ class Target:
         return replace(self, centring=centring, cost=self.cost + extra)
 
     def detached(self) -> Target:
-        """The same integrand for use after the run: local, free of its limits, and never running the model again."""
+        """Return the target for use after the run. It evaluates locally, has no limits, and never traces again."""
         self._inspection()
         return replace(self, evaluator=Evaluator(self.compiled, Budget()), undefined=Undefined())
 
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
-        """(n,), with -inf where the likelihood is undefined; `undefined` counts those points."""
+        """Return the (n,) log-ratios, with -inf where the likelihood is undefined. `undefined` counts those points."""
         return self.defined(self._run(points, gradient=False), points)
 
     def defined(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """`values`, with -inf for each NaN or +inf, which is counted."""
+        """Return the `values` at `points` with -inf for each NaN or +inf, and count those in `undefined`."""
         failed = ~(values < np.inf)
         if failed.any():
             with self.evaluator.lock:
@@ -266,23 +276,23 @@ class Target:
         return explain_zero_likelihood(self.compiled, tried)
 
     def raw(self, points: np.ndarray) -> np.ndarray:
-        """The log-ratio with its NaN, which go uncounted."""
+        """Return the log-ratios with any NaN or +inf left in place, and not counted in `undefined`."""
         return self._run(points, gradient=False)
 
     def affords(self, count: int) -> bool:
-        """So many evaluations of the whole model."""
+        """Return whether the limits allow `count` more evaluations. `max_time` counts only during the search."""
         return count <= (self.budget.room if self.budget.of_the_run.fitting else self.budget.left)
 
     def unrounded(self, points: np.ndarray) -> np.ndarray:
-        """Values whose only roughness is that of the model's own arithmetic."""
+        """Return log-ratios whose only noise is that of the model's own arithmetic, for `noise` to measure."""
         return self.raw(points)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        """The unnormalised posterior of the base normals, whose integral is Z."""
+        """Return the unnormalised log posterior of the base normals, whose exponential integrates to Z."""
         return self.log_ratio(points) + log_standard_normal(points)
 
     def gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log-ratio and its gradient, by finite differences where JAX gives none."""
+        """Return the (n,) log-ratios and their (n, dim) gradients, by finite differences where JAX gives none."""
         if not self.differentiable:
             values = self.log_ratio(points)
             return values, self._differences(points, values)
@@ -292,7 +302,7 @@ class Target:
         slopes[broken] = 0.0
         if (
             broken := broken & (values > -np.inf) & (np.abs(points).max(axis=1, initial=0) < 8)
-        ).any():  # NaN under a `where`
+        ).any():  # a finite value can have a NaN gradient, from the unused branch of a `where`
             slopes[broken] = self._differences(points[broken], values[broken])
         return values, slopes
 
@@ -301,16 +311,16 @@ class Target:
         return self.evaluator.perform([_Centred(job, self.centring) for job in jobs], evals)
 
     def frame(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loc and scale of each coordinate's prior at one point; the scale is 0 where it cannot be recentred."""
+        """Return the loc and scale of each coordinate's prior at one point. A scale of 0 rules out recentring."""
         table = self.compiled.part("frame", self.centring).run(point[None], self.centring, size=1)[0]
         return table[:, 0], table[:, 1]
 
     def convert(self, plain_points: np.ndarray) -> np.ndarray:
-        """Points of the plain centring, under this one."""
+        """Return the points that give the same latents under this centring as `plain_points` do under the plain one."""
         return self.compiled.part("convert", self.centring).run(plain_points, self.centring, size=2)
 
     def locate(self, draws: dict[str, np.ndarray]) -> np.ndarray:
-        """The points at which the latent sites take these values."""
+        """Return the points at which the latent sites take the values in `draws`, which are stacked by site."""
         first = {name: value[0] for name, value in draws.items()}
         return self.compiled.part("locate", self.centring, first).run(draws, self.centring)
 
@@ -323,11 +333,14 @@ class Target:
         return points[inside.all(axis=1)]
 
     def values(self, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> dict[str, np.ndarray]:
-        """Latent and deterministic sites, stacked. `levels` (n,) are uniform, and draw the discrete latents."""
+        """Return the latent and deterministic sites at the points, stacked; or only those in `names`.
+
+        `levels` are (n,) uniform numbers, which draw the discrete latents.
+        """
         return self.inspect("values", points, levels, names)
 
     def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
-        """An entry of `Density.inspect`, stacked."""
+        """Return the entry `key` of `Density.inspect` at the points, stacked. Other arguments are as in `values`."""
         program = self._inspection().program(key, names)
         return program.run(np.column_stack([points, levels]), self.centring, size=1 if key == "audit" else None)
 
