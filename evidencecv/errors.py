@@ -3,7 +3,7 @@
 import inspect
 import warnings
 
-_NOT_THE_CALLER = ("evidencecv", "contextlib", "functools")
+_NOT_THE_CALLER = ("evidencecv", "contextlib", "functools")  # packages whose frames a warning skips
 
 
 class ModelError(ValueError):
@@ -15,7 +15,7 @@ class EvidenceWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Raise an `EvidenceWarning` at the line that called into the library."""
+    """Issue an `EvidenceWarning` that points at the user's line which called into the library."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_CALLER:
         frame, level = frame.f_back, level + 1

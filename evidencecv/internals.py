@@ -1,6 +1,7 @@
-"""Every use of a private name or an undocumented behaviour of JAX, NumPyro, Equinox, SciPy or an executor.
+"""Every use of a private name or an undocumented behaviour of JAX, NumPyro, Equinox, SciPy, PyMC or an executor.
 
-No other module may have one. Each has a test in tests/test_internals.py, which fails when a new version moves it.
+No other module may have one, so that a new version of those libraries can break only this file. Each use has a test in
+tests/test_internals.py, which fails when a new version moves it.
 """
 
 from __future__ import annotations
@@ -22,8 +23,8 @@ import jax
 import numpy as np
 import scipy
 
-# The package's first import of NumPyro. ArviZ 1.3 leaves it half loaded, and to import a submodule first would then
-# load that twice and break numpyro.factor. Asking the package for a name completes it.
+# This must be the package's first import of NumPyro. ArviZ 1.3 leaves NumPyro half loaded. Importing a submodule first
+# would then load it twice and break numpyro.factor, whereas asking the package for a name completes the loading.
 from numpyro import distributions as dist
 from numpyro import primitives, util
 from numpyro.infer.reparam import Reparam
@@ -34,42 +35,46 @@ SOBOL_TABLE = Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.
 
 # NumPyro.
 
-WRAPPED_PARTS = ("base_dist", "_component_distribution", "_component_distributions")  # of a wrapper or a mixture
-VALIDATES = "_validate_args"  # the attribute by which `log_prob` is minus infinity outside the support
+# The attributes in which a wrapper or a mixture holds its inner distributions.
+WRAPPED_PARTS = ("base_dist", "_component_distribution", "_component_distributions")
+VALIDATES = "_validate_args"  # the attribute that makes `log_prob` minus infinity outside the support
 
 
 def validation_is_on() -> bool:
-    """What `numpyro.enable_validation` was last told."""
+    """Return the value that `numpyro.enable_validation` last set."""
     return getattr(dist.Distribution, VALIDATES)
 
 
 def passes_validation(fn: Any, value: Any) -> Any:
-    """NumPyro's own test of which entries lie in the support. Unlike `fn.support`, it knows of censored intervals."""
+    """Return which entries NumPyro takes to lie in the support. Unlike `fn.support`, this knows censored intervals."""
     return fn._validate_sample(value)
 
 
 def mask_of(fn: Any) -> Any:
-    """The mask of a MaskedDistribution."""
+    """Return the mask of a MaskedDistribution."""
     return fn._mask
 
 
 def running_handlers() -> list[Any]:
-    """The handlers around the running code, the outermost first."""
+    """Return the handlers around the running code, the outermost first."""
     return primitives._PYRO_STACK
 
 
 def substitute_inside(control_flow: dict[str, Any], function: Callable[[dict[str, Any]], Any]) -> None:
-    """Have the message of a scan or cond call `function` on each site of its body, which it hides from handlers."""
+    """Make a scan or cond call `function` on each site of its body, which it otherwise hides from handlers.
+
+    `control_flow` is the message of that scan or cond.
+    """
     control_flow["kwargs"]["substitute_stack"].append(("substitute", function))
 
 
 def has_left_its_body(site: dict[str, Any]) -> bool:
-    """Whether this is the second message of a site in a scan or cond, which the enclosing handlers see."""
+    """Return whether this is the second message of a site in a scan or cond: the one that enclosing handlers see."""
     return bool(site.get("_control_flow_done"))
 
 
 def missing_plate(trace: dict[str, Any]) -> str:
-    """NumPyro's own complaint, before it enumerates, of a dimension that no plate declares. Empty if it has none."""
+    """Return the complaint that NumPyro makes before enumerating, if no plate declares some dimension; or else ""."""
     try:
         util._validate_model(trace, plate_warning="error")
     except ValueError as error:
@@ -78,9 +83,10 @@ def missing_plate(trace: dict[str, Any]) -> str:
 
 
 def running_reparameteriser() -> tuple[Reparam | None, str | None]:
-    """The reparameteriser that is making the running site, and the latent that it replaces; or None for both.
+    """Return the reparameteriser that is making the running site, and the name of the latent that it replaces.
 
-    A site's message does not say who made it, and its name could be anyone's, so this reads Python's stack.
+    Both are None if there is none. A site's message does not say what made it, and its name proves nothing, so this
+    reads Python's stack.
     """
     frame: FrameType | None = sys._getframe()
     while frame := frame and frame.f_back:
@@ -95,35 +101,35 @@ def running_reparameteriser() -> tuple[Reparam | None, str | None]:
 
 
 def jax_has_started() -> bool:
-    """Whether this process has started JAX's threads."""
+    """Return whether this process has started JAX's threads."""
     from jax._src.xla_bridge import backends_are_initialized
 
     return backends_are_initialized()
 
 
 def python_function_of(equation: Any) -> Any:
-    """The function that a callback's equation calls, or None for any other equation."""
+    """Return the function that a callback's equation calls, or None for any other equation."""
     callback = equation.params.get("callback")
     return getattr(callback, "callback_func", callback)
 
 
 def argument_layout_of(equation: Any) -> Any:
-    """How a callback's arrays are nested and named when its function gets them."""
+    """Return the tree structure in which a callback's function gets its arrays, or None if there is none."""
     return getattr(equation.params.get("callback"), "in_tree", None)
 
 
 def primal_of(function: Any, operands: Any) -> Any:
-    """The outputs of the function that an interpreter is handed with a custom derivative."""
+    """Return the outputs of the wrapped function that JAX hands an interpreter along with a custom derivative."""
     return function.call_wrapped(*operands)
 
 
 def is_function(param: Any) -> bool:
-    """Whether a parameter of an equation is Python code, which JAX may have wrapped."""
+    """Return whether a parameter of an equation is Python code, which JAX may have wrapped."""
     return callable(param) or hasattr(param, "call_wrapped")
 
 
 def is_equinox_error(equation: Any) -> bool:
-    """Whether a callback is the one that raises the error of `equinox.error_if`."""
+    """Return whether a callback is the one that raises the error of `equinox.error_if`."""
     return str(getattr(python_function_of(equation), "__module__", "")).startswith("equinox._errors")
 
 
@@ -146,15 +152,20 @@ def _type_of_array_copies() -> type:
     return type(jax.make_jaxpr(lambda: np.zeros(2))().consts[0])
 
 
-# How NumPyro's enumeration begins the name of a scan's dimension, and that of a state of the step before.
-TIME_DIMENSION, EARLIER_STATE = "_time", "_PREV_"
+# Prefixes in the names that NumPyro's enumeration gives to dimensions.
+TIME_DIMENSION = "_time"  # the steps of a scan
+EARLIER_STATE = "_PREV_"  # a state of the step before
 
 Namespace = dict[str, Any]
+# Each of JAX's loops, with the name of the argument that is its initial carry.
 _CARRIES = {"scan": "init", "fori_loop": "init_val", "while_loop": "init_val"}
 
 
 def namespaces_of_failed_loop(error: BaseException) -> tuple[Namespace, ...]:
-    """Where the code that met a carry of two types may have looked its loop up. Empty for any other error."""
+    """Return the namespaces to patch, if `error` says that a loop's carry changed its dtype; otherwise none.
+
+    They are `jax.lax` and the modules in the traceback, any of which may have imported the loop by name.
+    """
     if not (isinstance(error, TypeError) and "carry" in str(error) and "dtypes do not match" in str(error)):
         return ()
     modules = [frame.f_globals for frame, _ in traceback.walk_tb(error.__traceback__)]
@@ -163,11 +174,11 @@ def namespaces_of_failed_loop(error: BaseException) -> tuple[Namespace, ...]:
 
 @contextmanager
 def loops_starting_from(convert: Callable[[Any], Any], namespaces: tuple[Namespace, ...]) -> Iterator[None]:
-    """For this moment and this thread, JAX's loops in `namespaces` convert each array of their first carry.
+    """Within this context and thread, make JAX's loops in `namespaces` `convert` each array of their initial carry.
 
-    This is the library's one patch of JAX. A module-level JAX array has 32 bits, so a loop that starts from one meets
-    64-bit latents, and JAX refuses a carry whose type changes. It does so before it calls a primitive, where neither an
-    interpreter nor a rewrite of the jaxpr could reach. Only a model that has failed in that way is run under the patch.
+    This is the library's one patch of JAX. A module-level JAX array has 32 bits, so a loop that starts from one and
+    meets 64-bit latents changes the type of its carry. JAX refuses that before it calls a primitive, so neither an
+    interpreter nor a rewrite of the jaxpr can help. Only a model that has failed in this way runs under the patch.
     """
     loops = {id(loop := getattr(jax.lax, name)): _converting(loop, carry, convert) for name, carry in _CARRIES.items()}
     found = [(space, name, value) for space in namespaces for name, value in space.items() if id(value) in loops]
@@ -197,7 +208,7 @@ def _converting(loop: Callable[..., Any], carry: str, convert: Callable[[Any], A
 
 
 def stated_workers(executor: Any) -> int | None:
-    """The size of a pool of the standard library, of loky or of mpi4py. None for an executor that does not say."""
+    """Return the size of a pool of the standard library, loky or mpi4py, or None if the executor does not say."""
     return getattr(executor, "_max_workers", None) or getattr(executor, "num_workers", None)
 
 
@@ -206,12 +217,12 @@ def start_method_of(process_pool: Any) -> str:
 
 
 def initializer_of(process_pool: Any) -> dict[str, Any]:
-    """The keywords that give another pool the same initializer."""
+    """Return the keywords that give another pool the same initializer."""
     return {"initializer": process_pool._initializer, "initargs": process_pool._initargs}
 
 
 def default_transform_of(rv: Any) -> Any:
-    """The transform that PyMC gives a random variable of its own accord, or None."""
+    """Return the transform that PyMC gives a random variable by default, or None."""
     from pymc.distributions.transforms import _default_transform
 
     return _default_transform(rv.owner.op, rv)

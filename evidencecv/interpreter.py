@@ -1,4 +1,7 @@
-"""Walk through a jaxpr: forward, to evaluate it by other rules, and backward, to keep only what some outputs need."""
+"""Walk through a jaxpr: forward, to evaluate it by other rules, and backward, to keep only what some outputs need.
+
+Every analysis of a traced model shares these walks, and supplies only its rule for one equation.
+"""
 
 from __future__ import annotations
 
@@ -8,21 +11,21 @@ from typing import Any, TypeVar
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}  # primitives that only call a jaxpr
 
 Item = TypeVar("Item")
 Note = TypeVar("Note")
 
 
 def applied(equation: Any, values: Sequence[Any], **changes: Any) -> list[Any]:
-    """The outputs of an equation at these values, with `changes` to its parameters."""
+    """Return the list of an equation's outputs at these input values, with `changes` to its parameters."""
     with equation.ctx.manager:
         outputs = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params | changes))
     return outputs if equation.primitive.multiple_results else [outputs]
 
 
 def body_of_call(equation: Any) -> tuple[Any, Sequence[Any]] | None:
-    """The jaxpr that an equation merely calls, and its constants. None for a loop, a branch or a plain operation."""
+    """Return the jaxpr that a call runs, and its constants; or None for a loop, a branch or a plain operation."""
     if equation.primitive.name not in _CALLS:
         return None
     body = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
@@ -35,9 +38,13 @@ def interpreted(
     rule: Callable[[Any, list[Item]], Sequence[Item]],
     literal: Callable[[Any], Item],
 ) -> list[Item]:
-    """Return what stands for each output, given the `inputs` that stand for the constants and then the arguments.
+    """Evaluate a jaxpr with an *item* of any type in place of each value, and return the items of its outputs.
 
-    `rule` takes an equation and what stands for its operands. `literal` takes a `Literal`.
+    Args:
+        jaxpr: The jaxpr, which is not closed.
+        inputs: The items of its constants, followed by those of its arguments.
+        rule: Takes an equation and the items of its operands, and returns the items of its outputs.
+        literal: Returns the item of a `Literal`.
     """
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
@@ -55,9 +62,10 @@ def with_notes(
     note: Callable[[Any, list[tuple[Any, Note]], Any], Note],
     first_note: Callable[[Any], Note],
 ) -> list[tuple[Any, Note]]:
-    """Evaluate a jaxpr, and the `jit` calls within it, with a note beside each value. Return the outputs with theirs.
+    """Evaluate a jaxpr and the `jit` calls within it, and return each output as a pair (value, note).
 
-    `note` takes an equation, its operands with their notes, and one output. `first_note` takes an input or a constant.
+    A *note* is anything that the caller tracks beside a value. `note` computes it from an equation, the pairs of its
+    operands, and one output's value. `first_note` computes it from the value of an input, a constant or a literal.
     """
 
     def first(value: Any) -> tuple[Any, Note]:
@@ -80,7 +88,7 @@ def variables_among(atoms: Iterable[Any]) -> list[Any]:
 
 
 def dependents(jaxpr: Any, inputs: Iterable[Any]) -> set[Any]:
-    """Return the variables that are computed from any of `inputs`, and those too."""
+    """Return `inputs` and all the variables that are computed from any of them."""
     found = set(inputs)
     for equation in jaxpr.eqns:
         if not found.isdisjoint(variables_among(equation.invars)):
@@ -91,7 +99,7 @@ def dependents(jaxpr: Any, inputs: Iterable[Any]) -> set[Any]:
 def leading_to(
     jaxpr: Any, outputs: Iterable[Any], allowed: Callable[[Any], bool] = lambda equation: True
 ) -> tuple[list[Any], list[Any]]:
-    """Return the `allowed` equations that lead to `outputs`, and the variables that they read and do not make."""
+    """Return the `allowed` equations that lead to `outputs`, in order, and the variables that they need as inputs."""
     wanted, equations = dict.fromkeys(variables_among(outputs)), []
     for equation in reversed(jaxpr.eqns):
         if any(output in wanted for output in equation.outvars) and allowed(equation):
@@ -103,5 +111,5 @@ def leading_to(
 
 
 def pruned(jaxpr: Any) -> Any:
-    """Return the jaxpr with the same inputs, and without what its outputs do not need, within loops and calls too."""
+    """Return the jaxpr with the same inputs, less the equations that no output needs, even inside loops and calls."""
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]

@@ -17,18 +17,20 @@ from evidencecv.cubature.estimators import METHODS
 from evidencecv.cubature.points import POINT_KINDS
 
 DEFAULT_MAX_EVALS = {"auto": 20_000_000, "thorough": 200_000_000}  # by `search`
-_FEWEST_EVALS = 64
-_LEAST_TOL, _MOST_TOL = 1e-30, 1e30  # the forecasts of a run take powers of it
-# These decide only how far a run goes. A checkpoint's values serve whatever they are.
+_FEWEST_EVALS = 64  # that `max_evals` must allow beside `num_samples`
+# A run's forecasts take powers of `tol`, which must stay within the range of floats.
+_LEAST_TOL = 1e-30
+_MOST_TOL = 1e30
+# These options decide only how far a run goes, so a run may resume from a checkpoint that had other values of them.
 _EXTENT = ("tol", "num_samples", "max_evals", "max_time", "search", "default_limit", "least_draws", "start")
 
 
 @dataclass(frozen=True)
 class Start:
-    """What the search of a like problem found, such as that of the same model on other data."""
+    """A starting point for a search, from that of a similar problem, such as the same model on other data."""
 
-    mode: tuple[float, ...] = ()  # if it met no sign of another
-    method: int | str | None = None  # by which latents were integrated out
+    mode: tuple[float, ...] = ()  # in base normals. It is empty if that search met any sign of a second mode
+    method: int | str | None = None  # the method by which latents were integrated out, if any were
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,12 @@ class Options:
     controls: Basis | None
     search: str = "auto"
     default_limit: bool = False  # the caller set no `max_evals`
-    least_draws: int = 0  # for a caller that reuses them
+    least_draws: int = 0  # the fewest final draws, for a caller that will reuse them
     start: Start = field(default_factory=Start)
 
     @classmethod
     def checked(cls, seed: Any, tol: Any, num_samples: Any, max_evals: Any, max_time: Any, **rest: Any) -> Options:
+        """Return the options from a user's arguments. Raises `ValueError`, naming the argument, for an invalid one."""
         check_choice("method", rest["method"], METHODS)
         check_choice("proposal", rest["proposal"], ("auto", "prior"))
         check_choice("search", rest["search"], tuple(DEFAULT_MAX_EVALS))
@@ -80,13 +83,13 @@ class Options:
         return cls(_entropy(seed), float(tol), num_samples, max_evals, max_time, **rest)
 
     def identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with the run that resumes it."""
+        """Return the options that a checkpoint must share with the run that resumes it, as text by name."""
         return {own.name: repr(getattr(self, own.name)) for own in fields(self) if own.name not in _EXTENT}
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The other options of `estimate`: what a run is given, and where it works."""
+    """The options of `estimate` that are not in `Options`: what a run is given, and where it runs and reports."""
 
     posterior: Any = None
     executor: Any = None
@@ -96,7 +99,7 @@ class Setting:
 
 
 def site_names(priors: Any) -> tuple[str, ...]:
-    """Return the option `priors`, which may be None, one name or several."""
+    """Return the option `priors` as a tuple of names. The user may give None, one name or several."""
     names = () if priors is None else (priors,) if isinstance(priors, str) or not np.iterable(priors) else tuple(priors)
     if isinstance(priors, Mapping) or not all(isinstance(name, str) for name in names):
         raise TypeError(
@@ -117,6 +120,7 @@ def _positive(name: str, value: Any) -> float:
 
 
 def _entropy(seed: Any) -> tuple[int, ...]:
+    """Return an integer seed or a JAX key as the integers that seed NumPy's generators."""
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)
     if isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0:

@@ -1,4 +1,8 @@
-"""`estimate`: the method from end to end."""
+"""`estimate`: the method from end to end.
+
+It compiles the model, fits a proposal, integrates the weights and assembles the result. The functions in `decisions`
+run the same steps through `conduct`.
+"""
 
 from __future__ import annotations
 
@@ -34,10 +38,12 @@ from evidencecv.sampling.proposal import Proposal, fit_proposal
 from evidencecv.search.findings import Goal
 from evidencecv.settings import traces_user_code
 
+# The step after the search. It draws from the proposal, and returns the result or an amended model.
 Finish = Callable[[Proposal, Options, np.random.SeedSequence], Evidence | Restart]
 
-_LOOSEST = 0.05  # a tol. Whatever a looser one allows, the verdict asks for about as many draws as this one needs
-_PRIOR_DRAWS = 1000  # in which a divergence of an unnormalised prior would show
+# The loosest `tol` that the search aims at. Under a looser one, the verdict still asks for about as many draws.
+_LOOSEST = 0.05
+_PRIOR_DRAWS = 1000  # draws of an unnormalised prior, which are searched for signs that its integral diverges
 _FEWEST_DRAWS = 8  # evaluations that the checks must leave under the smallest `max_evals`
 
 
@@ -98,6 +104,7 @@ def estimate(
 
 
 def over_everything(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
+    """Return the evidence from an integral over the whole posterior. This is the `Finish` of `estimate`."""
     if isinstance(run := integrate(proposal, options, seed), Restart):
         return run
     with proposal.target.budget.of_the_run.for_checks():
@@ -115,7 +122,10 @@ def conduct(
 def conduct_compiled(
     compiled: CompiledModel, options: Options, setting: Setting, started: float, finish: Finish = over_everything
 ) -> Evidence:
-    """As `conduct`, for a run that began when `time.perf_counter` was `started`."""
+    """Return what `conduct` does, for a compiled model. `started` is the `time.perf_counter` at the run's start.
+
+    If the prior is unnormalised, its own integral is estimated first, and the result is divided by that.
+    """
     if not compiled.survey.unnormalised:
         return _integrated(compiled, options, setting, started, finish)
     refuse_divergence(prior := CompiledModel(prior_of(compiled), compiled.recipe[1]))
@@ -133,7 +143,10 @@ def conduct_compiled(
 def _integrated(
     first: CompiledModel, options: Options, setting: Setting, started: float, finish: Finish = over_everything
 ) -> Evidence:
-    """Fit a proposal and integrate; and start again whenever one of those returns an amended model."""
+    """Return the result of fitting a proposal and integrating.
+
+    Whenever either step returns an amended model, both start again with it, on the same budget.
+    """
     with open_progress(setting.progress_bar, started) as watcher:
         limit = default_limit(options.max_evals) if options.default_limit else MAX_EVALS
         held, count = int(min(CHECK_EVALS, options.max_evals - _FEWEST_DRAWS)), options.num_samples or 0
@@ -158,13 +171,14 @@ def _integrated(
 
 
 def announced(result: Evidence) -> Evidence:
+    """Return `result`, after issuing its warnings as one `EvidenceWarning`."""
     if result.warnings:
         warn(preface(result) + " ".join(result.warnings))
     return result
 
 
 def read_options(caller: str, given: dict[str, Any]) -> tuple[Options, Setting]:
-    """The options of `estimate`, for another function that takes them."""
+    """Return the checked options of `estimate` from the keywords `given` to `caller`, a function that shares them."""
     defaults = dict(inspect.unwrap(estimate).__kwdefaults__)
     if unknown := [name for name in given if name not in defaults]:
         raise TypeError(
@@ -179,7 +193,10 @@ def read_options(caller: str, given: dict[str, Any]) -> tuple[Options, Setting]:
 def cube_integrand(
     model: Callable[..., Any], data: Any = None, seed: int = 0, proposal: str = "auto"
 ) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
-    """The log-weight on the unit cube, whose exponential integrates to Z, and the cube's dimension. Not public."""
+    """Return the log-weight on the unit cube, whose exponential integrates to Z, and the cube's dimension.
+
+    This is not part of the public API.
+    """
     fitted: Proposal | Restart = Restart(CompiledModel(model, data, exact=proposal == "prior"))
     with serial_blas():
         while isinstance(fitted, Restart):

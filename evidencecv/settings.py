@@ -1,4 +1,7 @@
-"""Keep a call apart from the settings and the history of the user's process, and leave both as they were."""
+"""Isolate a call from the JAX and NumPy settings and caches of the user's process, and leave those as they were.
+
+The library needs 64 bits, and meets NaN and underflow on purpose. The user's own code may rely on other settings.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,12 @@ from evidencecv.internals import forget_array_copies, jax_has_started, validatio
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
+# The JAX options that are sent to workers, because they change what a model traces to.
 _SHIPPED = ("enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable")
 _forked_from_jax = False
-code_edition = jax.make_user_context()  # a part of the key of all that JAX caches; None outside the user's code
+# JAX includes this value in the key of all that it caches, so a trace of the user's code that was made under one value
+# is not reused under another. It is None outside the user's code.
+code_edition = jax.make_user_context()
 
 
 def _after_fork() -> None:
@@ -35,7 +41,7 @@ if hasattr(os, "register_at_fork"):  # Windows cannot fork
 
 @contextmanager
 def jax_scope() -> Iterator[None]:
-    """JAX in 64 bits, and with its debugging aids off: a search meets NaN on purpose. It holds for this thread only."""
+    """Within this context and this thread, run JAX in 64 bits with its debugging aids off: a search meets NaN."""
     if _forked_from_jax:
         raise RuntimeError(
             "This process was forked from one that had used JAX, and JAX would hang in it. Start processes by spawn, "
@@ -56,7 +62,10 @@ def jax_scope() -> Iterator[None]:
 
 
 def tolerates_underflow(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """For a public function. NumPy and SciPy are no stricter in it than by default: small weights must underflow."""
+    """Decorate a public function so that floating-point errors in NumPy and SciPy never raise within it.
+
+    Small weights must be free to underflow, even if the user has called `np.seterr(all="raise")`.
+    """
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
@@ -69,9 +78,10 @@ def tolerates_underflow(function: Callable[Arguments, Returned]) -> Callable[Arg
 
 
 def traces_user_code(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """For a public function that traces the user's code. It also `tolerates_underflow`.
+    """Decorate a public function that traces the user's code. This includes `tolerates_underflow`.
 
-    It gets no 32-bit copy of an array that the user's code closes over, and their later code gets no 64-bit one.
+    JAX caches its copy of each NumPy array that the code closes over. Those copies are forgotten before and after the
+    call, so that the library gets no 32-bit copy, and the user's later code no 64-bit one.
     """
 
     @wraps(function)
@@ -87,7 +97,7 @@ def traces_user_code(function: Callable[Arguments, Returned]) -> Callable[Argume
 
 @dataclass(frozen=True)
 class CallerSettings:
-    """The settings that decide what a model traces to. A worker takes on its caller's for the length of a job."""
+    """The settings that decide what a model traces to. A worker adopts its caller's for the length of a job."""
 
     jax_options: dict[str, Any]
     validation: bool
@@ -101,6 +111,7 @@ class CallerSettings:
         with ExitStack() as stack:
             for name, value in self.jax_options.items():
                 stack.enter_context(getattr(jax, name)(value))
-            if self.validation != validation_is_on():  # it is shared by threads, so only one of them may restore it
+            # NumPyro's flag is shared by all threads, so only the thread that changes it may restore it.
+            if self.validation != validation_is_on():
                 stack.enter_context(numpyro.validation_enabled(self.validation))
             yield

@@ -1,4 +1,9 @@
-"""The integral over the whole posterior. If its draws prove the proposal far worse than forecast, they start afresh."""
+"""Integrate over the whole posterior, and change the proposal if its draws prove it far worse than was forecast.
+
+The final draws outnumber any pilot, so they can show large weights that the search never saw. The proposal is then
+*widened* (it gets heavier tails, or more components), or the search is resumed. The draws start afresh, since the
+estimate is unbiased only for a frozen proposal.
+"""
 
 from __future__ import annotations
 
@@ -22,18 +27,20 @@ from evidencecv.search.integrand import Weights
 from evidencecv.search.references import Reference
 from evidencecv.search.steps.population_maps import reach_further
 
-_HOPELESS_AFTER = 2**16  # evaluations
-_MOST_WIDENINGS = 3
-_MOST_SEARCHES = 2  # after the first
-_SURPRISE = 3.0  # the search goes on when the draws still needed exceed its forecast by this factor...
-_WORTH_SEARCHING = 2.0  # ...and all the work so far by this one
-_OVERDUE = 8  # times the draws so far: the wait for mass that they should have reached by now, and may never reach
-_OPTIMISM = 2.0  # of a new candidate's pilot, which has yet to meet its own surprises
-_MOST_IN_A_TAIL = 0.1  # nats. A refit that gains more has entered a region that all the checks missed
+_HOPELESS_AFTER = 2**16  # evaluations, after which a run with too few effective draws may give up before its limit
+_MOST_WIDENINGS = 3  # in one run
+_MOST_SEARCHES = 2  # times that the search may be resumed
+_SURPRISE = 3.0  # the search resumes only if the evaluations still needed are over this many times its forecast
+_WORTH_SEARCHING = 2.0  # and only if they are over this many times the evaluations so far
+# Draws that are waiting to reach missed mass are assumed to need this many times their number so far. They should have
+# reached it by now, and may never do so.
+_OVERDUE = 8
+_OPTIMISM = 2.0  # the factor by which a new candidate's pilot is assumed to understate its cost
+_MOST_IN_A_TAIL = 0.1  # nats. A refit that raises ln Z by more has found a region that all the checks missed
 
 
 def integrate(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Run | Restart:
-    """Return the run that has ended, unless the model has to be amended first."""
+    """Return the finished run, or a `Restart` if the model has to be amended first."""
     target, budget = proposal.target, proposal.target.budget
     target.compile_checks(target.checks())
     widenings, searches, may_be_quiet = _MOST_WIDENINGS, _MOST_SEARCHES, True
@@ -50,7 +57,7 @@ def integrate(proposal: Proposal, options: Options, seed: np.random.SeedSequence
                 if not may_be_quiet and (restart := without_noise(target, _heaviest_point(run))):
                     return restart
             other: Proposal | Restart | None = None
-            resolved = np.spacing(abs(summary.log_value)) < options.tol  # no proposal can mend rounding
+            resolved = np.spacing(abs(summary.log_value)) < options.tol  # otherwise no proposal can beat rounding
             if not run.ended and resolved and proposal.candidate.direct and target.searchable and budget.may_fit:
                 if widenings and assessment.awaits_tail and (other := _widened(run, remaining)):
                     widenings -= 1
@@ -77,7 +84,10 @@ def _assess(proposal: Proposal, options: Options, integral: Replicated) -> Asses
 
 
 def _ended(run: Run) -> Run | Restart:
-    """Test the likelihood for noise where it counts most. A callback may be slow, so not if the run has failed."""
+    """Return the run with the noise at its heaviest draw, or a `Restart` if holding a latent would remove that noise.
+
+    A callback may be slow, so a model that has one is not tested if the run has already failed.
+    """
     target, point = run.proposal.target, _heaviest_point(run)
     if target.compiled.program.calls_python and (run.proposal.stopped_by or run.assessment.objections("")):
         return run
@@ -101,7 +111,11 @@ def _with_heaviest_draws(run: Run) -> Findings:
 
 
 def _widened(run: Run, remaining: float) -> Proposal | Restart | None:
-    """Return the same map with heavier tails, if a fresh start on it should end sooner than the `remaining` draws."""
+    """Return a widened proposal, if a fresh start on it should take fewer than the `remaining` evaluations.
+
+    Heavier tails are tried first, and then a refit with components at the heaviest draws. A refit that shows the search
+    to have missed much of the posterior is returned whatever it costs, and marked `unsettled`.
+    """
     found, old = _with_heaviest_draws(run), run.proposal.candidate
     remaining = min(remaining, found.problem.evaluator.evals_in_time)
     if (new := with_best_tails(found, old, remaining)) is old:
@@ -118,7 +132,10 @@ def _widened(run: Run, remaining: float) -> Proposal | Restart | None:
 
 
 def _surprise(run: Run, remaining: float) -> float:
-    """Return the evaluations that may remain, if the predicted ones are spent and a better proposal would pay."""
+    """Return how many evaluations the run may still need, if that justifies resuming the search, and otherwise 0.
+
+    The draws must first have used up the evaluations that were forecast for them.
+    """
     proposal, draws, budget = run.proposal, run.integral.draws, run.proposal.target.budget
     predicted = proposal.found.cost_of(proposal.candidate)
     feared = max(remaining, _OVERDUE * draws * run.assessment.awaits_missed_mass)
@@ -127,7 +144,10 @@ def _surprise(run: Run, remaining: float) -> float:
 
 
 def _searched_again(run: Run, feared: float) -> Proposal | Restart | None:
-    """Return a better proposal, if the search finds one now that this one is known to need `feared` evaluations."""
+    """Resume the search, knowing that the run's proposal may need `feared` more evaluations.
+
+    Return the proposal to start afresh with, or None if the run should go on as it is.
+    """
     found, old, assessment = _with_heaviest_draws(run), run.proposal.candidate, run.assessment
     known = replace(old, known_cost=feared / _OPTIMISM)
     candidates = [known if each.pilot.points is old.pilot.points else each for each in found.candidates]
@@ -136,7 +156,8 @@ def _searched_again(run: Run, feared: float) -> Proposal | Restart | None:
         return ended
     found, summary = ended[0], assessment.summary
     new = Proposal.best_of(found, run.proposal.stopped_by)
-    # What the search saw of missed mass counts against the old proposal too, so that one has to start afresh as well.
+    # If the search has found more missed mass, the old draws fail to account for it. So even the old proposal, if it is
+    # still the best, has to start afresh.
     missed = old.missed(found.references, summary.log_value, summary.draws, summary.tail[0])
     if (
         missed > max(2 * assessment.missed, assessment.tol)

@@ -1,4 +1,7 @@
-"""The one loop of draws: more and more from a frozen integrand, until its error is small enough or a limit is met."""
+"""Draw in growing rounds from a frozen integrand, until the error is small enough or a limit is met.
+
+`estimate` and `restrict` share this loop. It yields after each round, so that its caller can change the proposal.
+"""
 
 from __future__ import annotations
 
@@ -19,22 +22,22 @@ from evidencecv.search.findings import LIGHTER
 from evidencecv.search.integrand import Integrand, Weights
 from evidencecv.transport.flow import Flow
 
-_MOST_SURROGATE_DIM = 500
-_LITTLE = 0.25  # the most that a doubling of the first draws adds to the run
-_MOST_GROWTH = 4  # by all such doublings
-_MOST_ROUGH_GROWTH = 32  # for a mixture, whose large weights are rare and take more draws to show
+_MOST_SURROGATE_DIM = 500  # above this dimension, plain polynomial controls replace those of `cubature.surrogate`
+_LITTLE = 0.25  # the first round is doubled while that adds at most this share to the run's evaluations
+_MOST_GROWTH = 4  # the factor by which all such doublings may enlarge it
+_MOST_ROUGH_GROWTH = 32  # the same for a mixture, whose large weights are rare and take more draws to show
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """An integral, after some round of draws. `stopped_by` is the limit that ended it, if one did."""
+    """The state of an integral after some round of draws. `stopped_by` is the limit that ended it, if one did."""
 
     proposal: Proposal
     integral: Replicated
     assessment: Assessment
     stopped_by: Limit | None = None
     ended: bool = False
-    noise: float = 0.0  # of the log-likelihood at the heaviest draw, once the run has ended
+    noise: float = 0.0  # in nats, of the log-likelihood at the heaviest draw. It is measured once the run has ended
 
 
 def draw_in_rounds(
@@ -45,9 +48,15 @@ def draw_in_rounds(
     seed: np.random.SeedSequence,
     width: int,
 ) -> Iterator[Run]:
-    """Yield the run after each round, up to the one at which it has `ended`. Each draw keeps `width` numbers.
+    """Yield the run after each round of draws. The last one has `ended` set.
 
-    `integrand` is the proposal's own, or one that is built on it.
+    Args:
+        proposal: The frozen proposal, whose target holds the budget.
+        integrand: The proposal's own integrand, or one that is built on it.
+        assess: Judges the integral so far. Its `shortfall` decides whether to stop, and sizes the next round.
+        options: The options of the run.
+        seed: Seeds the points.
+        width: How many numbers the integrand returns with each draw, to be kept beside its weight.
     """
     target, budget, each = proposal.target, proposal.target.budget, integrand.evals_per_draw
     most = min(options.num_samples or np.inf, budget.room / each, 2**62)
@@ -78,7 +87,11 @@ def draw_in_rounds(
 
 
 def _rule(proposal: Proposal, integrand: Integrand, options: Options, fewest: int) -> Rule:
-    """Controls need weights that are a smooth function of the cube: not a chain's, nor those cut off at a region."""
+    """Return the cubature rule for an integrand.
+
+    Controls need weights that are a smooth function of the cube. The weights of annealed chains, or those restricted to
+    a region, are not, and get a plain mean.
+    """
     if not isinstance(integrand, Weights):
         return Rule("mc", options.points if proposal.candidate.direct else "iid", default_basis(1, False), False)
     surrogate = integrand.smooth and options.controls is None and integrand.dim <= _MOST_SURROGATE_DIM
@@ -87,7 +100,10 @@ def _rule(proposal: Proposal, integrand: Integrand, options: Options, fewest: in
 
 
 def _first_total(integrand: Integrand, options: Options, fewest: int) -> int:
-    """Return more than the fewest draws while they cost little beside the search: they fit better and see more tail."""
+    """Return the draws of the first round: `fewest`, doubled while that costs little beside the search.
+
+    More draws fit the controls better, and show more of the weights' tail.
+    """
     total, spent = fewest, integrand.problem.evaluator.used / integrand.evals_per_draw
     rough = isinstance(integrand, Weights) and not isinstance(integrand.transport, Flow)
     most = (_MOST_ROUGH_GROWTH if rough else _MOST_GROWTH) * fewest
@@ -97,7 +113,11 @@ def _first_total(integrand: Integrand, options: Options, fewest: int) -> int:
 
 
 def _next_total(draws: int, needed: float, balanced: bool) -> int:
-    """Powers of two suit `balanced` points best. Steps of a quarter of one still keep most of their balance."""
+    """Return the total draws after the next round, given the `draws` so far and a forecast of those `needed`.
+
+    `balanced` points, such as Sobol's, are most even at powers of two. Large totals move in steps of a quarter of a
+    power of two, which keeps most of that balance.
+    """
     growth = 2 if balanced and draws < FIRST_DRAWS.most else 4  # at first, the controls improve fast with the draws
     wanted = np.clip(1.1 * needed, 1.25 * draws, growth * draws)
     step = 1 << (int(np.log2(wanted)) - (0 if wanted <= 16384 else 2)) if balanced else min(128, draws)

@@ -1,4 +1,8 @@
-"""The posterior mass that may lie where the density is not the model's own: undefined, held, or past the last state."""
+"""Estimate the posterior mass in places where the computed density may not be the model's own.
+
+Each such place is a *margin*, and its mass is added to the error. There are three kinds: where the likelihood is NaN
+and counts as zero, where a latent is held to avoid rounding noise, and beyond the last summed state of a count.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +16,16 @@ from evidencecv.search.integrand import Weights
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import normalised
 
-_WEIGHED, _WEIGHED_WORK = 4096, 2**32  # draws
+_WEIGHED = 4096  # the most draws from which a margin's mass is estimated
+_WEIGHED_WORK = 2**32  # their total cost, which gives a costly model fewer
 _TRIED = 32  # draws of zero weight, which are tested for an undefined likelihood
-_FOLLOWED = 8  # of the undefined ones, to the edge of their region
-_HALVINGS = 12  # of the way there
-_REMAINDER = 0.05  # of tol: what a sum over states may leave out
+_FOLLOWED = 8  # undefined draws among those, which are followed to the edge of their region
+_HALVINGS = 12  # bisection steps towards that edge
+_REMAINDER = 0.05  # the share of the posterior that a sum over states may leave out, as a multiple of `tol`
 
 
 def margins(proposal: Proposal, integral: Replicated, log_value: float, tol: float) -> tuple[Margin, ...]:
-    """Return the margins of the draws so far."""
+    """Return the margins, with their masses as the draws so far estimate them. `log_value` is the estimate of ln Z."""
     target, found = proposal.target, []
     share_of_draws = (target.undefined.count - proposal.undefined_before) / integral.draws
     if proposal.found.undefined_share or share_of_draws:
@@ -35,7 +40,12 @@ def margins(proposal: Proposal, integral: Replicated, log_value: float, tol: flo
 
 
 def _weight_at_the_edge(proposal: Proposal, integral: Replicated, log_value: float) -> float:
-    """Undefined draws are given the weight at the edge of their region, on their way to the posterior; else 1."""
+    """Return the mean weight, relative to Z, at the edge of the region where the likelihood is undefined.
+
+    That weight stands in for those of the undefined draws, so the region's mass is this times their share of the draws.
+    The edge is found by bisection between such a draw and the one of highest posterior density. If that cannot be done,
+    the result is 1, the mean of all weights.
+    """
     integrand, (_, points, log_weights, _) = proposal.candidate.integrand, integral.kept
     target, lost = proposal.target, points[log_weights == -np.inf][:_TRIED]
     if (
@@ -60,6 +70,7 @@ def _weight_at_the_edge(proposal: Proposal, integral: Replicated, log_value: flo
 
 
 def _undefined(proposal: Proposal, mass: float) -> str:
+    """Return the warning for an undefined region that could hold this `mass` of the posterior."""
     target, share = proposal.target, proposal.found.undefined_share
     example, centring = target.undefined.example, target.undefined.centring
     assert example is not None and centring is not None
@@ -72,12 +83,14 @@ def _undefined(proposal: Proposal, mass: float) -> str:
 
 
 def described(target: Target, point: np.ndarray) -> str:
+    """Return the latents' values at a point, as text for a warning."""
     values = target.values(point[None], np.full(1, 0.5))
     shown = [(name, value[0]) for name, value in values.items() if name in target.compiled.survey.sites]
     return ", ".join(f"{name}={np.array2string(value, precision=4, threshold=8)}" for name, value in shown[:12])
 
 
 def _held(target: Target, points: np.ndarray, weights: np.ndarray) -> list[Margin]:
+    """Return a margin for each held latent: the share of the normalised `weights` at or beyond its limits."""
     limits, found = target.compiled.amendments.limits, []
     values = target.values(points, np.full(len(points), 0.5)) if limits else {}
     for name, (low, high) in limits.items():
@@ -94,7 +107,11 @@ def _held(target: Target, points: np.ndarray, weights: np.ndarray) -> list[Margi
 
 
 def _remainders(target: Target, points: np.ndarray, weights: np.ndarray, tol: float) -> list[Margin]:
-    """What lies past the last state is at most what the upper half holds, if the tail falls as 1 / n^2 or faster."""
+    """Return a margin for each unbounded count, or one with a `Restart` if more states are needed and can be summed.
+
+    The mass past the last state N is taken to be that of the upper half of the states. If P(n) = c / n^2, the sums over
+    N / 2 < n < N and over n > N are both about c / N. For a lighter tail the second is the smaller.
+    """
     sites = {site.name: site.states for site in target.compiled.survey.open_ended}
     if not sites:
         return []

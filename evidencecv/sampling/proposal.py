@@ -1,4 +1,8 @@
-"""Follow the search as far as the limits allow, and freeze its best proposal."""
+"""Run the search as far as the limits allow, and freeze its best proposal.
+
+The search knows nothing of limits or of amending the model. Both are dealt with here, between its steps, so that a
+search that a limit ends still leaves something to draw from.
+"""
 
 from __future__ import annotations
 
@@ -25,21 +29,21 @@ from evidencecv.search.modes import laplace_maps, mixture_of
 from evidencecv.search.pilots import PILOT
 from evidencecv.search.steps.locate import is_zero, with_prior_draws
 
-_DOMINANT = 0.1  # the share of a pilot's draw that may owe its weight to noise
-_SMALLEST_PILOT = 8
-_LAST_PILOT = 64  # enough to rank a map against the prior, after a limit has ended the search
+_DOMINANT = 0.1  # a draw with more than this share of a pilot's weight is tested for rounding noise
+_SMALLEST_PILOT = 8  # draws. Also the fewest that the budget must allow from chains or populations
+_LAST_PILOT = 64  # draws: enough to rank a map against the prior, after a limit has ended the search
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A candidate that is to be drawn from, and all that its draws must answer for."""
+    """The candidate that the final draws come from, with the findings that those draws are checked against."""
 
     found: Findings
     candidate: Candidate
     stopped_by: Limit | None  # the limit that ended the search before its checks
-    undefined_before: int  # the count of undefined likelihoods so far
-    spent: tuple[int, int]  # so far: evaluations of the target, and of the whole model
-    seconds: float  # so far
+    undefined_before: int  # the count of undefined likelihoods when it was frozen
+    spent: tuple[int, int]  # the evaluations by then: of the target, and of the whole model
+    seconds: float  # the run's time by then
 
     @classmethod
     def of(cls, found: Findings, candidate: Candidate, stopped_by: Limit | None = None) -> Proposal:
@@ -51,7 +55,10 @@ class Proposal:
 
     @classmethod
     def best_of(cls, found: Findings, stopped_by: Limit | None) -> Proposal:
-        """Return the best candidate, but no chains or populations of which the budget allows too few for an error."""
+        """Return the best candidate, frozen with the tail inflation that suits it.
+
+        Annealed chains and populations are passed over if the budget allows too few of them for an error bar.
+        """
         left = cast(Target, found.problem).budget.left / _SMALLEST_PILOT
         best = found.best_of(each for each in found.candidates if each.direct or each.integrand.evals_per_draw <= left)
         return cls.of(found, with_best_tails(found, best), stopped_by)
@@ -66,18 +73,22 @@ class Proposal:
 
     @property
     def start(self) -> Start:
-        """For the search of a like problem."""
+        """What the search of a similar problem can start from."""
         target = self.target
         return Start(self.found.only_mode, target.runner.plan.method if isinstance(target, OuterTarget) else None)
 
     @property
     def evals_per_draw(self) -> int:
-        """Of the whole model, in the draws since the search ended; or before any, in the search."""
+        """The whole model's evaluations in one draw: measured on the final draws, or before any, on the search."""
         budget, each = self.target.budget, self.candidate.integrand.evals_per_draw
         before = self.spent if budget.used > self.spent[0] else (0, 0)
         return each * (budget.evaluations - before[1]) // max(budget.used - before[0], 1)
 
     def missed(self, log_evidence: float, draws: float, largest: float) -> float:
+        """Return the share of the posterior that the reference samples show to be out of reach of so many `draws`.
+
+        `largest` is the largest weight among those draws, relative to the mean.
+        """
         return self.candidate.missed(self.found.references, log_evidence, draws, largest)
 
 
@@ -98,7 +109,11 @@ def fit_proposal(target: Target, goal: Goal) -> Proposal | Restart:
 
 
 def follow(steps: Steps, start: Findings) -> tuple[Findings, Limit | None] | Restart:
-    """Return the findings at the end of some steps. If a limit ends them, return the best so far, with that limit."""
+    """Run `steps` from the findings `start`, and return their final findings with None for the limit.
+
+    If a limit ends them, return the best findings so far with that limit. Checked findings are preferred, then those
+    with modes, and then the latest. Return a `Restart` as soon as any findings show that the model must be amended.
+    """
     kept, faults = start, _Faults()
     with cast(Target, start.problem).budget.of_the_run.for_fitting():
         try:
@@ -115,7 +130,7 @@ def follow(steps: Steps, start: Findings) -> tuple[Findings, Limit | None] | Res
 
 
 class _Faults:
-    """Looks at findings for what amending the model would mend: too few states of a count, or rounding noise."""
+    """Watches findings for faults that amending the model would cure: too few states of a count, or rounding noise."""
 
     def __init__(self) -> None:
         self._seen: set[bytes] = set()
@@ -134,7 +149,7 @@ class _Faults:
         return None
 
     def _new_suspects(self, found: Findings) -> Iterator[np.ndarray]:
-        """Yield the highest mode, and a draw that dominates the newest pilot."""
+        """Yield each new point to test for noise: the highest mode, and a draw that dominates the newest pilot."""
         points = [max(found.modes, key=lambda mode: mode.height).gaussian.mean] if found.modes else []
         pilot = found.newest.pilot
         if found.newest.direct and len(pilot.points) >= PILOT.least and pilot.weights.max() > _DOMINANT:
@@ -146,7 +161,10 @@ class _Faults:
 
 
 def _with_a_last_resort(found: Findings) -> Findings:
-    """Return findings with some candidate. If they know modes and have no map, the Gaussians there are tried."""
+    """Return findings that have a candidate to draw from, after a limit has ended the search.
+
+    The prior is added if there is none. If modes are known but no map is, the Gaussians at the modes are tried.
+    """
     target = cast(Target, found.problem)
     if not found.candidates:
         if not target.budget.seconds_each:  # it has not been timed yet
@@ -161,7 +179,11 @@ def _with_a_last_resort(found: Findings) -> Findings:
 
 
 def _with_the_modes_gaussians(found: Findings, size: int) -> Findings:
-    """So small a pilot may collapse on a good map, which then still replaces a prior that has collapsed too."""
+    """Return the findings with the Gaussians at the modes as a candidate, after a pilot of `size` draws.
+
+    So small a pilot may collapse even on a good map. So if the best earlier pilot had collapsed, the new candidate
+    replaces the others whatever its own pilot shows.
+    """
     if len(found.modes) > 1:
         mixture = mixture_of(found.modes)
         tried = found.with_transport(mixture.defended(), ("laplace", "mixture"), mixture, size)
