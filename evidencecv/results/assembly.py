@@ -1,4 +1,8 @@
-"""Assemble the result of a run."""
+"""Build the `Evidence` of a finished run: its value, warnings, verdict, diagnostics and posterior.
+
+The search, the draws and the final checks each find their own faults, and they are gathered here. An *objection* is a
+warning that makes the result unreliable. A *note* is one that leaves the verdict as it is.
+"""
 
 from __future__ import annotations
 
@@ -25,14 +29,15 @@ from evidencecv.search.integrand import Weights
 from evidencecv.tracing.held import labels_of
 from evidencecv.tracing.slips import missing_data
 
-CHECK_EVALS = AUDIT_EVALS + NOISE_EVALS  # after the integral, at most
-_CONFIDENCE = 0.95  # with which a basin counts as found
+CHECK_EVALS = AUDIT_EVALS + NOISE_EVALS  # the most evaluations that the checks after the integral take
+_CONFIDENCE = 0.95  # the probability that some random start falls in a basin of the size `smallest_basin`
 
 
 def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
-    """The result, and the part of its error that is due to rounding.
+    """Return the result of `run`, and the part of its standard error that is due to rounding.
 
-    Its warnings are first those that make it unreliable or imprecise, and then the notes that do neither.
+    This runs the audit against NumPyro, which costs evaluations. The result's warnings are in order: the objections,
+    then the warning that the error is above `tol`, if it is, and then the notes.
     """
     proposal, integral, assessment, stopped_by = run.proposal, run.integral, run.assessment, run.stopped_by
     target, summary = proposal.target, assessment.summary
@@ -94,12 +99,13 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
 
 
 def with_posterior(result: Evidence, draws: Draws, live: Live) -> Evidence:
+    """Return `result` with `draws` as its posterior, and with `live` to evaluate the model on request."""
     posterior = Posterior.of(draws, live)
     return replace(result, _posterior=posterior, _likelihood=Likelihood(live, posterior))
 
 
 def _remedy(run: Run, options: Options) -> str:
-    """For a poor proposal. A limit is named only if the run met it."""
+    """Return the advice to give if the proposal proves poor. It names a limit only if the run met that limit."""
     if options.proposal == "prior":
         return 'The data are too informative for prior draws: use proposal="auto".'
     limit = run.proposal.stopped_by or run.stopped_by
@@ -110,7 +116,7 @@ def _remedy(run: Run, options: Options) -> str:
 
 
 def _account(run: Run) -> str:
-    """What the search took of the limit that was met, and about how much more the draws need."""
+    """Return a sentence on how much of the limit the search used, and about how much more the draws need."""
     proposal, budget = run.proposal, run.proposal.target.budget
     growth = max(run.assessment.shortfall - 1, 0.1)
     if run.stopped_by is MAX_TIME:
@@ -127,10 +133,12 @@ def _account(run: Run) -> str:
 
 
 def _rounded(amount: float) -> str:
+    """Return `amount` as text, to two significant digits and at least 1."""
     return f"{max(float(f'{amount:.2g}'), 1):,.0f}"
 
 
 def _noise(run: Run) -> list[str]:
+    """Return an objection if the log-likelihood is noisy at the heaviest draw, or could not be tested there."""
     target, (points, log_weights) = run.proposal.target, run.integral.heaviest
     noise, point = run.noise, points[log_weights.argmax()]
     if np.isnan(noise):
@@ -165,7 +173,7 @@ def _diagnostics(run: Run) -> Diagnostics:
 
 
 def drawn(integral: Replicated, assessment: Assessment) -> dict[str, Any]:
-    """The diagnostics that describe the draws."""
+    """Return the fields of `Diagnostics` that describe the integral's draws, by name."""
     summary, history = assessment.summary, integral.history()
     history[-1, 2] = assessment.std_error
     return {

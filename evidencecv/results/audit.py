@@ -1,4 +1,12 @@
-"""Hold the density that a run integrated against NumPyro's own, at prior draws and at the heaviest final draws."""
+"""The audit: compare the density that a run integrated with NumPyro's own, at prior draws and at the heaviest draws.
+
+The run integrates a rewritten model, and a fault in the rewriting would bias ln Z without showing in the weights. The
+same draws also reveal indices past the end of an array, masked latents that are still used, and large rounding errors.
+
+Throughout, `ours` is the "audit" entry of `Density.inspect`, whose "claims" are the compiled log-density terms by site.
+`theirs` is the output of `density.reference.checked_reference`. Their arrays have a row for each draw, with the prior
+draws first. A model with no latents has only one row in `theirs`.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +29,12 @@ from evidencecv.search.integrand import Weights
 from evidencecv.tracing.containers import named_arrays
 from evidencecv.transport.normal import log_standard_normal
 
-_EACH = 4  # draws of either kind. Half of one kind must differ, for a single one may lie where both are rounding
-AUDIT_EVALS = 2 * _EACH * 7  # at most
-_ABSOLUTE, _RELATIVE = 1e-4, 1e-6
-_NO_CENTRING = np.zeros(0)
+_EACH = 4  # the number of prior draws, and of heaviest draws, that are compared
+# An upper bound. Each draw takes 1 evaluation of our density, up to 2 of NumPyro's, and up to 4 for masked latents.
+AUDIT_EVALS = 2 * _EACH * 7
+_ABSOLUTE = 1e-4  # nats by which the two log-densities of a site may always differ
+_RELATIVE = 1e-6  # the further difference allowed, as a share of the sum of the terms' absolute values
+_NO_CENTRING = np.zeros(0)  # NumPyro's density takes the latents' own values, and ignores the centring
 _MASKED_STATES = (
     "The state {} is masked in places, and {} depends on it there. Each masked entry was summed over with the "
     "probabilities that its distribution gives, as if it had no mask. NumPyro's own enumeration counts each of its "
@@ -46,14 +56,20 @@ _FLOAT32_PRIOR = (
 
 @dataclass(frozen=True)
 class Audit:
+    """The findings of the audit. Its `objections` make the result unreliable, and its `notes` do not."""
+
     objections: list[str]
     observed: dict[str, str]  # a digest of each observed site's data
     notes: list[str] = field(default_factory=list)
-    rounding: float = 0.0  # by about how much it may have moved ln Z
+    rounding: float = 0.0  # about how far rounding may have moved ln Z, in nats
 
 
 def audit(run: Run, doubted: bool) -> Audit:
-    """A result that is `doubted` already is not worth more calls of a Python likelihood."""
+    """Return the findings of the audit of `run`, and charge its evaluations to the run's budget.
+
+    `doubted` says that the result is already unreliable. A likelihood that calls Python is then not evaluated again,
+    and only the digests of the data are returned.
+    """
     target = run.proposal.target
     compiled = target.compiled
     try:
@@ -79,7 +95,11 @@ def audit(run: Run, doubted: bool) -> Audit:
 
 
 def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:
-    """Prior draws and then heavy ones, with the log-ratio that the run found at each, or NaN."""
+    """Return the base normals of `_EACH` prior draws and `_EACH` heaviest draws, and the run's log-ratio at each.
+
+    The log-ratio is the integrand over the standard normal density, on the log scale, as recovered from the recorded
+    weight. It is NaN at the prior draws, and wherever a weight does not come directly from a transport.
+    """
     integrand, (cube, normals, log_weights, _) = run.proposal.candidate.integrand, run.integral.kept
     rows = np.resize(np.argsort(-log_weights, kind="stable")[:_EACH], _EACH)
     recorded = np.full(2 * _EACH, np.nan)
@@ -90,11 +110,18 @@ def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _often(wrong: np.ndarray) -> bool:
+    """Return whether at least half of the prior draws, or at least half of the heaviest draws, are `wrong`.
+
+    A single draw is not enough, since it may lie where both densities are only rounding error.
+    """
     return bool((2 * np.resize(wrong, (2, _EACH)).sum(axis=1) >= _EACH).any())
 
 
 def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    """For each draw, the difference of the sums if it is more than rounding, or else 0. NaN in `ours` is no claim."""
+    """Return the absolute difference between two log-densities at each draw, or 0 where it is within the tolerance.
+
+    Both arguments hold terms, of shape (draws, ...), which are summed. Terms that are NaN in `ours` are not compared.
+    """
     ours, theirs = (each.astype(float).reshape(len(each), -1) for each in (ours, theirs))
     ours, theirs = (np.where(each < AS_ZERO, -np.inf, each) for each in (ours, theirs))
     if ours.shape[1] != theirs.shape[1]:
@@ -107,6 +134,7 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 
 def _mismatches(ours: dict[str, Any], theirs: dict[str, Any], recorded: np.ndarray) -> Iterator[str]:
+    """Yield an objection at the first mismatch: in the sites' terms, the recorded weights, or the eliminations."""
     same_each_time = "The model must do the same each time that it runs, with no random numbers or state of its own"
     if ours["claims"].keys() != theirs["terms"].keys():
         yield f"The model's sites changed during the run. {same_each_time}."
@@ -127,12 +155,13 @@ def _mismatches(ours: dict[str, Any], theirs: dict[str, Any], recorded: np.ndarr
 
 
 def _moved(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[str]:
-    """The sites whose totals differ, at a draw that is possible."""
+    """Return the sites whose total log-density differs between `before` and `after`, at a draw of nonzero density."""
     possible = np.all([np.isfinite(own) for own in before.values()], axis=0)
     return [name for name in after if (possible & ~np.isclose(after[name], before[name], 1e-10, 1e-8)).any()]
 
 
 def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[str]:
+    """Yield an objection if the density changes when reads past the end of an array return another value."""
     if names := _moved(theirs["totals"], theirs["strayed"]):
         arrays = named_arrays(compiled.density.model.arguments())
         indices = {name: own for name, own in arrays if own.ndim and own.size and own.dtype.kind in "iu"}
@@ -147,7 +176,11 @@ def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[st
 def _masked_dependents(
     run: Run, latents: dict[str, np.ndarray], theirs: dict[str, Any], discrete: bool
 ) -> tuple[str, str] | None:
-    """The partly masked latents of one kind, and the sites that depend on their masked entries, if any does."""
+    """Return the names of the partly masked latents, and of the sites that depend on their masked entries, as text.
+
+    Dependence is found by changing those entries and evaluating the model again. `discrete` selects the discrete
+    latents or the continuous ones. Return None if no site depends on them.
+    """
     target, moved = run.proposal.target, {}
     for name, site in target.compiled.survey.sites.items():
         flat = site.flat is not None or (site.integer and site.masked)
@@ -164,14 +197,20 @@ def _masked_dependents(
 
 
 def _roundings(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, float]:
-    """How far rounding may have moved ln Z, by the message that explains it. Each is the median at the heavy draws."""
+    """Return how far each source of rounding may have moved ln Z, keyed by the message that explains the source.
+
+    A sum is taken to be wrong by the unit roundoff times the sum of its terms' absolute values. A prior built in
+    float32 is taken to be wrong by the change in its log-density when its parameters move by their rounding. An error
+    in the log-density that is common to the posterior shifts ln Z by as much, so each is the median at the heaviest
+    draws.
+    """
 
     def typical(nats: np.ndarray) -> float:
         return float(np.median(np.nan_to_num(np.resize(nats, 2 * _EACH)[_EACH:], nan=0.0, posinf=1.0)))
 
     found = {}
     for name, size in theirs["sizes"].items():
-        if name in ours["claims"]:  # where there is no claim, a stabler form than NumPyro's was used
+        if name in ours["claims"]:  # a NaN claim means that a stabler form than NumPyro's was used
             claimed = ~np.isnan(ours["claims"][name].reshape(2 * _EACH, -1)).any(axis=1)
             found[_HUGE_TERMS.format(name, typical(size))] = typical(UNIT_ROUNDOFF * size * claimed)
     for name, nudged in theirs["nudged"].items():

@@ -10,35 +10,69 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """How an estimate was reached. The weights are likelihood x prior / proposal at the draws of the integral."""
+    """How an estimate was reached: the measurements behind the verdict of an `Evidence`.
 
-    route: str  # the steps that led to the proposal, such as "prior" or "laplace > triangular"
-    dim: int  # continuous latent dimensions
+    The *weights* are likelihood x prior / proposal density at the draws of the integral. The *controls* are its control
+    variates.
+
+    Attributes:
+        route: The steps of the search that led to the proposal, such as "prior" or "laplace > triangular".
+        dim: The number of continuous latent dimensions.
+        method: How the controls were fitted, as in `estimate`. It is "mc" where controls do not apply, as after
+            annealing.
+        points: The kind of points that were drawn: "sobol", "halton" or "iid".
+        num_draws: The number of draws in the integral.
+        num_fit_evals: The likelihood evaluations outside the integral, for the search and the checks.
+        effective_sample_size: The number of independent posterior draws that the weighted draws are worth.
+        spread: The squared coefficient of variation of the weights: their variance over their squared mean. The draws
+            that are needed grow in proportion to it.
+        pareto_k: The Pareto shape of the weights' upper tail, or -inf if they have no tail. Below 0.5 their variance is
+            finite.
+        missed_mass: The share of the posterior that the search saw and that the draws do not reach.
+        num_controls: The number of controls that were offered.
+        num_active: The number of controls that were selected.
+        control_gain: The variance of the estimate without the controls, divided by its variance with them.
+        seconds: The wall time of the run.
+        history: Rows of (draws, ln Z, standard error) as the draws accumulated.
+        tail: The largest weights divided by the mean weight, in descending order.
+        control_shares: How the variance that the controls remove is divided among sets of coordinates. Each key names
+            the coordinates that some controls involve, and the shares sum to one.
+        evals_per_draw: The likelihood evaluations in one draw: 1, or those of an annealed chain, a population or an
+            inner integral.
+        num_starts: The number of climbs (local optimisations) from prior draws.
+        num_modes: The number of modes that were found.
+        smallest_basin: A mode is found with 95% confidence if climbs from this share of the prior lead to it. NaN if
+            there were no climbs.
+        integrated_out: The sites that were integrated out for each draw of the others, each with its method, such as
+            "units", "field" or "chain".
+        not_integrated_out: If a model has many latents and none were integrated out, its large sites and the reason.
+            Otherwise empty.
+    """
+
+    route: str
+    dim: int
     method: str
     points: str
-    num_draws: int  # for the integral
-    num_fit_evals: int  # the other likelihood evaluations: the search, and checks
+    num_draws: int
+    num_fit_evals: int
     effective_sample_size: float
-    spread: float  # the variance of the weights over their squared mean
-    pareto_k: float  # the shape of the weights' upper tail; -inf if they have none
-    missed_mass: float  # the share of the posterior that was seen while fitting, and that the draws do not reach
-    num_controls: int  # offered
-    num_active: int  # selected
-    control_gain: float  # the variance of the estimate without the controls, over that with them
+    spread: float
+    pareto_k: float
+    missed_mass: float
+    num_controls: int
+    num_active: int
+    control_gain: float
     seconds: float
-    history: np.ndarray = field(repr=False)  # rows of (draws, ln Z, standard error) as the draws accumulated
-    tail: np.ndarray = field(repr=False)  # the largest weights over the mean weight, in descending order
-    # The variance removed by the selected controls, as shares that sum to one, by the coordinates that they involve.
+    history: np.ndarray = field(repr=False)
+    tail: np.ndarray = field(repr=False)
     control_shares: dict[tuple[str, ...], float] = field(repr=False)
     # Stored results may lack the fields from here on, so each has a default.
-    evals_per_draw: int = 1  # the length of a chain, after annealing
-    num_starts: int = 0  # climbs from prior draws
-    num_modes: int = 0  # that were found
-    # The share of the prior that must lead to a mode for it to be found with 95% confidence. NaN with no climbs.
+    evals_per_draw: int = 1
+    num_starts: int = 0
+    num_modes: int = 0
     smallest_basin: float = float("nan")
-    # The sites that were integrated out for each draw of the others, as "units", a "field" or a "chain".
     integrated_out: dict[str, str] = field(default_factory=dict)
-    not_integrated_out: str = ""  # for a model of many latents that were all searched together: the sites, and why
+    not_integrated_out: str = ""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Give an older pickle the defaults of the fields that it lacks."""

@@ -10,8 +10,9 @@ from math import floor, isfinite, log10
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.record import Record
 
-_LABEL_WIDTH, _WIDTH = 14, 100
-_MOST_DECIMALS = 10
+_LABEL_WIDTH = 14  # characters in the column of labels
+_WIDTH = 100  # characters in a line of text
+_MOST_DECIMALS = 10  # the decimal places shown when the error is tiny or zero
 _VERDICTS = {
     "reliable": "reliable",
     "imprecise": "imprecise: the value and its error hold, but the error is above tol",
@@ -26,19 +27,19 @@ _INTEGRATED = {
 
 
 def with_error(value: float, error: float) -> str:
-    """The value, to the second significant digit of its error."""
+    """Return "value +/- error", with both rounded to the second significant digit of the error."""
     decimals = _decimals(error)
     shown = f"{error:.1e}" if 0 < error < 1e-6 else f"{error:.{decimals}f}"
     return f"{value:.{decimals}f} +/- {shown}"
 
 
 def caution(verdicts: Collection[str]) -> str:
-    """What to print after a conclusion that rests on results with these verdicts: nothing, or the worst of them."""
+    """Return a suffix that names the worst of the `verdicts` behind a conclusion, or "" if all are reliable."""
     return " (NOT RELIABLE)" if "unreliable" in verdicts else " (imprecise)" * ("imprecise" in verdicts)
 
 
 def preface(result: Record) -> str:
-    """What goes before a result's warnings."""
+    """Return the sentence that states the verdict before a result's warnings, or "" if the result is reliable."""
     return "" if result.reliable else f"The estimate is {result.verdict}. "
 
 
@@ -56,6 +57,7 @@ def as_html(result: Record) -> str:
 
 
 def _rows(result: Record) -> list[tuple[str, str]]:
+    """Return the (label, text) rows that the text and the HTML table both show."""
     found, decimals = result.diagnostics, _decimals(result.std_error)
     low, high = result.interval(0.95)
     tail = f"Pareto k {found.pareto_k:.2f}" if found.pareto_k != -float("inf") else "no heavy tail"
@@ -99,6 +101,7 @@ def _search(found: Diagnostics) -> str:
 
 
 def _decimals(error: float) -> int:
+    """Return the number of decimal places that shows two significant digits of `error`."""
     if not isfinite(error):
         return 2
     return min(_MOST_DECIMALS, max(0, 1 - floor(log10(error)))) if error > 0 else _MOST_DECIMALS

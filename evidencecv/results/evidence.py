@@ -1,4 +1,4 @@
-"""The result of `estimate`."""
+"""`Evidence`, the result of `estimate`, and `load`, which reads a saved one."""
 
 from __future__ import annotations
 
@@ -27,7 +27,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evidence(Record):
-    """ln Z with its standard error, a verdict, and the posterior. Made by `estimate` and `load`."""
+    """The log evidence ln Z, with its standard error, a verdict and the posterior.
+
+    It is made by `estimate`, `restrict` and `load`. A result that was loaded, pickled or sent by a worker keeps its
+    posterior draws but not its model, so it cannot draw more.
+
+    Attributes:
+        log_evidence: The estimate of ln Z, in nats.
+        std_error: The Monte Carlo standard error of `log_evidence`.
+        reliable: Whether `verdict` is "reliable".
+        warnings: The reasons for the verdict, followed by notes that do not affect it.
+        num_evals: The likelihood evaluations of the run, including the search. A gradient counts as one.
+        diagnostics: The measurements behind the verdict.
+    """
 
     @classmethod
     def _from_run(
@@ -58,10 +70,18 @@ class Evidence(Record):
 
     @tolerates_underflow
     def posterior_samples(self, n: int, seed: Any = 0) -> dict[str, np.ndarray]:
-        """`n` equally weighted draws of every latent and deterministic site, each of shape (n, *site shape).
+        """Return equally weighted posterior draws of every latent and deterministic site.
 
-        They are resampled from the run's weighted draws. If those are worth fewer than `n`, a result that still has
-        its model evaluates the likelihood at more.
+        They are resampled from the run's weighted draws, so some repeat. If the effective sample size of those is below
+        `n`, a result that still has its model evaluates the likelihood at more draws. It warns if the effective sample
+        size stays below half of `n`.
+
+        Args:
+            n: The number of draws.
+            seed: An integer or a JAX key.
+
+        Returns:
+            A dict with an array of shape `(n, *site shape)` for each site.
         """
         samples = self._posterior.resample(check_count("n", n), seed)
         self._caution()
@@ -69,9 +89,18 @@ class Evidence(Record):
 
     @traces_user_code
     def expectation(self, fn: Callable[[dict[str, Any]], Any]) -> Expectation:
-        """The posterior mean of `fn(sites)`, as `.value` and `.std_error`.
+        """Return the posterior mean of a function of the sites, with its Monte Carlo standard error.
 
-        `fn` takes one draw's sites by name and returns a number or an array. It may use JAX or NumPy.
+        It uses the run's weights and control variates, so it is more accurate than a mean of `posterior_samples`. The
+        error assumes that the function has a finite posterior variance.
+
+        Args:
+            fn: A function that takes a dict of one draw's sites, by name, and returns a number or an array. It may use
+                JAX or NumPy.
+
+        Returns:
+            An object whose `value` is the mean and whose `std_error` is its error. Both are floats, or arrays in the
+                shape of the function's output.
         """
         expectation = expect(self._posterior, fn)
         self._caution()
@@ -79,11 +108,17 @@ class Evidence(Record):
 
     @traces_user_code
     def to_arviz(self, num_samples: int | None = None, seed: Any = 0, predictive: bool = False) -> Any:
-        """`InferenceData` (ArviZ 0.23) or a `DataTree` (1.x), with ln Z in its attributes.
+        """Return posterior draws in an ArviZ container, with ln Z, its error and the verdict in the attributes.
 
-        It has the groups posterior, log_likelihood and observed_data, and with `predictive`, posterior_predictive. A
-        loaded result gives the first alone. By default it holds as many draws as the weighted ones are worth, from 400
-        to 4,000.
+        Args:
+            num_samples: The number of draws. None means the effective sample size, but from 400 to 4,000.
+            seed: An integer or a JAX key.
+            predictive: Whether to draw new observations too. This needs the model, and runs it again.
+
+        Returns:
+            An `InferenceData` on ArviZ 0.23, or a `DataTree` on ArviZ 1.x. Its groups are `posterior`,
+                `log_likelihood`, `observed_data` and, with `predictive`, `posterior_predictive`. A result that has no
+                model gives `posterior` alone, with a warning.
         """
         data = export(self, num_samples, seed, predictive)
         self._caution()
@@ -91,12 +126,24 @@ class Evidence(Record):
 
     @tolerates_underflow
     def plot(self, ax: Sequence[Axes] | np.ndarray | None = None) -> np.ndarray:
-        """Draw the convergence, the weights' tail and the selected controls on three axes, and return those."""
+        """Plot the convergence of ln Z, the tail of the weights and the selected control variates.
+
+        Args:
+            ax: Three matplotlib axes to draw on. None makes a new figure.
+
+        Returns:
+            An array of the three axes.
+        """
         return plot_evidence(self, ax)
 
     @tolerates_underflow
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result and its posterior draws to exactly `path`, atomically. `evidencecv.load` reads it."""
+        """Write the result and its posterior draws to a file that `evidencecv.load` reads.
+
+        Args:
+            path: The file name, to which no suffix is added. An existing file is replaced only once the new one is
+                complete.
+        """
         storage.save(self, path)
 
     def __repr__(self) -> str:
@@ -109,11 +156,22 @@ class Evidence(Record):
         return self  # it is immutable, and pandas copies the results in a table's `attrs` at every operation
 
     def _caution(self) -> None:
+        """Warn that the posterior cannot be trusted, if the result is unreliable."""
         if not self._sound:
             message = "This result is unreliable, and so is its posterior. Its `warnings` say why."
             warn(message)
 
 
 def load(path: str | os.PathLike[str]) -> Evidence:
-    """Read a result written by `Evidence.save`. It compares, plots and gives posterior draws without the model."""
+    """Read a result that was written by `Evidence.save`.
+
+    Args:
+        path: The file name.
+
+    Returns:
+        The result. It can be compared and plotted, and gives posterior draws and expectations, without the model.
+
+    Raises:
+        ValueError: If the file is damaged, is not a saved result, or has a newer format than this version reads.
+    """
     return Evidence(**vars(storage.read(path)))

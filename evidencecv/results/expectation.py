@@ -1,4 +1,9 @@
-"""Posterior means, as ratios of two integrals over the cube, corrected by cross-fitted Legendre controls."""
+"""Posterior means and their standard errors, from a run's weighted draws.
+
+A posterior mean is a ratio of two integrals over the cube, which self-normalised importance sampling estimates.
+Legendre control variates lower its variance. They are cross-fitted: each draw is corrected by a fit to other
+replicates, so that overfitting cannot shrink the reported error.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +18,16 @@ from evidencecv.cubature.bases import Legendre
 from evidencecv.results.posterior import Posterior, Sites
 from evidencecv.settings import jax_scope
 
-_FEWEST_EFFECTIVE = 400
-_FOLDS = 4
-_MOST_CONTROLS = 300
-_DRAWS_PER_CONTROL = 20
-_LEAST_GAIN = 1.5  # a smaller measured gain may be chance, and taking it would understate the error
-_ROUNDING = 16 * np.finfo(float).eps
-# Higher degrees leave residuals only at the cube's edges, which few draws visit: 95% intervals then covered 86%.
+_FEWEST_EFFECTIVE = 400  # the effective sample size below which a result that has its model draws more
+_FOLDS = 4  # groups of replicates; each is corrected by controls that are fitted to the others
+_MOST_CONTROLS = 300  # bounds the cost of the least-squares fit
+_DRAWS_PER_CONTROL = 20  # the fewest draws for each control, since there is no selection to limit overfitting
+# The factor by which the controls must divide the variance to be used. A smaller measured gain may be chance, and
+# taking it would understate the error.
+_LEAST_GAIN = 1.5
+_ROUNDING = 16 * np.finfo(float).eps  # a floor on the relative error, for the rounding of the sums
+# The first of these that is small enough is used. Higher degrees leave residuals only at the cube's edges, which few
+# draws visit: 95% intervals then covered 86%.
 _BASES = (Legendre(3, 2, 3), Legendre(2, 2, 2), Legendre(3, 1), Legendre(2, 1), Legendre(1, 1))
 
 Function = Callable[[dict[str, Any]], Any]
@@ -34,6 +42,7 @@ class Expectation:
 
 
 def expect(posterior: Posterior, fn: Function) -> Expectation:
+    """Return the posterior mean of `fn`, which takes one draw's sites. Fresh draws are added if there are too few."""
     if not callable(fn):
         raise TypeError(f"`fn` is {fn!r}. Pass a function of one draw's sites, such as lambda sites: sites['mu'].")
     posterior = posterior.topped_up(_FEWEST_EFFECTIVE)
@@ -45,11 +54,14 @@ def expect(posterior: Posterior, fn: Function) -> Expectation:
 
 
 def weighted_mean(posterior: Posterior, outputs: np.ndarray) -> Expectation:
-    """Of `outputs`, which has a row for each draw of some weight."""
+    """Return the posterior mean of `outputs`, of shape (draws of nonzero weight, ...), with its standard error.
+
+    With weights w of mean one, the estimate of the mean m of f is sum(w f) / sum(w). By the delta method, its error is
+    the mean of the residuals w (f - m). The controls are therefore fitted to those residuals.
+    """
     weights, rows = posterior.weights, np.flatnonzero(posterior.weights)
     shape, outputs = outputs.shape[1:], outputs.reshape(len(rows), -1)
     plain = weights[rows] @ outputs / len(weights)
-    # To first order, the ratio's error is the mean of these residuals.
     residuals = np.zeros((len(weights), outputs.shape[1]))
     residuals[rows] = weights[rows, None] * (outputs - plain)
     replicates = np.unique(posterior.draws.replicates, return_inverse=True)[1]
@@ -62,7 +74,10 @@ def weighted_mean(posterior: Posterior, outputs: np.ndarray) -> Expectation:
 
 
 def _variance(residuals: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """Of the mean residual, from the scatter of the replicates."""
+    """Return the variance of the mean of each column of `residuals`, from the scatter between replicates.
+
+    The mean of n draws is the total of R independent replicate sums S, divided by n. Its variance is R var(S) / n^2.
+    """
     count = replicates.max() + 1
     if count < 2:
         return np.full(residuals.shape[1], np.inf)
@@ -72,7 +87,10 @@ def _variance(residuals: np.ndarray, replicates: np.ndarray) -> np.ndarray:
 
 
 def _corrections(points: np.ndarray, residuals: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """Least squares on a basis small enough to need no selection, so that one solve serves every output."""
+    """Return the cross-fitted control variate for each entry of `residuals`, or zeros if there are too few draws.
+
+    The basis is small enough to need no selection, so one least-squares solve for each fold serves every output.
+    """
     corrections, dim = np.zeros_like(residuals), points.shape[1]
     room = min(_MOST_CONTROLS, len(points) // _DRAWS_PER_CONTROL)
     basis = next((basis for basis in _BASES if dim and basis.size(dim) <= room), None)
@@ -89,7 +107,11 @@ def _corrections(points: np.ndarray, residuals: np.ndarray, replicates: np.ndarr
 
 
 def _apply(fn: Function, sites: Sites, count: int) -> np.ndarray:
-    """`fn` at each draw: all at once where JAX can trace it to the same effect, and otherwise one by one."""
+    """Return `fn` at each of `count` draws, stacked.
+
+    It is vectorised by `jax.vmap` if that agrees with plain calls at the first and last draws, and otherwise looped
+    over.
+    """
 
     def at(row: int) -> np.ndarray:
         try:

@@ -15,8 +15,9 @@ from evidencecv.results.record import Record
 from evidencecv.tracing.plates import Coords, Plates
 
 _CHAINS = 4  # the draws have no order, but ArviZ's diagnostics need several chains
-_FEWEST, _MOST = 400, 4000
-_MOST_TERMS = 2**27  # 1 GB, unless the number of draws was asked for
+_FEWEST = 400  # draws that are exported by default, however small the effective sample size
+_MOST = 4000  # draws that are exported by default, however large it is
+_MOST_TERMS = 2**27  # numbers (1 GB) above which log_likelihood is left out, unless `num_samples` is given
 _SAMPLE_DIMS = ("chain", "draw")
 _NO_MODEL = (
     "This result was loaded, pickled or sent by a worker, and has no model, so it cannot give {}. "
@@ -25,6 +26,7 @@ _NO_MODEL = (
 
 
 def export(result: Record, num_samples: int | None, seed: Any, predictive: bool) -> Any:
+    """Return the ArviZ container for `Evidence.to_arviz`, which describes the arguments."""
     import arviz
     import xarray
 
@@ -63,7 +65,11 @@ def export(result: Record, num_samples: int | None, seed: Any, predictive: bool)
 
 
 class _Layout:
-    """The names of variables and dimensions, the same in every group. No variable may bear a dimension's."""
+    """The names of the variables and dimensions, which are the same in every group.
+
+    A variable may not share its name with a dimension, so a name that clashes gets trailing underscores. `counted`
+    marks, for each observed site, the terms that no mask hides.
+    """
 
     def __init__(self, groups: dict[str, Sites], plates: Plates, coords: Coords, counted: Sites) -> None:
         self.coords = coords
@@ -72,11 +78,12 @@ class _Layout:
         taken = {*_SAMPLE_DIMS, *(f"{name}_dim_{axis}" for name, rank in ranks.items() for axis in range(rank))}
         self.labels: dict[str, str] = {}
         for name in ranks:
-            self.labels[name] = _free(name, taken | {*self.labels.values()} | ranks.keys() - {name})
+            self.labels[name] = _unused_name(name, taken | {*self.labels.values()} | ranks.keys() - {name})
         self.plates, self.taken = plates, taken | {*self.labels.values()}
         self.named: dict[tuple[str, int], str] = {}  # a plate may have another size where it is entered again
 
     def dataset(self, sites: Sites, drawn: bool, group: str) -> Any:
+        """Return the `xarray.Dataset` of one group. `drawn` says that the arrays have a first axis of draws."""
         import xarray
 
         variables = {}
@@ -97,18 +104,21 @@ class _Layout:
         return xarray.Dataset(variables, attrs={"sample_dims": list(_SAMPLE_DIMS)} if drawn else {})
 
     def _labels_along(self, dim: str, size: int) -> np.ndarray:
+        """Return the model's own labels along a dimension if it has `size` of them, and otherwise the positions."""
         given = next((self.coords.get(plate, ()) for (plate, _), name in self.named.items() if name == dim), ())
         return np.array(given) if len(given) == size else np.arange(size)
 
     def _dimension(self, label: str, axis: int, size: int, plates: tuple[str | None, ...]) -> str:
+        """Return the name of one axis of the variable `label`: that of its plate, or else ArviZ's default."""
         if axis >= len(plates) or (plate := plates[axis]) is None:
             return f"{label}_dim_{axis}"
         if (plate, size) not in self.named:
-            self.named[plate, size] = _free(plate, self.taken | {*self.named.values()})
+            self.named[plate, size] = _unused_name(plate, self.taken | {*self.named.values()})
         return self.named[plate, size]
 
 
-def _free(name: str, taken: Collection[str]) -> str:
+def _unused_name(name: str, taken: Collection[str]) -> str:
+    """Return a version of `name` that xarray accepts and that is not `taken`."""
     label = name.replace("/", ".")  # handlers.scope makes such names, which a DataTree and netCDF take for paths
     while label in taken:
         label += "_"

@@ -1,4 +1,8 @@
-"""The likelihood at the posterior's draws: its mean, its terms, and new observations. They need the live model."""
+"""The likelihood at posterior draws: its mean, its pointwise terms, and posterior predictive draws.
+
+`Evidence.information` needs the first and `Evidence.to_arviz` the others. All need the model, and are computed only on
+request.
+"""
 
 from __future__ import annotations
 
@@ -20,14 +24,18 @@ from evidencecv.settings import tolerates_underflow
 from evidencecv.tracing.region import TILT
 from evidencecv.transport.weights import resampled
 
-_EVALUATED = Effort(least=256, most=32768, work=2**33)  # draws, where the weights do not tell their likelihoods
-_NO_CENTRING = np.zeros(0)
+# The draws at which the log-likelihood is evaluated for its mean, when it cannot be recovered from the weights.
+_EVALUATED = Effort(least=256, most=32768, work=2**33)
+_NO_CENTRING = np.zeros(0)  # NumPyro's density takes the latents' own values, and ignores the centring
 _CHANGED = "The model has changed since the run, so it gives other likelihoods. Restore it, or estimate again."
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """It is stored, and pickled, as its mean."""
+    """The likelihood of a result that still has its model. Saving or pickling it keeps only `mean`, as a float.
+
+    The methods' `samples` are posterior draws by site, each of shape (draws, *site shape).
+    """
 
     live: Live
     posterior: Posterior
@@ -39,7 +47,7 @@ class Likelihood:
     @cached_property
     @tolerates_underflow
     def mean(self) -> float:
-        """Of the log-likelihood, over the posterior."""
+        """The posterior mean of the log-likelihood. NaN with no posterior, or if it needs a changed callback."""
         draws = self.posterior.draws
         if not np.isfinite(draws.log_weights).any():
             return np.nan
@@ -64,22 +72,26 @@ class Likelihood:
 
     @property
     def names(self) -> list[str]:
-        """The observed sites. A factor of one number is no observation, and is named only if nothing else is."""
+        """The observed sites. A scalar factor is not an observation, so it is listed only if no other site is."""
         every = [name for name in self.compiled.survey.observed if name != TILT]
         return [name for name in every if name in self._shapes["data"] or self._shapes["terms"][name].size > 1] or every
 
     @property
     def size(self) -> int:
-        """The terms of one draw."""
+        """The number of log-likelihood terms at one draw."""
         return sum(self._shapes["terms"][name].size for name in self.names)
 
     def terms(self, samples: Sites) -> Sites:
+        """Return the pointwise log-likelihood of each site in `names`, with a first axis of draws."""
         if self.live.has_changed():
             raise ModelError(_CHANGED)
         return self._run("terms", self.names, samples)
 
     def data(self, samples: Sites) -> tuple[Sites, Sites]:
-        """The observations that no latent changes; and for each site, the terms that no mask hides."""
+        """Return two dicts by site: the observed values, and which of the site's terms no mask hides.
+
+        A site is left out of either dict if its entry varies over the first few `samples`, and so depends on a latent.
+        """
         found = self._run("data", list(self._shapes["data"]), {name: own[:8] for name, own in samples.items()})
         fixed = {
             name: own[0] for name, (own, _) in found.items() if all(np.array_equal(own[0], row, True) for row in own)
@@ -92,7 +104,11 @@ class Likelihood:
         return fixed, counted
 
     def replicated(self, samples: Sites, rng: np.random.Generator) -> Sites:
-        """The run traced no sampler, so the model runs again, and must prove to be the same."""
+        """Return a posterior predictive draw of each observed site for each of the `samples`.
+
+        The run compiled no sampler, so the model's Python code has to run again. `ModelError` is raised unless it still
+        gives the log-likelihoods that the compiled model does.
+        """
         compiled, names = self.compiled, list(self._shapes["data"])
         if not names:
             raise ModelError(
@@ -116,6 +132,7 @@ class Likelihood:
         return {name: samples[name].astype(float) for name in self.compiled.survey.sites}
 
     def _run(self, key: str, names: list[str], samples: Sites) -> dict[str, Any]:
+        """Return the entry `key` of `density.reference.checked_reference` for the sites `names`, at each draw."""
         if not names:
             return {}
         found = self.compiled.reference_trace.program(key, names).run(self._latents(samples), _NO_CENTRING)

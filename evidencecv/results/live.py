@@ -1,4 +1,7 @@
-"""The model and proposal behind a result, from which it draws more on request."""
+"""The model and proposal behind a result, from which it draws more on request.
+
+A result is *live* while it has them: in the process that ran it, and not after it has been loaded or unpickled.
+"""
 
 from __future__ import annotations
 
@@ -15,22 +18,26 @@ from evidencecv.results.draws import Draws
 from evidencecv.search.integrand import Integrand, Weights
 from evidencecv.transport.normal import log_standard_normal
 
-_KNOWN = 2
+_KNOWN = 2  # the number of heaviest draws that are evaluated again to detect a changed callback
 _CHANGED = "A Python callback of the model has changed since the run"
 
 
 @dataclass(frozen=True, eq=False)
 class Live:
-    """A `Source`. It draws at `most` so many at a time."""
+    """The `Source` of a live result: the run's frozen integrand, with a record that shows if the model changes."""
 
     integrand: Integrand
-    most: float
+    most: float  # the most draws that one request gets
     known: tuple[np.ndarray, np.ndarray]  # points of the cube, and their log-weights in the run
-    width: int  # of the scores
+    width: int  # the number of columns in `Draws.scores`
 
     @classmethod
     def after(cls, integrand: Any, draws: int, kept: Draws) -> Live:
-        """Free of the run's workers and limits. Chains are costly, so a request gets no more than the run took."""
+        """Return the source for a finished run that took `draws` draws of `integrand`, and kept those in `kept`.
+
+        It uses none of the run's workers and has none of its limits. But if a draw takes several evaluations, as an
+        annealed chain does, one request gets no more draws than the run took.
+        """
         detached = replace(integrand, problem=integrand.problem.detached())
         rows = np.argsort(-kept.log_weights)[:_KNOWN]
         known = kept.points[rows], kept.log_weights[rows]
@@ -62,11 +69,15 @@ class Live:
 
     @property
     def records_likelihoods(self) -> bool:
-        """Whether a draw's weight tells its likelihood: not if it is that of a sum, an integral or a chain."""
+        """Whether a draw's likelihood can be recovered from its weight.
+
+        It cannot if the weight comes from a chain, or if latents were summed or integrated out.
+        """
         target = self.target
         return isinstance(self._weights, Weights) and not (target.integrated_out or target.compiled.survey.discrete)
 
     def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood at these `rows` of `draws`: from their weights, or else by evaluation."""
         target, weights, (normals, levels) = self.target, self._weights, self._split(draws.scores[rows], 0)
         if not (self.records_likelihoods and isinstance(weights, Weights)):
             return target.inspect("likelihood", normals, levels)
@@ -80,14 +91,19 @@ class Live:
 
     @property
     def _weights(self) -> Integrand:
+        """The integrand over the whole posterior, before any restriction to a region."""
         return self.integrand
 
     def _split(self, normals: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """The target's points, and the levels that draw its discrete latents."""
+        """Return the target's base normals, and for each row a uniform number that draws its discrete latents."""
         return normals, np.random.default_rng(seed).random(len(normals))
 
     def has_changed(self) -> bool:
-        """All else of the model was frozen by the run. A callback that is random differs from itself too."""
+        """Return whether a Python callback of the model now gives other values than it did in the run.
+
+        The rest of the model was compiled, and cannot change. A random callback does not count as changed, and is
+        recognised because it also differs between two calls now.
+        """
         if not self.target.compiled.program.calls_python:
             return False
         now = self.integrand(self.known[0])[0]

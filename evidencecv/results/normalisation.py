@@ -1,4 +1,8 @@
-"""Divide an evidence by an integral of its prior: over a region, or of a density that was given unnormalised."""
+"""Divide an evidence by the integral of its prior, when that integral is not one.
+
+This happens when the prior is restricted to a region, or is given as an unnormalised density. The prior's integral,
+`mass`, then takes a run of its own, and the two runs share `tol`.
+"""
 
 from __future__ import annotations
 
@@ -10,23 +14,35 @@ import numpy as np
 from evidencecv.options import DEFAULT_MAX_EVALS, Options
 from evidencecv.results.evidence import Evidence
 
-_SHARE = 1 / 3  # of tol, for the prior's integral
+_SHARE = 1 / 3  # the share of `tol` for the prior's integral. In quadrature, that leaves 94% of `tol` for the main run
 
 
 def for_the_prior(options: Options) -> Options:
-    """Return the options of that integral. It evaluates no likelihood, so of the limits only `max_time` holds."""
+    """Return the options for the run that integrates the prior.
+
+    That run evaluates no likelihood, so the user's `max_evals` does not apply to it. It gets half of `max_time`.
+    """
     options = replace(options, tol=_SHARE * options.tol, seed=(*options.seed, 1), num_samples=None, controls=None)
     options = replace(options, max_evals=DEFAULT_MAX_EVALS[options.search], default_limit=True)
     return replace(options, proposal="auto", max_time=options.max_time / 2)
 
 
 def tol_after(mass: Evidence, tol: float) -> float:
-    """Return the part of `tol` that the prior's integral leaves."""
+    """Return the `tol` that is left for the main run, given that the two runs' errors add in quadrature."""
     return sqrt(tol**2 - min(mass.std_error, _SHARE * tol) ** 2)
 
 
 def divided(part: Evidence, mass: Evidence, subject: str, seconds: float) -> Evidence:
-    """Return `part` over `mass`, with the errors and doubts of both. `subject` names the latter in a warning."""
+    """Return the result for the ratio `part` / `mass`, with the combined error and the worse of the two verdicts.
+
+    The runs are independent, so the variances of their logarithms add.
+
+    Args:
+        part: The integral of the likelihood times the unnormalised prior.
+        mass: The integral of that prior alone.
+        subject: The words for `mass` that begin a warning about it.
+        seconds: The wall time of both runs.
+    """
     history = part.diagnostics.history - [0, mass.log_evidence, 0]
     history[:, 2] = np.hypot(history[:, 2], mass.std_error)
     fault = "imprecise" if mass._imprecise else "in doubt"

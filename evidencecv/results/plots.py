@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 STYLES = {"reliable": ("C0", "o"), "imprecise": ("C1", "s"), "unreliable": ("C3", "X")}  # a colour and a marker
-_MOST_BARS = 10
-_LONGEST_LABEL = 40
-_HEAVY_TAIL = 0.5  # the Pareto k from which the weights have no variance
+_MOST_BARS = 10  # sets of coordinates that get a bar of their own in the panel of controls
+_LONGEST_LABEL = 40  # characters
+_HEAVY_TAIL = 0.5  # the Pareto k at and above which the weights have infinite variance
 _COLUMNS = ("log_bayes_factor", "log_bayes_factor_error", "probability", "reliable")
 
 
 def plot_evidence(result: Record, ax: Sequence[Axes] | np.ndarray | None) -> np.ndarray:
+    """Draw the three panels of `Evidence.plot` on `ax`, or on a new figure, and return their axes."""
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -40,7 +41,18 @@ def plot_evidence(result: Record, ax: Sequence[Axes] | np.ndarray | None) -> np.
 
 @tolerates_underflow
 def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw each model's log Bayes factor against the best, +/- 2 standard errors, from a table made by `compare`."""
+    """Plot each model's log Bayes factor against the best model, with bars of +/- 2 standard errors.
+
+    Posterior probabilities are listed at the right. Imprecise rows are drawn as squares, and unreliable ones as
+    crosses.
+
+    Args:
+        table: A table made by `compare`.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
+    """
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -71,16 +83,18 @@ def plot_compare(table: DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def imprecise_rows(table: DataFrame) -> np.ndarray:
+    """Return a boolean mask of the rows that `table.attrs["imprecise"]` names."""
     named = table.attrs.get("imprecise", ())
     return np.array([name in named for name in table.index], bool)
 
 
 def row_verdicts(table: DataFrame) -> np.ndarray:
-    """The verdict of each row of a table from `compare` or `sensitivity`."""
+    """Return the verdict of each row of a table of results, such as one from `compare` or `sensitivity`."""
     return np.select([table["reliable"].to_numpy(bool), imprecise_rows(table)], ["reliable", "imprecise"], "unreliable")
 
 
 def _standing(factor: float, probability: float, verdict: str) -> str:
+    """Return the label at the right of a model's bar: its probability, and its verdict unless that is reliable."""
     if np.isnan(factor):
         return "failed"
     shown = "unknown" if np.isnan(probability) else f"= {probability:{'.3f' if probability >= 1e-3 else '.1g'}}"
@@ -108,7 +122,7 @@ def _convergence(ax: Axes, result: Record) -> None:
 
 
 def _tail(ax: Axes, found: Diagnostics) -> None:
-    """On these axes a Pareto tail of shape k is a line of slope -k."""
+    """Plot the largest weights against their ranks on log axes, where a Pareto tail of shape k has slope -k."""
     from matplotlib.ticker import LogFormatter
 
     ax.set_title("Largest weights" + (f": Pareto k = {found.pareto_k:.2f}" if np.isfinite(found.pareto_k) else ""))
@@ -150,6 +164,6 @@ def _blank(ax: Axes, reason: str) -> None:
 
 
 def literal(name: object) -> str:
-    """Short enough to fit, and safe from being read as mathtext."""
+    """Return `name` as a label that is short enough to fit, and that matplotlib will not read as mathtext."""
     text = str(name)
     return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "\u2026").replace("$", r"\$")

@@ -1,4 +1,8 @@
-"""What a result holds. Printing, plotting, export and storage read this, and `Evidence` offers them as methods."""
+"""The data of a result, apart from its methods.
+
+Printing, plotting, export and storage take a `Record`. `Evidence` extends it and calls them, so none of them has to
+import `Evidence`.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from evidencecv.tracing.plates import Coords, Plates
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Record:
-    """Stored pickles hold these fields by name."""
+    """The fields of an `Evidence`, which describes the public ones. Stored pickles hold them by name."""
 
     log_evidence: float
     std_error: float
@@ -26,35 +30,48 @@ class Record:
     diagnostics: Diagnostics
     _posterior: Posterior = field(kw_only=True)
     _observed: dict[str, str] = field(kw_only=True)  # a digest of each observed site's data
-    _replicates: int = field(kw_only=True)
+    _replicates: int = field(kw_only=True)  # the number of independent replicates behind the error
     # Stored results may lack the fields from here on, and then read the defaults.
-    _latents: tuple[str, ...] | None = field(kw_only=True, default=None)
-    _plates: Plates | None = field(kw_only=True, default=None)
-    _coords: Coords | None = field(kw_only=True, default=None)
+    _latents: tuple[str, ...] | None = field(kw_only=True, default=None)  # the names of the latent sites
+    _plates: Plates | None = field(kw_only=True, default=None)  # the names of each site's dimensions
+    _coords: Coords | None = field(kw_only=True, default=None)  # the labels along each named dimension
     _likelihood: SupportsFloat = field(kw_only=True, default=nan)  # a live `Likelihood`, or its mean
-    _imprecise: bool = field(kw_only=True, default=False)  # its one fault is an error above `tol`
+    _imprecise: bool = field(kw_only=True, default=False)  # whether the only fault is an error above `tol`
 
     @property
     def verdict(self) -> str:
-        """One of three words: "reliable", exactly where `reliable` is True; "imprecise"; or "unreliable".
+        """Whether the estimate can be trusted: "reliable", "imprecise" or "unreliable".
 
-        The only fault of an imprecise result is that a limit kept its error above `tol`. Its value and error hold.
+        A reliable result passed every check. So did an imprecise one, whose value and error hold, but a limit kept its
+        error above `tol`. Neither the value nor the error of an unreliable result can be trusted, and `warnings` says
+        why.
         """
         return "reliable" if self.reliable else "imprecise" if self._imprecise else "unreliable"
 
     @property
     def _sound(self) -> bool:
-        """Whether the value and its error hold."""
+        """Whether the value and its error can be trusted: the verdict is "reliable" or "imprecise"."""
         return self.reliable or self._imprecise
 
     @property
     def information(self) -> float:
-        """The Kullback-Leibler divergence from prior to posterior, in nats: the mean log-likelihood, less ln Z."""
+        """The Kullback-Leibler divergence of the posterior from the prior, in nats.
+
+        It is the posterior mean of the log-likelihood minus ln Z, and so the penalty that the evidence pays for the
+        width of the prior. It is NaN if that mean is not known.
+        """
         divergence = float(self._likelihood) - self.log_evidence
         return max(divergence, 0.0) if isfinite(divergence) else nan
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval for ln Z, by Student's t on the run's independent replicates."""
+        """Return a confidence interval for ln Z, by Student's t on the run's independent replicates.
+
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            The lower and upper ends of the interval. They are infinite if the standard error is not finite.
+        """
         if not isinstance(level, Real) or not 0 < level < 1:
             raise ValueError(f"`level` is {level!r}. Pass a probability between 0 and 1, such as 0.95.")
         if not isfinite(self.std_error):
@@ -63,4 +80,5 @@ class Record:
         return self.log_evidence - reach, self.log_evidence + reach
 
     def _multiplier(self, level: float) -> float:
+        """Return the half-width of the interval at `level`, in standard errors."""
         return float(stdtrit(max(1, self._replicates - 1), (1 + level) / 2))

@@ -1,4 +1,10 @@
-"""The integral over a region: a run on a model that is tilted towards it, and then draws that count only inside it."""
+"""The integral of likelihood x prior over a region of the latents, for `restrict(where=...)`.
+
+The search needs a smooth density, so it never sees the region's edge. If the region holds little of the posterior, the
+model is instead *tilted*: multiplied by a smooth factor that is small outside the region (see `tracing.region`). An
+ordinary run integrates and checks the whole tilted model. A second integral then draws from the same proposal, divides
+the weights inside the region by the tilt, and sets those outside to zero.
+"""
 
 from __future__ import annotations
 
@@ -25,17 +31,23 @@ from evidencecv.search.integrand import Integrand
 from evidencecv.tracing.region import CLEARANCES, OWN_SITES, REGION_WEIGHT, InRegion
 from evidencecv.transport.weights import effective_size, normalised, resampled
 
-_TRIED = 512  # draws, by which a tilt is judged
-_LEAST_SHARE = 0.2  # of them that must count, or a steeper tilt is worth a new search
-_STEEPER = 3.0  # than the posterior falls at the region's edge, and than the last tilt
-_MOST_TILTS = 8
-_STEP = 1.5  # draws' worth: across one edge, all replicates can place a draw too many, or too few
+_TRIED = 512  # draws, resampled from the pilot, on which a tilt is judged
+_LEAST_SHARE = 0.2  # if a smaller share of them is effective in the region, a steeper tilt is worth a new search
+_STEEPER = 3.0  # a new tilt's slope over the larger of the posterior's slope at the edge and the last tilt's
+_MOST_TILTS = 8  # restarts after which the tilt is made no steeper; each costs a search
+# An allowance, in draws. At an edge, evenly spaced replicates can all put one draw too many or too few inside the
+# region, and their scatter does not show that error.
+_EDGE_DRAWS = 1.5
 _REMEDY = "The region is too hard to reach. Write `where` as comparisons of smooth functions of the sites."
 
 
 @dataclass(frozen=True, eq=False)
 class Inside:
-    """An `Integrand` that is zero outside the region. A last coordinate of its points draws the discrete latents."""
+    """An `Integrand` with the weights of `whole`, divided by the tilt inside the region and zero outside it.
+
+    Its points have one extra, last coordinate. That draws the discrete latents, on which the region may depend, and is
+    also appended to the base normals that are returned.
+    """
 
     whole: Integrand
     problem: Target
@@ -64,6 +76,8 @@ class Inside:
 
 
 class _LiveInside(Live):
+    """The `Live` source of an `Inside` integrand. It hides the sites that `InRegion` adds to the model."""
+
     @property
     def _weights(self) -> Integrand:
         assert isinstance(self.integrand, Inside)
@@ -76,7 +90,11 @@ class _LiveInside(Live):
         return {name: own for name, own in super().values(normals, seed).items() if name not in OWN_SITES}
 
     def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
-        """The tilt is a factor, which the cut undoes. Recorded weights hold both."""
+        """Return the log-likelihoods of the user's model, without the tilt.
+
+        The tilt is a factor site, so a fresh evaluation includes it, and adding `REGION_WEIGHT` cancels it. In the
+        recorded weights it has been cancelled already.
+        """
         found = super().log_likelihoods(draws, rows)
         if self.records_likelihoods:
             return found
@@ -84,7 +102,11 @@ class _LiveInside(Live):
 
 
 def within_the_region(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
-    """Return the result for an `InRegion` model, unless it has to be tilted further or amended first."""
+    """Return the integral over the region of an `InRegion` model, not yet divided by the region's prior mass.
+
+    Return a `Restart` if the model has to be tilted further or amended first. The integral of the whole tilted model
+    may use half of the evaluations that are left, and the draws in the region get the rest.
+    """
     trial_seed, whole_seed, inside_seed = seed.spawn(3)
     budget, share = proposal.target.budget.of_the_run, _share_inside(proposal, np.random.default_rng(trial_seed))
     if isinstance(share, Restart):
@@ -108,7 +130,8 @@ def within_the_region(proposal: Proposal, options: Options, seed: np.random.Seed
     fit_evals = budget.evaluations - integral.draws * whole.diagnostics.evals_per_draw
     found = replace(whole.diagnostics, **drawn(integral, assessment), num_fit_evals=fit_evals, seconds=budget.seconds)
     reliable = whole._sound and not (objections or imprecision)
-    notes = whole.warnings[whole._imprecise :]  # the error of the whole posterior's integral is not that of the result
+    # If `whole` is imprecise, its first warning says so. That is about another integral's error, and is dropped.
+    notes = whole.warnings[whole._imprecise :]
     result = replace(
         whole,
         log_evidence=float(assessment.summary.log_value),
@@ -125,7 +148,10 @@ def within_the_region(proposal: Proposal, options: Options, seed: np.random.Seed
 
 
 def _share_inside(proposal: Proposal, rng: np.random.Generator) -> float | Restart:
-    """Return the share of the posterior's draws that count, or a start with a steeper tilt if that is too small."""
+    """Return the share of draws from the tilted posterior that are effective in the region.
+
+    If the share is too small, and a steeper tilt is possible, return a `Restart` with that tilt instead.
+    """
     target, pilot = proposal.target, proposal.candidate.pilot
     if not pilot.ess:
         return 0.0
@@ -142,9 +168,14 @@ def _share_inside(proposal: Proposal, rng: np.random.Generator) -> float | Resta
 
 
 def _slopes(clearances: np.ndarray, before: np.ndarray | None) -> np.ndarray:
-    """A Gaussian that lies d deviations from an edge falls there by about 1 + d nats a deviation.
+    """Return the slope of the next tilt for each comparison in `where`, in nats per unit of its clearance.
 
-    A heavy tail falls far more slowly, so the first tilt takes d to be 10 at most.
+    A *clearance* is the signed margin by which a comparison holds, and `clearances` is (draws, comparisons). `before`
+    holds the slopes of the last tilt, if there was one.
+
+    To move the posterior into the region, the tilt must rise faster than the posterior falls at the edge. A Gaussian
+    whose centre is d standard deviations from the edge falls there by about 1 + d nats per standard deviation. A heavy
+    tail falls far more slowly, so the first tilt takes d to be at most 10.
     """
     low, middle, high = np.quantile(clearances, [0.16, 0.5, 0.84], axis=0)
     deviation = np.maximum((high - low) / 2, 0.1 * np.abs(middle) * (before is None))
@@ -153,7 +184,11 @@ def _slopes(clearances: np.ndarray, before: np.ndarray | None) -> np.ndarray:
 
 
 def _integrate(inside: Inside, whole: Run, options: Options, seed: np.random.SeedSequence, promising: bool) -> Run:
-    """Return the run in the region. Unless it is `promising`, it gives up on few effective draws."""
+    """Return the run of draws in the region, which uses the proposal of the run `whole`.
+
+    It stops early if too much of the region's mass is in doubt. Unless it is `promising`, it also stops as soon as its
+    effective sample size is too small, or if `whole` fell short of the draws that it needed.
+    """
     assess, width = partial(_assess, whole), inside.problem.dim + 1
     for run in draw_in_rounds(whole.proposal, inside, assess, options, seed, width):
         poor = run.assessment.summary.effective_size < FEWEST_EFFECTIVE or not whole.assessment.shortfall <= 1
@@ -163,9 +198,14 @@ def _integrate(inside: Inside, whole: Run, options: Options, seed: np.random.See
 
 
 def _assess(run: Run, integral: Replicated) -> Assessment:
-    """What the draws may miss of the whole posterior, in `run`, could all lie in the region."""
+    """Return the assessment of the region's `integral`, given the `run` over the whole tilted posterior.
+
+    All the mass that `run` may have missed or is unsure of could lie in the region. So those shares are multiplied by
+    the ratio of the whole integral to the region's. The error also allows for `_EDGE_DRAWS` draws on the wrong side of
+    the edge, each of which changes the integral by about 1 / (effective sample size) of itself.
+    """
     summary, whole = integral.summary(), run.assessment
-    summary = replace(summary, std_error=np.hypot(summary.std_error, _STEP / max(summary.effective_size, 1)))
+    summary = replace(summary, std_error=np.hypot(summary.std_error, _EDGE_DRAWS / max(summary.effective_size, 1)))
     gain = np.exp(np.clip(whole.summary.log_value - summary.log_value, 0, 50))
     missed = run.proposal.missed(whole.summary.log_value, summary.draws, whole.summary.tail[0])
     return Assessment(summary, gain * missed, -np.inf, whole.tol, whole.must_reach_tol, gain * whole.unsure)

@@ -1,4 +1,7 @@
-"""Results on disk: a ZIP archive of JSON and NumPy arrays, with no pickle (docs/storage.md)."""
+"""Save and read results, as a ZIP archive of JSON and NumPy arrays (docs/storage.md).
+
+The format uses no pickle, so reading a file runs no code from it.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,7 @@ from evidencecv.results.draws import Draws
 from evidencecv.results.posterior import Posterior
 from evidencecv.results.record import Record
 
-VERSION = 1
+VERSION = 1  # of the file format. Files of a higher version are refused
 _FORMAT = "evidencecv result"
 _MANIFEST = "result.json"
 _DRAW_ARRAYS = ("points", "log_weights", "replicates")
@@ -31,13 +34,13 @@ class _NewerVersion(ValueError):
 
 
 def save(result: Record, path: str | os.PathLike[str]) -> None:
-    """Until the new file is whole and on the disk, `path` keeps what it held."""
+    """Write `result` to `path`. An existing file is replaced only once the new one is complete and on the disk."""
     target = Path(os.path.realpath(_as_path(path)))
     manifest, arrays = _take_apart(result)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
-            if target.exists():  # before there is anything to read
+            if target.exists():  # copy the permissions now, while the new file has nothing in it to expose
                 shutil.copymode(target, partial)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(_MANIFEST, json.dumps(manifest, indent=1, allow_nan=False))
@@ -56,6 +59,7 @@ def save(result: Record, path: str | os.PathLike[str]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Record:
+    """Return the result that is saved at `path`. Raise `ValueError` if the file is damaged or its format is newer."""
     with _as_path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -81,6 +85,7 @@ def _as_path(path: object) -> Path:
 
 
 def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the JSON manifest of `result`, and its arrays by their names in the archive."""
     posterior = result._posterior.stored
     sites = posterior.sites or {}
     arrays = {f"draws/{name}": getattr(posterior.draws, name) for name in _DRAW_ARRAYS}
@@ -156,7 +161,10 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
 
 
 def _read_array(name: str, content: bytes) -> np.ndarray:
-    """NumPy would first allocate whatever shape the header claims."""
+    """Return the array in the bytes of a .npy file, after checking that their length matches its header.
+
+    NumPy alone would first allocate whatever shape a damaged header claims.
+    """
     np.lib.format.read_magic(member := io.BytesIO(content))
     shape, _, dtype = np.lib.format.read_array_header_1_0(member)
     if not dtype.hasobject and prod(shape) * dtype.itemsize != len(content) - member.tell():
@@ -165,6 +173,6 @@ def _read_array(name: str, content: bytes) -> np.ndarray:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has neither NumPy's scalars nor infinities."""
+    """Return `value` in a form that JSON can hold: a NumPy scalar as Python's own, and NaN or infinity as a string."""
     value = value.item() if isinstance(value, np.generic) else value
     return str(value) if isinstance(value, float) and not isfinite(value) else value
