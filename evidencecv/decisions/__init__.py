@@ -1,1 +1,1 @@
-"""From evidences to conclusions."""
+"""Conclusions that take several evidences: comparisons, hypotheses, sensitivity analyses and model averages."""

@@ -1,4 +1,4 @@
-"""The evidence as the rows come in: `sequential`."""
+"""`sequential`: how the evidence accumulates as the rows of the data are added, with one run for each count of rows."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from evidencecv.tracing.held import Declared
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_MOST_COUNTS = 50  # by default
+_MOST_COUNTS = 50  # the most counts of rows when `rows` is not given; each costs a run
 
 Model = Callable[..., Any]
 
@@ -33,20 +33,22 @@ Model = Callable[..., Any]
 def sequential(
     model: Model, data: Any = None, rows: Iterable[int] | None = None, against: Model | None = None, **options: Any
 ) -> DataFrame:
-    """The evidence of the first rows of the data, for growing counts of them, as a table for `plot_sequential`.
+    """Estimate the evidence of the first n rows of the data, for a series of growing n.
 
     Args:
-        model: A NumPyro model, as for `estimate`. Its rows run along the first axis of each observed site, or along the
-            steps of a `scan`.
-        data: Its data, as for `estimate`. The model gets all of it, and the later observations are masked.
-        rows: The counts. None means up to 50, evenly spaced and ending at all the rows.
-        against: Another model of the same rows, for Bayes factors against it.
-        options: Those of `estimate`. They hold for each run, but `executor` spreads whole runs, and `checkpoint` names
-            a directory.
+        model: A model, as for `estimate`. Its rows run along the first axis of each observed site, or along the steps
+            of a `scan`.
+        data: The model's data, as for `estimate`. The model always gets all of it, and the later observations are
+            masked.
+        rows: The values of n. None means up to 50 of them, evenly spaced and ending at the number of rows.
+        against: Another model of the same rows. If it is given, the table has the Bayes factors of `model` against it.
+        options: The keyword options of `estimate`, except `posterior`. They apply to each run, but `executor` spreads
+            whole runs over its workers, and `checkpoint` names a directory.
 
     Returns:
-        A table with the columns `rows`, `log_evidence`, `std_error` and `reliable`; and with `against`, also
-        `log_bayes_factor` and `log_bayes_factor_error`. A count at which a model fails gets a warning and a row of NaN.
+        A table for `plot_sequential`, with a row for each n and the columns `rows`, `log_evidence`, `std_error` and
+            `reliable`. With `against`, it also has `log_bayes_factor` and `log_bayes_factor_error`. An n at which a
+            model fails gets a warning and a row of NaN.
     """
     checked, setting = read_options("sequential", options)
     if setting.posterior is not None:
@@ -79,13 +81,17 @@ def _first_rows(model: Model, data: Any, count: int) -> tuple[Model, Any]:
 
 
 def _surveyed(model: Model, data: Any) -> tuple[Model, dict[str, int]]:
-    """Return the model with its priors declared, and the rows of each observed site, or 0 if it is one joint term."""
+    """Return the model with its unnormalised priors declared, and the number of rows of each observed site.
+
+    A site that is a single joint term has 0 rows.
+    """
     survey = survey_of(probe := FirstRows(model, 1), data)
     lengths = {name: shape[0] if shape else 0 for name, shape in probe.shapes.items() if name in survey.observed}
     return Declared(model, frozenset(survey.unnormalised)), lengths
 
 
 def _total(lengths: dict[str, dict[str, int]]) -> int:
+    """Return the number of rows, on which the models must agree, from each model's rows by observed site."""
     totals = {role: max(own.values(), default=0) for role, own in lengths.items()}
     for role in (role for role, total in totals.items() if not total):
         raise ModelError(
@@ -101,6 +107,7 @@ def _total(lengths: dict[str, dict[str, int]]) -> int:
 
 
 def _counts(rows: Any, total: int) -> list[int]:
+    """Return the sorted, distinct counts of rows to estimate, from the user's `rows`."""
     if rows is None:
         return sorted({-(-total * step // _MOST_COUNTS) for step in range(1, _MOST_COUNTS + 1)})
     counts = np.asarray(list(rows) if np.iterable(rows) else [])

@@ -1,4 +1,4 @@
-"""Bayesian model averaging: `average`."""
+"""`average`: Bayesian model averaging over finished results, for inclusion Bayes factors and mixed posterior draws."""
 
 from __future__ import annotations
 
@@ -33,14 +33,20 @@ def average(
     *,
     groups: Mapping[Any, Iterable[Any]] | None = None,
 ) -> Average:
-    """Average over models, each by its posterior probability: `.inclusion` and `.posterior_samples(n)`.
+    """Average over models, weighting each by its posterior probability.
 
     Args:
-        results: Finished results by name, such as `table.attrs["results"]` of a `compare` table. A site's name must
-            mean the same in all of them.
+        results: Finished results by name, such as `table.attrs["results"]` of a `compare` table. Sites are matched by
+            name, so a name must mean the same in every model.
         prior: The models' prior probabilities, as for `compare`.
         groups: Families of models, each as a list of their names, such as `{"any bias": ["one-sided", "two-sided"]}`.
-            Each gets a row of `inclusion`: its models against all the others.
+            Each family gets a row of `inclusion`, which compares its models with all the others.
+
+    Returns:
+        An object with two members. Its `inclusion` is a table that compares, for each latent site, the models that have
+            the site with those that lack it, in the columns `prior_probability`, `probability`, `log_bayes_factor` and
+            `log_bayes_factor_error`. Its `posterior_samples(n, seed=0, absent=0.0)` returns `n` draws of each site from
+            the mixture of the posteriors, with the value `absent` where a draw's model lacks the site.
     """
     if not isinstance(results, Mapping) or not results:
         raise TypeError("`results` must be a dict of results by name, such as a compare table's `attrs['results']`.")
@@ -62,7 +68,7 @@ def average(
 
 
 def _read_groups(groups: Any, results: Mapping[Hashable, Evidence]) -> dict[Hashable, np.ndarray]:
-    """Return, for each group, which of the models it holds."""
+    """Return, for each group, a boolean mask of its models in the order of `results`."""
     example = 'such as {"any bias": ["one-sided", "two-sided"]}'
     if not isinstance(groups, Mapping):
         raise TypeError(f"`groups` is a {type(groups).__name__}. Pass lists of model names by group, {example}.")
@@ -80,7 +86,7 @@ def _read_groups(groups: Any, results: Mapping[Hashable, Evidence]) -> dict[Hash
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Average:
-    """A mixture of models' posteriors. Made by `average`."""
+    """A mixture of models' posteriors, weighted by the models' posterior probabilities. It is made by `average`."""
 
     _results: dict[Hashable, Evidence]
     _priors: np.ndarray
@@ -89,7 +95,13 @@ class Average:
     @cached_property
     @tolerates_underflow
     def inclusion(self) -> DataFrame:
-        """For each latent site, the models that have it against those that lack it; and then a row for each group."""
+        """A table that compares the models that have each latent site with those that lack it.
+
+        It has a row for each latent site, and then one for each group. `prior_probability` and `probability` are those
+        of the models that have the site, or are in the group, before and after the data. `log_bayes_factor` is the
+        change in their log odds, and `log_bayes_factor_error` is its Monte Carlo error. Those two are NaN if either
+        side has no prior probability, as for a site that every model has.
+        """
         import pandas
 
         from evidencecv.decisions.table import Table
@@ -104,7 +116,19 @@ class Average:
 
     @tolerates_underflow
     def posterior_samples(self, n: int, seed: Any = 0, absent: float = 0.0) -> dict[str, np.ndarray]:
-        """`n` equally weighted draws of every site, in random order. `absent` stands for a site that a model lacks."""
+        """Return equally weighted draws of every site, each from a model that is chosen by its posterior probability.
+
+        Args:
+            n: The number of draws.
+            seed: An integer or a JAX key.
+            absent: The value of a site in the draws from a model that lacks it.
+
+        Returns:
+            A dict with an array of shape `(n, *site shape)` for each site. The draws are in random order.
+
+        Raises:
+            ValueError: If a latent site has different shapes in different models.
+        """
         count, rng = check_count("n", n), generator(seed)
         if not isinstance(absent, Real):
             raise TypeError(f"`absent` is {absent!r}. Pass a number, such as 0.0 or np.nan.")
@@ -142,11 +166,17 @@ class Average:
 
     @cached_property
     def _log_joint(self) -> np.ndarray:
+        """The log of each model's prior probability times its evidence."""
         with np.errstate(divide="ignore"):
             return np.log(self._priors) + [result.log_evidence for result in self._results.values()]
 
     def _included(self, has: np.ndarray) -> tuple[float, float, float, float]:
-        """The Bayes factor is the posterior odds over the prior odds. A model's error counts by its share of a side."""
+        """Return the row of `inclusion` for the models that the mask `has` selects, against the others.
+
+        The Bayes factor is the posterior odds divided by the prior odds. Its error is by the delta method: the
+        derivative of a side's log total with respect to one model's ln Z is that model's share of the side, and the
+        runs are taken to be independent.
+        """
         prior, against = self._priors[has].sum(), self._priors[~has].sum()
         if not (prior and against):
             return float(prior > 0), float(prior > 0), np.nan, np.nan
@@ -159,6 +189,7 @@ class Average:
 
 
 def _latents(result: Evidence) -> Sequence[str]:
+    """Return the names of a result's latent sites. For an old result that lacks them, return the sites that vary."""
     if result._latents is not None:
         return result._latents
     return [name for name, values in (result._posterior.stored.sites or {}).items() if (values != values[:1]).any()]

@@ -1,4 +1,4 @@
-"""From evidences to a decision: `compare` and `bayes_factor`."""
+"""`compare` and `bayes_factor`: rank models by their evidences, with the Monte Carlo error carried through."""
 
 from __future__ import annotations
 
@@ -24,14 +24,22 @@ from evidencecv.tracing.data import refuse_stray_keys
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# Kass and Raftery (1995), section 3.2: their thresholds of 2, 6 and 10 are on twice the log Bayes factor.
+# The least absolute log Bayes factor of each grade, from Kass and Raftery (1995), section 3.2. Their thresholds of
+# 2, 6 and 10 are on twice the log Bayes factor.
 GRADES = ((5.0, "very strong"), (3.0, "strong"), (1.0, "positive"), (0.0, "not worth more than a bare mention"))
 _NO_PROBABILITIES = 'No model has a probability without it: for those among the rest, compare `table.attrs["results"]`.'
 
 
 @dataclass(frozen=True)
 class BayesFactor:
-    """ln(Z of the first model / Z of the second). `strength` grades its size, whichever model it favours."""
+    """The Bayes factor of one model against another. It is made by `bayes_factor`.
+
+    Attributes:
+        log_bayes_factor: ln Z of the first model minus ln Z of the second.
+        std_error: Its Monte Carlo standard error, with the two runs taken to be independent.
+        strength: The grade of its absolute value on the scale of Kass and Raftery (1995).
+        reliable: Whether both results are reliable.
+    """
 
     log_bayes_factor: float
     std_error: float
@@ -56,7 +64,19 @@ class BayesFactor:
 
 
 def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
-    """The Bayes factor of `first` against `second`, with its error and its strength on the Kass-Raftery scale."""
+    """Return the Bayes factor of one result against another.
+
+    It warns if either result is not reliable, or if the two models seem to have observed different data.
+
+    Args:
+        first: The result for the numerator, from `estimate`, `restrict` or `load`.
+        second: The result for the denominator.
+
+    Returns:
+        An object whose `log_bayes_factor` is positive when the data favour `first`, and whose `std_error` is the Monte
+            Carlo error of that. Its `strength` grades the absolute value in the words of Kass and Raftery (1995). Its
+            `verdict` is the worse of the two results' verdicts, and `reliable` says whether both are reliable.
+    """
     results: dict[Hashable, Evidence] = {"first": first, "second": second}
     for name, result in results.items():
         if not isinstance(result, Evidence):
@@ -78,16 +98,27 @@ def compare(
     prior: Mapping[Any, float] | Sequence[float] | None = None,
     **options: Any,
 ) -> DataFrame:
-    """Rank named results, or named models on `data`, by posterior probability: a table with the best model first.
+    """Rank models by their posterior probabilities.
 
-    Each model gets the keys of a dict in `data` that it takes.
+    A model that fails gets a warning and a row of NaN at the end of the table. It might have been the best, so every
+    probability is then NaN too. If all the models fail, the first error is raised.
 
-    `prior` gives the models' prior probabilities, by name or in order; they are equal by default, and need not sum to
-    one. `options` go to `estimate`, but `executor` spreads whole models and `checkpoint` names a directory.
+    Args:
+        models: Models or finished results, or a mix of both, by name.
+        data: The data for the models that are still to be estimated, as for `estimate`. If it is a dict, each model
+            gets the keys that it takes.
+        prior: The models' prior probabilities, by name or in the order of `models`. They need not sum to one. None
+            makes them equal.
+        options: The keyword options of `estimate`. They apply to each run, but `executor` spreads whole models over its
+            workers, and `checkpoint` names a directory.
 
-    A model that fails gets a warning and a last row of NaN. It might have been the best, so every probability is then
-    NaN too. `table.attrs["results"]` holds the results by name, and `table.attrs["failures"]` the error messages.
-    `table.attrs["imprecise"]` names the rows that are not reliable only because their error is above `tol`.
+    Returns:
+        A table with a row for each model, the most probable first. Its columns are `log_evidence` and `std_error`;
+            `log_bayes_factor`, against the first row, and `log_bayes_factor_error`; `probability` and
+            `probability_error`; `ranking_open`, which is true if the log posterior odds against some other model are
+            within two standard errors of zero; and `reliable`. `table.attrs["results"]` holds the results by name, and
+            `table.attrs["failures"]` the error messages. `table.attrs["imprecise"]` names the rows whose only fault is
+            an error above `tol`.
     """
     models = _read_models(models)
     priors = read_priors(prior, list(models))
@@ -129,6 +160,7 @@ def _read_models(models: object) -> dict[Any, Any]:
 
 
 def read_priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
+    """Return the models' prior probabilities by name, checked but not normalised, from the user's `prior`."""
     if prior is None:
         return dict.fromkeys(names, 1.0)
     if hasattr(prior, "keys"):
@@ -146,6 +178,7 @@ def read_priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
 
 
 def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[str, Any]) -> dict[Hashable, Any]:
+    """Return, by name, the result or the exception of each entry of `models` that is not already a result."""
     known = [name for name in inspect.signature(estimate).parameters if name not in ("model", "data")]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(f"Unknown option {quoted(unknown)}. compare takes 'prior' and {quoted(known)}.")
@@ -157,13 +190,14 @@ def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[st
         )
     if options.get("posterior") is not None and len(pending) > 1:
         raise ValueError("`posterior` belongs to one model. Pass it to estimate, and compare the results.")
-    setting = read_options("compare", options)[1]  # a bad option is no failure of a model
+    setting = read_options("compare", options)[1]  # raised here, or a bad option would fail each model
     refuse_stray_keys(pending.values(), data)
     declared = each_with_priors(pending, lambda _: data, setting.priors)
     return estimate_each(estimate, declared, data, options | {"priors": None})
 
 
 def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], failed: list[Hashable]) -> DataFrame:
+    """Return the table of `compare`, with a last row of NaN for each model that `failed`."""
     import pandas
 
     from evidencecv.decisions.table import Table

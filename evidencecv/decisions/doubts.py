@@ -15,6 +15,7 @@ _CONSEQUENCES = {
 
 
 def doubts(results: Mapping[Hashable, Evidence]) -> list[str]:
+    """Return a warning for each result that is not reliable, followed by those of `different_data`."""
     faults = [
         f"The estimate for {name!r} is {_CONSEQUENCES[result.verdict]}. {' '.join(result.warnings)}"
         for name, result in results.items()
@@ -24,7 +25,11 @@ def doubts(results: Mapping[Hashable, Evidence]) -> list[str]:
 
 
 def different_data(digests: Mapping[Hashable, dict[str, str]]) -> list[str]:
-    """Return warnings, from the digests of each model's observed sites."""
+    """Return warnings if the models observed different data, or if that could not be checked.
+
+    `digests` holds, for each model, a digest of the data at each observed site. An empty digest means that the site's
+    observations are computed from latents.
+    """
     found, known = [], {name: observed for name, observed in digests.items() if observed}
     if known and (blind := [name for name in digests if name not in known]):
         found.append(

@@ -1,4 +1,8 @@
-"""A Bayes factor for each coefficient: `effects`."""
+"""`effects`: a Bayes factor for each coefficient of a model, against the same model with that coefficient fixed.
+
+Each takes a run of its own. Unlike a Savage-Dickey ratio from posterior draws, that stays accurate when the null value
+lies far in the posterior's tail.
+"""
 
 from __future__ import annotations
 
@@ -34,24 +38,24 @@ _COLUMNS = ["log_bayes_factor", "log_bayes_factor_error", "reliable"]
 def effects(
     model: Callable[..., Any], data: Any, sites: str | Iterable[str], null: float = 0.0, **options: Any
 ) -> DataFrame:
-    """For each element of some latent sites, the Bayes factor of the model against the same with that element held.
+    """Estimate, for each element of some latent sites, the Bayes factor against holding that element at `null`.
 
     Args:
-        model: A NumPyro model, as for `estimate`.
-        data: Its data, as for `estimate`.
-        sites: The name of a latent site, or several. A name such as `"b[1]"` stands for one element.
-        null: The value at which each element is held in turn.
-        options: Those of `estimate`. They hold for each run, but `executor` spreads whole runs, and `checkpoint` names
-            a directory.
+        model: A model, as for `estimate`.
+        data: The model's data, as for `estimate`.
+        sites: The name of a latent site, or several names. A name such as `"b[1]"` stands for one element.
+        null: The value at which each element is held in turn, as by the `fix` of `restrict`.
+        options: The keyword options of `estimate`, except `posterior`. They apply to each run, but `executor` spreads
+            whole runs over its workers, and `checkpoint` names a directory.
 
     Returns:
         A table with a row for each element, named as in `"b[1]"`, and the columns `log_bayes_factor`,
-        `log_bayes_factor_error` and `reliable`. A positive value favours the effect. An element whose run fails gets a
-        warning and a row of NaN.
+            `log_bayes_factor_error` and `reliable`. A positive value favours the model in which the element is free. An
+            element whose run fails gets a warning and a row of NaN.
 
     Raises:
-        ModelError: For an unknown site, a `null` outside a support, or a prior that ties a site's elements together,
-            unless it is a `MultivariateNormal`.
+        ModelError: If a site is unknown, if `null` is outside a site's support, or if a prior other than a
+            `MultivariateNormal` ties a site's elements together.
     """
     checked, setting = read_options("effects", options)
     if setting.posterior is not None:
@@ -62,7 +66,11 @@ def effects(
     elements = _elements(model, data, sites)
 
     def holding(chosen: Iterable[tuple[str, Index]]) -> Held:
-        """Every site is named in every run, even with nothing held, so that all runs trace alike."""
+        """Return the model with the `chosen` elements held at `null`.
+
+        Every site is named in every run, even if none of its elements is held, so that all runs have the same trace and
+        can share compiled programs.
+        """
         held: dict[str, dict[Index, float]] = {site: {} for site, _ in elements}
         for site, index in chosen:
             held[site][index] = float(null)
@@ -80,6 +88,7 @@ def effects(
 
 
 def _elements(model: Callable[..., Any], data: Any, sites: Any) -> list[tuple[str, Index]]:
+    """Return the distinct (site, index) pairs that the user's `sites` stand for."""
     names = [sites] if isinstance(sites, str) else list(sites) if np.iterable(sites) else []
     if not names or not all(isinstance(name, str) for name in names):
         raise ValueError(f'`sites` is {sites!r}. Pass the name of a latent site, or several, such as ["b"].')

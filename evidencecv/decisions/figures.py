@@ -1,4 +1,4 @@
-"""The plots of sweeps. Matplotlib is imported only when one is drawn."""
+"""Plots of the tables of `sensitivity` and `sequential`. Matplotlib is imported only when one is drawn."""
 
 from __future__ import annotations
 
@@ -16,16 +16,24 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NEEDED = {"log_evidence", "std_error", "reliable"}
-_LOGARITHMIC = 30  # the ratio of the largest value to the least, from which the axis is
-_LEAST_LABELLED = 0.045  # of the axis's height: a grade's band that has room for its name
+_LOGARITHMIC = 30  # the least ratio of the largest value to the smallest at which the x-axis may be logarithmic
+_LEAST_LABELLED = 0.045  # the share of the plot's height that a grade's band needs to have room for its name
 
 
 @tolerates_underflow
 def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw a table made by `sensitivity`: the log Bayes factor over the grades of evidence, or without one, ln Z.
+    """Plot the log Bayes factor against the varied arguments, or ln Z if the table has no Bayes factors.
 
-    The band is +/- 2 standard errors. The argument with the most values runs along the axis, and each combination of
-    the others gets a line. Imprecise rows are squares, and unreliable ones crosses.
+    The argument with the most values runs along the x-axis, and each combination of the others gets a line, in a band
+    of +/- 2 standard errors. Imprecise rows are drawn as squares, and unreliable ones as crosses. Behind a Bayes
+    factor, shading marks the grades of evidence of Kass and Raftery (1995).
+
+    Args:
+        table: A table made by `sensitivity`.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
     """
     columns = list(getattr(table, "columns", ()))
     if not set(columns) >= _NEEDED or columns[0] == "log_evidence" or not len(table):
@@ -35,9 +43,16 @@ def plot_sensitivity(table: DataFrame, ax: Axes | None = None) -> Axes:
 
 @tolerates_underflow
 def plot_sequential(table: DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw a table made by `sequential`: the log Bayes factor as the rows come in, or without one, ln Z.
+    """Plot the log Bayes factor against the number of rows seen, or ln Z if the table has no Bayes factors.
 
-    The band is +/- 2 standard errors. Imprecise rows are squares, and unreliable ones crosses.
+    The band is +/- 2 standard errors. Imprecise rows are drawn as squares, and unreliable ones as crosses.
+
+    Args:
+        table: A table made by `sequential`.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
     """
     if not set(getattr(table, "columns", ())) >= {"rows", *_NEEDED} or not len(table):
         raise ValueError("`table` must be a DataFrame from evidencecv.sequential.")
@@ -49,6 +64,7 @@ def plot_sequential(table: DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def _draw(table: DataFrame, varied: list[str], ax: Axes | None) -> Axes:
+    """Plot `table` against the one of its `varied` columns that has the most values, and return the axes."""
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
@@ -85,6 +101,7 @@ def _draw(table: DataFrame, varied: list[str], ax: Axes | None) -> Axes:
 
 
 def _along(ax: Axes, column: Any, texts: list[str]) -> np.ndarray:
+    """Set up the x-axis for `column`, and return each row's position on it. `texts` are the values as strings."""
     if column.dtype.kind not in "iuf":
         names = list(dict.fromkeys(texts))
         ax.set_xticks(range(len(names)), [literal(name) for name in names])
@@ -97,7 +114,7 @@ def _along(ax: Axes, column: Any, texts: list[str]) -> np.ndarray:
 
 
 def _grades(ax: Axes) -> None:
-    """Bands that darken with the strength of the evidence, named at the right."""
+    """Shade a band for each grade of evidence, darker for stronger evidence, and name the bands at the right."""
     low, high = ax.get_ylim()
     low, high = (min(low, -0.05 * high), high) if 0 < low < high / 2 else (low, high)
     ticks = {}

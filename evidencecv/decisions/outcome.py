@@ -1,4 +1,4 @@
-"""What a table keeps of one run."""
+"""The summary of one run that a table keeps. It has no draws, so that a table of thousands of runs stays small."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from evidencecv.results.evidence import Evidence
 
 @dataclass(frozen=True)
 class Outcome:
-    """It holds no draws, so that a table of thousands of runs stays small."""
+    """The value, error, verdict and warnings of one run, or the exception that ended it."""
 
     log_evidence: float = np.nan
     std_error: float = np.nan
     verdict: str = "unreliable"
-    warning: str = ""
-    observed: dict[str, str] | None = None  # a digest of each observed site's data, if it had a run of its own
+    warning: str = ""  # all the warnings of the run, joined
+    observed: dict[str, str] | None = None  # a digest of each observed site's data; None if failed or reweighted
     error: Exception | None = field(default=None, compare=False)
 
     @classmethod

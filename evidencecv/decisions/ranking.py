@@ -5,13 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-OPEN_WITHIN = 2.0  # standard errors of a difference
-_NODES = 41
-_VAST = 1e6  # stands in for an infinite error
+OPEN_WITHIN = 2.0  # standard errors. The order of two models is left open if their log odds are this close to zero
+_NODES = 41  # nodes of the Gauss-Hermite rule
+_VAST = 1e6  # nats; stands in for an infinite error
 
 
 def rank(log_evidence: np.ndarray, std_error: np.ndarray, log_prior: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns that set models against each other, in the order given. The errors are taken to be independent."""
+    """Return the columns of the `compare` table that relate the models to each other, by column name.
+
+    Each argument and each column is (models,), in the same order. `log_prior` need not be normalised. Bayes factors are
+    against the most probable model, and the errors of the runs are taken to be independent.
+    """
     log_joint = log_evidence + log_prior
     best = int(np.argmax(log_joint))
     if log_joint[best] == -np.inf:
@@ -30,7 +34,11 @@ def rank(log_evidence: np.ndarray, std_error: np.ndarray, log_prior: np.ndarray)
 
 
 def _probability_errors(log_joint: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Sum the variance that each model's error causes, by quadrature: the delta method fails for large errors."""
+    """Return the standard error of each posterior probability, given the `errors` of the models' ln Z.
+
+    One model's ln Z at a time is perturbed by a Gaussian error, and the variances that these cause are added. Each
+    variance is found by Gauss-Hermite quadrature, since the delta method fails for large errors.
+    """
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     weights = weights / weights.sum()
     variance = np.zeros(len(log_joint))

@@ -1,4 +1,8 @@
-"""The evidence under a hypothesis: `restrict`."""
+"""`restrict`: the evidence of a model under a hypothesis, without the user having to rewrite the model.
+
+A point hypothesis *holds* latents: it fixes their values and drops their priors. A region hypothesis takes two runs,
+for the integral over the region and for the region's prior mass, and the evidence is their ratio.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +33,7 @@ from evidencecv.tracing.elements import Elements, Index, element_name, parsed_el
 from evidencecv.tracing.held import Declared, Held
 from evidencecv.tracing.region import REGION_WEIGHT, InRegion, listed
 
-_TRIALS = 256  # prior draws, of which one must allow the held values
+_TRIALS = 256  # the most draws at which a held value is tested against its support
 
 Model = Callable[..., Any]
 
@@ -43,19 +47,23 @@ def restrict(
     where: Callable[[dict[str, Any]], Any] | None = None,
     **options: Any,
 ) -> Evidence:
-    """The evidence of a model under a hypothesis, ready for `compare` and `bayes_factor`.
+    """Estimate the evidence of a model under a hypothesis: `fix`, `where` or both.
 
     Args:
-        model: A NumPyro model, as for `estimate`.
-        data: Its data, as for `estimate`.
+        model: A model, as for `estimate`.
+        data: The model's data, as for `estimate`.
         fix: Values by latent site. Each such site is held at its value, and its prior is dropped. A name such as
             `"b[1]"` holds one element.
-        where: A test of one draw's latent and deterministic sites, such as `lambda s: s["a"] > s["b"]`. The prior is
-            cut to the region where it holds, and renormalised. The error includes that of the region's prior mass.
-        options: Those of `estimate`.
+        where: A function of one draw's latent and deterministic sites that returns true or false, such as
+            `lambda s: s["a"] > s["b"]`. The prior is restricted to the region where it is true, and renormalised.
+        options: The keyword options of `estimate`.
+
+    Returns:
+        The result under the hypothesis, ready for `compare` and `bayes_factor`. With `where`, its standard error
+            includes that of the region's prior mass.
 
     Raises:
-        ModelError: For an unknown site, a value outside its site's support, or a region that has no prior mass.
+        ModelError: If a site is unknown, a value is outside its site's support, or the region has no prior mass.
     """
     checked, setting = read_options("restrict", options)
     if not fix and where is None:
@@ -79,7 +87,10 @@ def restrict(
 
 
 def holding(model: Model, data: Any, numbers: dict[str, np.ndarray]) -> Held:
-    """Return the model with these values held. A flat site that is held loses the sites that were its prior."""
+    """Return the model with latent sites, or their elements, held at `numbers`.
+
+    A factor that acts as the prior of flat sites is dropped if all of those sites are held.
+    """
     priors: dict[str, frozenset[str]] = {}
     with suppress(ModelError):  # the fault may be in a site that is held
         priors = survey_of(model, data).unnormalised
@@ -88,7 +99,7 @@ def holding(model: Model, data: Any, numbers: dict[str, np.ndarray]) -> Held:
 
 
 def _with_held_values(error: ModelError, held: Held, data: Any) -> ModelError:
-    """The error again, naming the held values: the model may be sound without them."""
+    """Return a version of `error` that names the held values, since the model may be valid without them."""
     values = " and ".join(f"'{name}' at {np.array2string(own, threshold=8)}" for name, own in held.values.items())
     compiled, problem = CompiledModel(held, data), str(error)
     counts = fault_counts(compiled)
@@ -103,6 +114,7 @@ def _with_held_values(error: ModelError, held: Held, data: Any) -> ModelError:
 
 
 def _numbers(fix: Any) -> dict[str, np.ndarray]:
+    """Return the user's `fix` as finite float arrays by name."""
     if not isinstance(fix, Mapping):
         raise TypeError(f'`fix` is {fix!r}. Pass values by site, such as {{"effect": 0.0}}.')
     values = {name: np.array(value) for name, value in fix.items()}
@@ -113,7 +125,10 @@ def _numbers(fix: Any) -> dict[str, np.ndarray]:
 
 
 def _elements(numbers: Mapping[str, np.ndarray]) -> Elements:
-    """Return those whose names may stand for elements. If a whole site has such a name, no other site is met by it."""
+    """Return the entries of `numbers` with names such as "b[1]", as values by site and index.
+
+    Such a name may also be that of a whole site. Its entry here then matches no site, and has no effect.
+    """
     elements: dict[str, dict[Index, float]] = {}
     for name, value in numbers.items():
         if parsed := parsed_element(name):
@@ -125,9 +140,10 @@ def _elements(numbers: Mapping[str, np.ndarray]) -> Elements:
 
 
 def check_held(held: Held, data: Any, argument: str) -> None:
-    """Raise `ModelError` unless the values are of latent sites, and within their supports.
+    """Raise `ModelError` unless the held values belong to latent sites and lie within their supports.
 
-    A support may depend on other latents, so it is tried at prior draws.
+    A support may depend on other latents, so a value passes if it is allowed at any of several draws from a widened
+    prior. `argument` names the user's argument that gave the values, for the message.
     """
     trial = replace(held, trial=True, met={})
     target = Target.of(CompiledModel(trial, data))
@@ -157,6 +173,7 @@ def check_held(held: Held, data: Any, argument: str) -> None:
 
 
 def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Options, setting: Setting) -> Evidence:
+    """Return the evidence given `where`: the integral over the region, divided by the region's prior mass."""
     started = time.perf_counter()
     observed = survey_of(held, data).observed
     with labelled("prior mass", started):
@@ -168,7 +185,10 @@ def _in_region(held: Held, data: Any, where: Callable[..., Any], options: Option
 
 
 def _prior_mass(prior: InRegion, data: Any, options: Options, setting: Setting) -> Evidence:
-    """The evidence of no data, over the region. The latents that have no bearing on it are held."""
+    """Return the region's prior mass, as the evidence over the region of a model with no likelihood.
+
+    Latents on which the region does not depend are held, so that they add no dimensions to the integral.
+    """
     assert isinstance(prior.model, Held)
     survey = survey_of(prior, data)
     if survey.shapes[REGION_WEIGHT]:

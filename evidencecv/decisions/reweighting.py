@@ -1,8 +1,9 @@
-"""The evidence of a model, from the posterior draws of its neighbours: the same model at other values of its arguments.
+"""Estimate a model's evidence from the posterior draws of the same model at nearby values of its arguments.
 
-With joint densities p_k and evidences Z_k, the evidence of p is the sum over k of the mean, under posterior k, of
-r = p / sum_j (p_j / Z_j) (Veach and Guibas 1995). That takes no search: NumPyro's own density is evaluated at each
-draw, for the sites that differ.
+A finished run whose draws are reused is a *donor*. Let donor k have the joint density p_k and the evidence Z_k, let the
+new model have the joint density p, and define r = p / sum_k (p_k / Z_k). Then p = sum_k r p_k / Z_k, so the evidence of
+p is the sum over the donors of the posterior mean of r. This is multiple importance sampling with the balance heuristic
+(Veach and Guibas 1995). It needs no search, only NumPyro's density at each draw, for the sites that differ.
 """
 
 from __future__ import annotations
@@ -23,22 +24,25 @@ from evidencecv.results.expectation import weighted_mean
 from evidencecv.results.likelihood import Likelihood
 from evidencecv.results.posterior import Posterior, Sites, first_of_each
 
-_REWEIGHTED = Effort(least=512, most=16384, work=2**31)  # draws of each neighbour
-_SCOUTS = Effort(least=256, most=2048, work=2**27)
-_MOST_NUMBERS = 2**24
-_WIDTHS = (1.0, 1.0, 2.0, 3.0)  # of the scouts: draws of the prior, and of wider ones
+_REWEIGHTED = Effort(least=512, most=16384, work=2**31)  # the draws that are kept of each donor
+_SCOUTS = Effort(least=256, most=2048, work=2**27)  # the draws in `Joint.scouts`
+_MOST_NUMBERS = 2**24  # bounds the base normals of a donor's draws (128 MB). The scouts get a sixteenth of it
+_WIDTHS = (1.0, 1.0, 2.0, 3.0)  # standard deviations of the scouts' base normals, in turn; 1 is the prior itself
 
 
 @dataclass(frozen=True, eq=False)
 class TargetDraws:
-    """Points of a target. A latent is computed only if it is asked for: an inner one takes its inner integral again."""
+    """Draws of a target as base normals, (n, dim), with a cache of the latents' values at them.
+
+    A latent is computed only on request, since one that was integrated out needs its inner integral again.
+    """
 
     target: Target
     points: np.ndarray
     _latents: Sites = field(default_factory=dict)
 
     def latents(self, names: list[str]) -> Sites:
-        """All of them, with zeros for those not named."""
+        """Return every latent site at the draws. Those in `names` are computed; the others may be zeros."""
         if missing := [name for name in names if name not in self._latents]:
             found = self.target.values(self.points, np.random.default_rng(0).random(len(self.points)), missing)
             self._latents.update({name: values.astype(float) for name, values in found.items()})
@@ -48,24 +52,26 @@ class TargetDraws:
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """A model's density at values of its latents, site by site."""
+    """A model's joint density as NumPyro computes it, site by site, with a cache of the values found so far."""
 
     compiled: CompiledModel
     _totals: dict[tuple[TargetDraws, tuple[str, ...]], np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
+        """A digest of the computation of each site's log-density. Sites with equal digests cancel between models."""
         trace = self.compiled.reference_trace
         return {name: trace.fingerprint("totals", [name]) for name in trace.shapes["totals"]}
 
     @cached_property
     def scouts(self) -> TargetDraws:
+        """Draws from the prior and from widened priors, which look for large values of r where no donor has draws."""
         count = int(np.clip(_MOST_NUMBERS // 16 // self.compiled.dim, 32, _SCOUTS.at(self.compiled.program.cost)))
         noise = np.random.default_rng(0).standard_normal((count, self.compiled.dim))
         return TargetDraws(Target.of(self.compiled), np.resize(_WIDTHS, count)[:, None] * noise)
 
     def log_density(self, sample: TargetDraws, sites: list[str]) -> np.ndarray:
-        """Of these sites alone."""
+        """Return the summed log-density of `sites` at each draw of `sample`."""
         if (key := (sample, tuple(sites))) not in self._totals:
             trace = self.compiled.reference_trace
             latents = sample.latents(list(compress(sorted(self.compiled.survey.sites), trace.needs("totals", sites))))
@@ -73,7 +79,11 @@ class Joint:
         return self._totals[key]
 
     def resembles(self, other: Joint) -> bool:
-        """Whether both are densities of the same latents, and are NumPyro's with nothing amended or to remark."""
+        """Return whether one model's draws can be reweighted to the other.
+
+        The two must have the same latent and observed sites, masks and limits on latents. They must also have the same
+        warnings from their model setup, since a reweighted value gets no checks of its own.
+        """
 
         def outline(compiled: CompiledModel) -> object:
             survey = compiled.survey
@@ -86,7 +96,10 @@ class Joint:
 
 @dataclass(frozen=True, eq=False)
 class Donor:
-    """A reliable result, with its draws of some weight."""
+    """A reliable result whose draws can be reweighted.
+
+    `posterior` holds the first of its draws, and `sample` holds those of them that have nonzero weight.
+    """
 
     result: Evidence
     joint: Joint
@@ -95,7 +108,11 @@ class Donor:
 
     @classmethod
     def of(cls, result: Evidence) -> Donor | None:
-        """None if the draws cannot be reused, or if a Python likelihood would make that as costly as a new run."""
+        """Return `result` as a donor, or None if its draws cannot be reused.
+
+        That includes a likelihood with a Python callback or a `while_loop`, for which reweighting may cost as much as a
+        new run.
+        """
         likelihood = result._likelihood
         if not (result.reliable and isinstance(likelihood, Likelihood)):
             return None
@@ -109,10 +126,14 @@ class Donor:
 
 
 def reweighted(joint: Joint, donors: list[Donor]) -> tuple[float, float]:
-    """ln Z and its standard error, which is infinite if the donors say nothing of it.
+    """Return ln Z of `joint` and its standard error, or (NaN, inf) if the donors say nothing about it.
 
-    The donors' draws may have missed about one draw's worth of their posteriors. The error allows for that mass to lie
-    where r is largest, among those draws and the scouts of the model's own prior.
+    Each donor adds two errors: that of its mean of r, and that of its own ln Z_k times dZ / d ln Z_k. The derivative of
+    r with respect to ln Z_k is r times donor k's share of the denominator of r, so dZ / d ln Z_k is the sum of the
+    donors' means of that product. The donors are independent, and their errors add in quadrature.
+
+    A donor's draws may also have missed about one effective draw's worth of its posterior. The error allows for that
+    mass to lie where r is largest, among the donors' draws and the scouts.
     """
     donors = [donor for donor in donors if donor.joint.resembles(joint)]
     if not donors:
@@ -121,7 +142,7 @@ def reweighted(joint: Joint, donors: list[Donor]) -> tuple[float, float]:
     top = np.max([log_ratios.max() for log_ratios, _ in ratios])
     if not np.isfinite(top):
         return np.nan, np.inf
-    # Beside each mean of r: how it moves with each donor's ln Z.
+    # The first column is r, and the others are its derivatives with respect to each donor's ln Z.
     columns = [np.exp(log_ratios - top)[:, None] * np.column_stack([np.ones(len(s)), s]) for log_ratios, s in ratios]
     means = [weighted_mean(donor.posterior, own) for donor, own in zip(donors, columns, strict=True)]
     total, *parts = np.sum([mean.value for mean in means], axis=0)
@@ -135,7 +156,10 @@ def reweighted(joint: Joint, donors: list[Donor]) -> tuple[float, float]:
 
 
 def _log_ratios(joint: Joint, sample: TargetDraws, donors: list[Donor]) -> tuple[np.ndarray, np.ndarray]:
-    """ln r at each draw, and (draws, donors): each donor's share of its denominator. Sites that are alike cancel."""
+    """Return ln r at each draw, and each donor's share of the denominator of r, of shape (draws, donors).
+
+    Sites whose density is the same in all the models cancel, and are not evaluated.
+    """
     sites = [name for name, own in joint.fingerprints.items() if any(d.joint.fingerprints[name] != own for d in donors)]
     own, *theirs = (
         each.log_density(sample, sites) if sites else np.zeros(len(sample.points))

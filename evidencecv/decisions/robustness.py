@@ -1,4 +1,4 @@
-"""How a conclusion moves with a model's arguments, such as the scale of a prior: `sensitivity`."""
+"""`sensitivity`: how the evidence, or a Bayes factor, changes with a model's arguments, such as a prior's scale."""
 
 from __future__ import annotations
 
@@ -37,17 +37,25 @@ def sensitivity(
     against: Model | Evidence | None = None,
     **options: Any,
 ) -> DataFrame:
-    """The evidence at each combination of values of the model's arguments, as a table for `plot_sensitivity`.
+    """Estimate the evidence at each combination of values of some of the model's arguments.
+
+    Where it can, it runs only a few combinations in full. Each of the others reweights the posterior draws of its
+    neighbours, and gets a run of its own only if that does not reach `tol`. Rows that share neighbours have correlated
+    errors.
 
     Args:
-        model: A NumPyro model, as for `estimate`.
-        data: Its data, as for `estimate`.
+        model: A model, as for `estimate`.
+        data: The model's data, as for `estimate`.
         vary: The values to try, by argument, such as `{"scale": [0.1, 0.5, 1.0]}`. They override `data`.
-        against: A result, or a model, for Bayes factors against it. A model gets the arguments that it takes.
-        options: Those of `estimate`. Its limits hold for each run, and `checkpoint` names a directory.
+        against: A result or another model. If it is given, the table has the Bayes factors of `model` against it. A
+            model gets those of the varied arguments that it takes.
+        options: The keyword options of `estimate`, except `posterior`. The limits apply to each run, and `checkpoint`
+            names a directory.
 
-    A few rows are estimated. The rest reweight their neighbours' draws, wherever that reaches `tol`. A value at which
-    the model fails gets a warning and a row of NaN.
+    Returns:
+        A table for `plot_sensitivity`, with a row for each combination. Its columns are the varied arguments,
+            `log_evidence`, `std_error` and `reliable`. With `against`, it also has `log_bayes_factor` and
+            `log_bayes_factor_error`. A combination at which a model fails gets a warning and a row of NaN.
     """
     checked, setting = read_options("sensitivity", options)
     if setting.posterior is not None:
@@ -67,6 +75,7 @@ def sensitivity(
     rows = list(product(*(range(len(values)) for values in grid.values())))
     sweeps, positions = {}, {}
     for role, each in models.items():
+        # Rows that differ only in arguments which this model does not take share one case.
         own = {axis: name for axis, name in enumerate(grid) if takes(each, name)}
         own_rows = [tuple(row[axis] for axis in own) for row in rows]
         distinct = {row: position for position, row in enumerate(dict.fromkeys(own_rows))}
@@ -94,6 +103,7 @@ def sensitivity(
 
 
 def _grid(vary: Any, models: dict[str, Model], data: Any) -> dict[str, list[Any]]:
+    """Return the user's `vary` as a checked list of values for each argument."""
     example = 'such as {"scale": [0.1, 0.5, 1.0]}'
     if not callable(models["model"]):
         bind(models["model"], data)
@@ -115,7 +125,7 @@ def _grid(vary: Any, models: dict[str, Model], data: Any) -> dict[str, list[Any]
 
 
 def _places(values: list[Any]) -> np.ndarray:
-    """Numbers are neighbours by their size, and other values as they are listed."""
+    """Return the position of each value along its axis of the grid: by size for numbers, and otherwise as listed."""
     numeric = all(isinstance(value, Real) for value in values)
     return np.argsort(np.argsort(values, kind="stable")) if numeric else np.arange(len(values))
 

@@ -1,6 +1,8 @@
-"""Runs on many cases of one model: its data sets, its first rows, or each of its effects held.
+"""Run many cases of one model, for `estimate_many`, `sequential` and `effects`.
 
-The first case is searched in full. The others start from its fit, so that none depends on which others have ended.
+A *case* is a model with its data: one data set, one count of rows, or one coefficient held. Cases that trace alike
+share compiled programs. The *lead*, which is the first case that does not fail, is searched in full. The later searches
+start from the lead's fit alone, so that no result depends on the order in which the others finish.
 """
 
 from __future__ import annotations
@@ -37,7 +39,11 @@ Row = tuple[int, str, Any]  # a position, a label, and the item from which the c
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """`case` turns an item into a model and its data. The runs have independent seeds."""
+    """The cases of one model, and the options with which each is run.
+
+    `case` turns an item into a model and its data. `name` and an item's position set the seed of its run, so the runs
+    are independent, and also name its checkpoint file.
+    """
 
     name: str
     case: Callable[[Any], tuple[Callable[..., Any], Any]]
@@ -45,7 +51,11 @@ class Series:
     setting: Setting
 
     def run(self, items: Sequence[Any], labels: Sequence[str]) -> list[Outcome]:
-        """Return an outcome for each item. One that fails costs none of the others."""
+        """Return an outcome for each item, in order. An item that fails gets a failed outcome, and the others go on.
+
+        `labels` name the items in the progress bar and in checkpoint files. The lead runs in this process. The later
+        items go to the executor if that has worker processes.
+        """
         rows: list[Row] = list(zip(range(len(items)), labels, items, strict=True))
         outcomes: list[Outcome] = []
         worker, has_led = _Worker(self), False
@@ -55,12 +65,12 @@ class Series:
                 has_led |= not outcomes[-1].error
                 watch(range(len(outcomes)))
         rest = rows[len(outcomes) :]
-        return outcomes + (_spread(worker, rows[len(outcomes) - 1], rest) if rest else [])
+        return outcomes + (_run_on_workers(worker, rows[len(outcomes) - 1], rest) if rest else [])
 
 
 @dataclass(eq=False)
 class _Worker:
-    """What one process keeps between the runs of a series."""
+    """What one process keeps between the runs of a series: the compiled programs, and the lead's fit in `start`."""
 
     series: Series
     start: Start = field(default_factory=Start)
@@ -70,7 +80,7 @@ class _Worker:
         return SeriesCompiler(self.series.options.proposal == "prior")
 
     def lead(self, row: Row) -> Outcome:
-        """As `outcome`, and its fit becomes the start of the later runs."""
+        """Return the outcome of `row`. If it is reliable and `search` is "auto", later runs start from its fit."""
         starts: list[Start] = []
 
         def finish(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
@@ -82,6 +92,7 @@ class _Worker:
         return outcome
 
     def outcome(self, row: Row, finish: Any = over_everything) -> Outcome:
+        """Return the outcome of `row`. `finish` turns the fitted proposal into a result, as in `pipeline.conduct`."""
         (position, label, item), series, started = row, self.series, time.perf_counter()
         options = replace(
             series.options, seed=(*series.options.seed, *series.name.encode(), position), start=self.start
@@ -94,17 +105,22 @@ class _Worker:
                 case = series.case(item)
                 compiled = self.compiler.quickly(*case) or self.compiler.in_full(*case)
                 return Outcome.of(conduct_compiled(compiled, options, setting, started, finish))
-        except (EvidenceWarning, Refused):  # no failures of the case. The first is raised only if warnings are errors
-            raise
+        except (EvidenceWarning, Refused):
+            raise  # a warning that the user has made an error, or a refused checkpoint, is not a failure of the case
         except Exception as error:
             return Outcome.failed(error)
 
     def identity(self, row: Row) -> Identity:
+        """Return the identity of the case of `row`, by which two processes check that they have the same model."""
         with serial_blas():
             return Identity.of(self.compiler.in_full(*self.series.case(row[2])))
 
 
-def _spread(here: _Worker, lead: Row, rows: list[Row]) -> list[Outcome]:
+def _run_on_workers(here: _Worker, lead: Row, rows: list[Row]) -> list[Outcome]:
+    """Return the outcomes of `rows`, run on the executor's workers.
+
+    The rows that reach a worker whose model differs from this process's are run by `here` instead.
+    """
     setting = here.series.setting
     series = replace(here.series, setting=replace(setting, executor=None, progress_bar=False))
     outcomes: dict[int, Outcome] = {}
@@ -127,7 +143,7 @@ def _spread(here: _Worker, lead: Row, rows: list[Row]) -> list[Outcome]:
 
 @traces_user_code
 def _set_up(shared: tuple[Series, Start, Row, Identity]) -> _Worker | None:
-    """Return None if this process has another model under the same name."""
+    """Return the state for a worker process, or None if its model for the lead differs from the caller's."""
     series, start, lead, identity = shared
     try:
         worker = _Worker(series, start)
@@ -138,5 +154,6 @@ def _set_up(shared: tuple[Series, Start, Row, Identity]) -> _Worker | None:
 
 @tolerates_underflow
 def _on_worker(worker: _Worker | None, job: bytes) -> Outcome | None:
+    """Return the outcome of the pickled row `job`, or None if this process has a different model."""
     outcome = worker.outcome(cloudpickle.loads(job)) if worker else None
     return Outcome.failed(portable(outcome.error)) if outcome and outcome.error else outcome

@@ -1,4 +1,4 @@
-"""One model's evidence on many data sets: `estimate_many`."""
+"""`estimate_many`: one model's evidence on many data sets, which share compiled programs and a first fit."""
 
 from __future__ import annotations
 
@@ -27,20 +27,21 @@ Model = Callable[..., Any]
 def estimate_many(
     model: Model, datasets: Iterable[Any] | Mapping[Any, Any], against: Model | None = None, **options: Any
 ) -> DataFrame:
-    """The evidence of a model on each of many data sets, for design analyses and simulation studies.
+    """Estimate the evidence of a model on each of many data sets, for design analyses and simulation studies.
 
     Args:
         model: A NumPyro or PyMC model, as for `estimate`.
-        datasets: A sequence or mapping of data sets, each as the `data` of `estimate`. For a PyMC model, each is a dict
-            of values for its `Data`.
-        against: Another model, for Bayes factors against it. Each model gets the keys of a dict that it takes.
-        options: Those of `estimate`. They hold for each run, but `executor` spreads whole runs, and `checkpoint` names
-            a directory.
+        datasets: A sequence, a mapping or a pandas `groupby` of data sets, each like the `data` of `estimate`. For a
+            PyMC model, each is a dict of values for its `Data`.
+        against: Another model. If it is given, the table has the Bayes factors of `model` against it. If a data set is
+            a dict, each model gets the keys that it takes.
+        options: The keyword options of `estimate`, except `posterior`. They apply to each run, but `executor` spreads
+            whole runs over its workers, and `checkpoint` names a directory.
 
     Returns:
         A table with a row for each data set, under its key or position, and the columns `log_evidence`, `std_error` and
-        `reliable`; with `against`, also `log_bayes_factor` and `log_bayes_factor_error`. A data set on which a model
-        fails gets a warning and a row of NaN.
+            `reliable`. With `against`, it also has `log_bayes_factor` and `log_bayes_factor_error`. A data set on which
+            a model fails gets a warning and a row of NaN.
     """
     import pandas
 
@@ -63,12 +64,13 @@ def estimate_many(
 
 
 def _case(reader: Callable[[Any], tuple[Model, Any]], priors: tuple[str, ...], dataset: Any) -> tuple[Model, Any]:
+    """Return the model for one data set, with its `priors` declared, and the part of the data that it takes."""
     model, data = reader(dataset)
     return Declared(model, frozenset(priors)) if priors else model, share_of(model, data)
 
 
 def _read(datasets: Any) -> tuple[list[Any], list[Any]]:
-    """Return their keys, and the data sets."""
+    """Return the keys of the data sets, or their positions if they have no keys, and the data sets themselves."""
     if is_table(datasets) or isinstance(datasets, str | bytes) or not isinstance(datasets, Iterable):
         raise TypeError(
             f"`datasets` is a {type(datasets).__name__}. Pass a list or a dict of data sets. To split a table, pass "

@@ -14,11 +14,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 COLUMNS = ("log_evidence", "std_error", "reliable", "log_bayes_factor", "log_bayes_factor_error")
-_MOST_LISTED = 10  # messages, and rows in each
+_MOST_LISTED = 10  # the most distinct warnings that are given in full, and the most rows that each one names
 
 
 def notices_of(subject: str, labels: Sequence[str], outcomes: Sequence[Outcome]) -> list[str]:
-    """Return each message once, with the rows that it is about. If every row failed, raise the first error."""
+    """Return each distinct warning of the `outcomes` once, after `subject` and the `labels` of the rows that gave it.
+
+    Warnings of unreliable rows come first. If every row failed, raise the first row's error instead.
+    """
     if all(outcome.error for outcome in outcomes):
         raise outcomes[0].error or AssertionError
     about: dict[str, list[str]] = {}
@@ -37,7 +40,7 @@ def _listed(labels: list[str]) -> str:
 
 
 def mismatches(ours: list[Outcome], theirs: list[Outcome] | None) -> list[str]:
-    """Return the warnings that two models saw different data, from the rows that both estimated."""
+    """Return warnings that two models saw different data, from the rows at which both had a run of their own."""
     found = []
     for one, other in zip(ours, theirs or (), strict=False):
         if one.observed is not None and other.observed is not None:
@@ -48,7 +51,15 @@ def mismatches(ours: list[Outcome], theirs: list[Outcome] | None) -> list[str]:
 def tabulated(
     varied: dict[str, list[Any]], ours: list[Outcome], theirs: list[Outcome] | None, index: Any = None
 ) -> DataFrame:
-    """Return a table with the `varied` columns first, and with Bayes factors if there are `theirs`."""
+    """Return the table of a model's outcomes, with `attrs["imprecise"]` naming its imprecise rows.
+
+    Args:
+        varied: The first columns, by name, which say what differs between the rows.
+        ours: The model's outcome for each row.
+        theirs: Another model's outcome for each row, or None. They add the Bayes factors of `ours` against them, and a
+            row is then reliable only if both of its outcomes are.
+        index: The labels of the rows. None numbers them.
+    """
     from evidencecv.decisions.table import Table
 
     def columns(outcomes: list[Outcome]) -> list[np.ndarray]:

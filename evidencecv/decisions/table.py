@@ -13,7 +13,10 @@ from evidencecv.results.plots import imprecise_rows
 
 
 class Table(pandas.DataFrame):
-    """In a narrow terminal pandas would hide the middle columns; these wrap. It is pickled as a plain DataFrame."""
+    """A DataFrame whose columns wrap in a narrow terminal, where pandas would hide the middle ones.
+
+    A footnote names the imprecise rows. It is pickled as a plain DataFrame.
+    """
 
     @property
     def _constructor(self) -> type[Table]:
