@@ -1,4 +1,7 @@
-"""Legendre and Fourier tensor bases on the unit cube."""
+"""Legendre and Fourier tensor bases on the unit cube, which supply the control variates.
+
+Each one-dimensional function is orthogonal to the constant, so every product but the constant has an integral of zero.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +17,7 @@ __all__ = ["Basis", "Controls", "Fourier", "Legendre", "fourier_table", "legendr
 
 
 def legendre_table(x: np.ndarray, degree: int) -> np.ndarray:
-    """The orthonormal polynomials on [0, 1] at `x`, constant first: (degree + 1, *x.shape)."""
+    """Return the orthonormal Legendre polynomials on [0, 1] at `x`, constant first, as (degree + 1, *x.shape)."""
     centred = 2.0 * np.asarray(x, dtype=float) - 1.0
     table = np.empty((degree + 1, *centred.shape))
     table[0] = 1.0
@@ -30,7 +33,7 @@ def legendre_table(x: np.ndarray, degree: int) -> np.ndarray:
 
 
 def fourier_table(x: np.ndarray, degree: int) -> np.ndarray:
-    """1, then sqrt(2) times cos(2 pi x), sin(2 pi x), cos(4 pi x) and so on: (degree + 1, *x.shape)."""
+    """Return 1, then sqrt(2) times cos(2 pi x), sin(2 pi x), cos(4 pi x) and so on, as (degree + 1, *x.shape)."""
     angle = 2 * np.pi * np.asarray(x, dtype=float)
     table = np.empty((degree + 1, *angle.shape))
     table[0] = 1.0
@@ -57,10 +60,10 @@ class Basis(ABC):
     @staticmethod
     @abstractmethod
     def table(x: np.ndarray, degree: int) -> np.ndarray:
-        """The one-dimensional functions at `x`, constant first."""
+        """Return the one-dimensional functions at `x`, constant first, as (degree + 1, *x.shape)."""
 
     def size(self, dim: int) -> int:
-        """The number of controls in `dim` dimensions, counted without listing them."""
+        """Return the number of controls in `dim` dimensions, without listing them."""
         slots, total = self._caps(dim)
         if total == dim * self.degree:
             return (self.degree + 1) ** slots - 1
@@ -74,7 +77,7 @@ class Basis(ABC):
         return count
 
     def bind(self, dim: int) -> TensorControls:
-        """The controls on [0, 1]^dim."""
+        """Return the controls on [0, 1]^dim, or raise `TooLargeError` if their list cannot fit in memory."""
         slots, total = self._caps(dim)
         size = self.size(dim)
         check_memory(
@@ -94,7 +97,7 @@ class Basis(ABC):
         return TensorControls(self.table, top, codes[np.argsort((codes % (top + 1)).sum(axis=1), kind="stable")])
 
     def _caps(self, dim: int) -> tuple[int, int]:
-        """The most coordinates and the highest total degree that a control can have."""
+        """Return the most coordinates and the highest total degree that a control can have."""
         dim = check_count("dim", dim)
         slots = min(dim, self.interactions or dim, self.total_degree or dim)
         return slots, min(slots * self.degree, self.total_degree or slots * self.degree)

@@ -1,4 +1,4 @@
-"""Checks on arguments and on the memory that a request needs."""
+"""Check arguments and the memory that a request needs, so that a bad call fails early and says what to change."""
 
 import math
 import os
@@ -7,8 +7,8 @@ from numbers import Integral
 from pathlib import Path
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_ASSUMED_MEMORY = 16 * 2**30
-_ALWAYS_FITS = 2**27
+_ASSUMED_MEMORY = 16 * 2**30  # bytes, where the system does not report its memory
+_ALWAYS_FITS = 2**27  # bytes; a request up to this size is granted without asking the system
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -16,7 +16,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def check_count(name: str, value: object, least: int = 1) -> int:
-    """`value` as an int, provided that it is a whole number no smaller than `least`."""
+    """Return `value` as an int, or raise `ValueError` unless it is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
@@ -28,7 +28,7 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
 
 
 def machine_memory() -> int:
-    """Bytes of physical memory, or the container's limit where that is lower."""
+    """Return the bytes of physical memory, or the container's limit where that is lower."""
     try:
         total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
@@ -42,7 +42,10 @@ def machine_memory() -> int:
 
 
 def check_memory(numbers: int, request: str, remedy: str) -> None:
-    """Refuse a request for `numbers` 8-byte values if they would take over three quarters of the memory."""
+    """Raise `TooLargeError` if so many 8-byte `numbers` would take over three quarters of the memory.
+
+    The message begins with `request`, a noun phrase, and ends with `remedy`, a sentence.
+    """
     needed = 8 * numbers
     if needed > _ALWAYS_FITS and needed > 3 * machine_memory() // 4:
         raise TooLargeError(
@@ -52,7 +55,7 @@ def check_memory(numbers: int, request: str, remedy: str) -> None:
 
 
 def readable(amount: float) -> str:
-    """An amount for a message. Counts of tensor products can exceed the range of a float."""
+    """Return `amount` as text for a message. It may exceed the range of a float, as counts of tensor products do."""
     if amount >= 10**12:
         return f"1e{math.log10(amount):.0f}"
     return f"{amount:,}" if isinstance(amount, int) else f"{amount:,.1f}"

@@ -1,4 +1,8 @@
-"""Sets of control variates: functions on the unit cube whose integrals are zero."""
+"""Sets of control variates, or *controls*: functions on the unit cube whose integrals are zero.
+
+A tensor basis can be too large to tabulate at every point. So a set evaluates only the controls that are asked for, and
+where it saves work, writes each as the product of two functions from short lists.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,8 +12,8 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 Indices = np.ndarray | Sequence[int]
-Term = tuple[tuple[int, int], ...]
-Table = Callable[[np.ndarray, int], np.ndarray]
+Term = tuple[tuple[int, int], ...]  # a control's (coordinate, degree) pairs
+Table = Callable[[np.ndarray, int], np.ndarray]  # (x, degree) -> one-dimensional functions, as `Basis.table`
 
 _BLOCK = 2**17  # numbers handled at a time, so that a block stays in the cache
 _MATMUL_ADVANTAGE = 24  # multiply-adds of a matrix product that cost as much as one entry read from memory
@@ -23,24 +27,27 @@ class Controls(Protocol):
         """The number of controls."""
 
     def columns(self, points: np.ndarray, which: Indices | None = None) -> np.ndarray:
-        """The controls numbered `which` (all by default) at the points, as (n, len(which))."""
+        """Return the controls numbered `which` (all by default) at the points, as (n, len(which))."""
 
     def terms(self, which: Indices) -> list[Term]:
-        """The (coordinate, degree) pairs that describe each control."""
+        """Return the (coordinate, degree) pairs that describe each control in `which`."""
 
     def combine(self, points: np.ndarray, which: Indices, coefficients: np.ndarray) -> np.ndarray:
-        """`columns(points, which) @ coefficients`, in bounded memory."""
+        """Return `columns(points, which) @ coefficients`, without holding all the columns in memory."""
 
 
 def row_blocks(rows: int, width: int) -> list[slice]:
-    """Slices that cut a (rows, width) computation into small pieces."""
+    """Return slices that divide the rows of a (rows, width) computation into blocks that fit the cache."""
     step = max(256, _BLOCK // max(1, width))
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
 @dataclass(frozen=True)
 class Factorisation:
-    """Control j is the product of the partial products `left[left_of[j]]` and `right[right_of[j]]`."""
+    """Controls as products of two factors: control j is `left[left_of[j]]` times `right[right_of[j]]`.
+
+    `left` and `right` list the distinct factors, coded as in `TensorControls`.
+    """
 
     left: np.ndarray
     left_of: np.ndarray
@@ -69,14 +76,14 @@ class Factored(Protocol):
     def split(self) -> Factorisation: ...
 
     def halves(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The functions of `split.left` and of `split.right`, one to a row."""
+        """Return the functions of `split.left` and of `split.right` at the points, each as (functions, n)."""
 
 
 class TensorControls:
-    """Products of one-dimensional orthonormal functions.
+    """Controls that are products of one-dimensional orthonormal functions.
 
-    `codes` is (controls, slots). A slot holds coordinate x (degree + 1) + the factor's degree; the unused slots come
-    first and hold 0, which is the constant function.
+    `codes` is (controls, slots), with one slot for each factor. The factor of degree k in coordinate i has the code i *
+    (degree + 1) + k. Unused slots come first and hold 0, which is the constant function.
     """
 
     def __init__(self, table: Table, degree: int, codes: np.ndarray) -> None:
@@ -118,7 +125,7 @@ class TensorControls:
         return self.products(points, self.split.left), self.products(points, self.split.right)
 
     def products(self, points: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        """The functions that `codes` describes, one to a row: (len(codes), n)."""
+        """Return the functions that `codes` describes at the points, as (len(codes), n)."""
         result = np.empty((len(codes), len(points)))
         if len(codes):
             evaluate = self._evaluator(codes)
@@ -130,7 +137,7 @@ class TensorControls:
         return self.codes[np.asarray(which, dtype=np.intp)]
 
     def _evaluator(self, codes: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Points to products, tabulating only the coordinates and degrees in use."""
+        """Return a function from points to these products, which tabulates only the coordinates and degrees in use."""
         coordinates, degrees = np.divmod(codes, self.stride)
         used, position = np.unique(coordinates, return_inverse=True)
         lines = degrees * len(used) + position.reshape(codes.shape)
@@ -147,7 +154,7 @@ class TensorControls:
         return evaluate
 
     def split_of(self, codes: np.ndarray) -> Factorisation:
-        """Halve each product by its slots or by its coordinates, whichever leaves fewer distinct halves."""
+        """Return the products split in two, by slots or by coordinates, whichever leaves fewer pairs of factors."""
         slots = codes.shape[1]
         on_left = [np.arange(slots) < slots // 2]
         if slots > 2:
@@ -157,7 +164,7 @@ class TensorControls:
 
 
 def _distinct(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct products, and where each row is among them. Many times faster than `np.unique(axis=0)`."""
+    """Return the distinct products and each row's index among them, many times faster than `np.unique(axis=0)`."""
     codes = np.sort(codes, axis=1)
     order = np.lexsort(codes.T)
     ranked = codes[order]

@@ -1,4 +1,8 @@
-"""The centred and rescaled matrix of controls, as the LASSO sees it."""
+"""The design matrix of the regressions: the controls at the points, centred and scaled to unit variance.
+
+The LASSO needs only a few columns, and every column's product with the residuals. Tensor controls can give both without
+forming the matrix.
+"""
 
 from typing import Protocol
 
@@ -8,25 +12,25 @@ from evidencecv.cubature.controls import Controls, Factored
 
 
 class Design(Protocol):
-    """Columns with mean 0 and variance 1 over the points; those of constant controls are 0."""
+    """A matrix with a column for each control, of mean 0 and variance 1 over the points. A constant control's is 0."""
 
     rows: int
     means: np.ndarray
     gains: np.ndarray  # one over each control's standard deviation
 
     def take(self, which: np.ndarray) -> np.ndarray:
-        """Some columns, one to a row: (len(which), rows)."""
+        """Return the columns numbered `which`, transposed: (len(which), rows)."""
 
     def correlate(self, residuals: np.ndarray) -> np.ndarray:
-        """Every column's mean product with a centred vector."""
+        """Return every column's mean product with the centred (rows,) `residuals`."""
 
 
 class DenseDesign:
-    """The matrix itself. `matrix` is (controls, rows)."""
+    """A `Design` that is stored in full. `matrix` is its transpose, (controls, rows)."""
 
     def __init__(self, controls: Controls, points: np.ndarray, which: np.ndarray | None = None) -> None:
         columns = controls.columns(points, which) if which is None or len(which) else np.empty((len(points), 0))
-        # Foreign controls may hand back an array that they keep, so only ours is overwritten.
+        # `Factored` controls return a fresh array, which may be overwritten. Others may keep theirs, so it is copied.
         self.matrix = columns.T if isinstance(controls, Factored) else np.array(columns.T, float, order="C")
         self.rows = len(points)
         self.means, self.gains = np.empty(len(self.matrix)), np.empty(len(self.matrix))
@@ -43,7 +47,7 @@ class DenseDesign:
 
 
 def _standardise(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centre and rescale the rows in place, whatever their magnitude. Returns their means and gains."""
+    """Centre and rescale the rows in place, whatever their magnitude, and return their means and gains."""
     peaks = np.maximum(block.max(axis=1), -block.min(axis=1))
     if not np.isfinite(peaks).all():
         raise ValueError("controls gave NaN or infinite values. Every control must be finite at every point.")
@@ -57,11 +61,12 @@ def _standardise(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _gains(variances: np.ndarray, floor: float) -> np.ndarray:
+    """Return one over each standard deviation, or zero where a variance up to `floor` marks a constant control."""
     return (variances > floor) / np.sqrt(np.maximum(variances, floor))
 
 
 class FactoredDesign:
-    """Tensor controls as products of two small tables, so that the matrix is never formed."""
+    """A `Design` that is stored as two small tables of factors, so that the matrix is never formed."""
 
     def __init__(self, controls: Factored, points: np.ndarray) -> None:
         self.split, self.rows = controls.split, len(points)
@@ -84,7 +89,7 @@ class FactoredDesign:
 
 
 def design_numbers(controls: Controls, rows: int) -> int:
-    """How many numbers `make_design` holds at its peak."""
+    """Return how many numbers `make_design` holds in memory at its peak."""
     if isinstance(controls, Factored):
         split = controls.split
         return 2 * rows * split.width + split.pairs if split.saves_work else rows * controls.size

@@ -1,4 +1,4 @@
-"""What `integrate` integrates over: the unit cube, a box, or independent SciPy distributions."""
+"""Map the unit cube to what `integrate` integrates over: the cube itself, a box, or independent SciPy distributions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,13 +9,14 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Domain:
-    """A map from (n, dim) points of the unit cube, and the total mass of the measure that it carries them to."""
+    """A map from (n, dim) points of the cube to the domain, and the `volume` that turns a mean into the integral."""
 
     place: Callable[[np.ndarray], np.ndarray]
     volume: float = 1.0
 
 
 def make_domain(dim: int, bounds: Any, distributions: Any) -> Domain:
+    """Return the domain that `integrate`'s `bounds` or `distributions` describe, or the cube if both are None."""
     if bounds is not None and distributions is not None:
         raise ValueError("Give bounds or distributions, not both. For a bounded coordinate use scipy.stats.uniform.")
     if bounds is not None:

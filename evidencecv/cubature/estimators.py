@@ -16,7 +16,10 @@ METHODS = ("mc", "ols", "lasso", "lslasso", "lslassox")
 
 @dataclass(frozen=True, eq=False)
 class ControlFit:
-    """A combination of controls. The mean of `values - correction(points)` estimates the integral."""
+    """A fitted combination of controls. The mean of `values - correction(points)` estimates the integral.
+
+    `active` numbers the controls in use, one for each coefficient. `penalty` is the LASSO's, or zero if it did not run.
+    """
 
     controls: Controls
     active: np.ndarray
@@ -24,7 +27,7 @@ class ControlFit:
     penalty: float = 0.0
 
     def correction(self, points: np.ndarray) -> np.ndarray:
-        """The fitted combination at (n, dim) points, without the intercept: its integral is zero."""
+        """Return the fitted combination at (n, dim) points. It leaves out the intercept, so its integral is zero."""
         if not len(self.active):
             return np.zeros(len(points))
         return self.controls.combine(points, self.active, self.coefficients)
@@ -41,7 +44,7 @@ def fit_controls(
     penalty: float | str | None = None,
     subsample: int | None = None,
 ) -> ControlFit:
-    """Fit `controls` to (n,) `values` of any magnitude at (n, dim) `points`. The options are those of `integrate`."""
+    """Return the fit of `controls` to (n,) `values` at (n, dim) `points`. The options are those of `integrate`."""
     values = np.asarray(values, dtype=float)
     if values.shape != (len(points),) or not len(values) or not np.isfinite(values).all():
         raise ValueError(f"values must be {len(points)} finite numbers, one for each point, and not empty.")
@@ -51,7 +54,7 @@ def fit_controls(
 
 
 def check_fit(controls: Controls, draws: int, method: str, selection: Selection) -> None:
-    """Refuse an unknown method, or a fit whose matrices cannot be held in memory."""
+    """Raise `ValueError` for an unknown method, or for a fit whose matrices cannot be held in memory."""
     check_choice("method", method, METHODS)
     if method == "mc" or not controls.size:
         return
@@ -70,7 +73,7 @@ def check_fit(controls: Controls, draws: int, method: str, selection: Selection)
 
 
 def magnitude(values: np.ndarray) -> float:
-    """A power of two of the order of the largest value: dividing by it is exact, and makes squares safe."""
+    """Return a power of two near the largest absolute value. Dividing by it is exact, and keeps squares in range."""
     return float(np.ldexp(1.0, int(np.frexp(np.abs(values).max())[1]) - 1))
 
 
@@ -94,9 +97,9 @@ class Fitter:
         return ControlFit(self.controls, active, self._regression(active).coefficients(values) * unit, penalty)
 
     def sensitivity(self, fit: ControlFit, points: np.ndarray | None = None) -> np.ndarray:
-        """The vector whose product with the fitted values is the mean of `fit.correction` over `points`.
+        """Return the (n,) vector whose product with the integrand's values is the mean of `fit.correction(points)`.
 
-        `points` defaults to the fitter's own. The vector sums to zero.
+        The quadrature weights are 1 / n less this vector, which sums to zero. `points` defaults to the fitter's own.
         """
         if not len(fit.active):
             return np.zeros(len(self.points))
@@ -113,14 +116,14 @@ class Fitter:
         return self._solver
 
     def _lasso(self, values: np.ndarray, unit: float) -> tuple[np.ndarray, np.ndarray, float]:
-        """Active controls and coefficients for `values`, and the penalty for the integrand, `values * unit`."""
+        """Return the active controls and coefficients for `values`, and the penalty in units of `values * unit`."""
         if values.min() == values.max():
             return np.empty(0, dtype=np.intp), np.empty(0), 0.0
         points, selection = self.points[: self.rows], self.selection
         if self._design is None:
             self._design = make_design(self.controls, points)
-        spread = magnitude(values - values.mean())
-        values = (values - values.mean()) / spread
+        scale = magnitude(values - values.mean())
+        values = (values - values.mean()) / scale
         path = LassoPath(self._design, values)
         if selection.penalty == "dichotomic":
             penalty = dichotomic_search(path, *selection.count_range(len(self.points), self.rows))
@@ -128,7 +131,7 @@ class Fitter:
             if selection.penalty == "cv":
                 penalty = cross_validate(self.controls, points, values, path.largest_penalty, selection.cv_folds)
             else:
-                penalty = float(selection.penalty) / unit / spread
+                penalty = float(selection.penalty) / unit / scale
             descend_to(path, penalty)
         active, coefficients = path.solution()
-        return active, coefficients * spread, penalty * spread * unit
+        return active, coefficients * scale, penalty * scale * unit

@@ -19,8 +19,8 @@ from evidencecv.settings import tolerates_underflow
 
 Function = Callable[[np.ndarray], Any]
 
-_FOLDS = 8
-_IMPLAUSIBLE = 10.0  # standard errors between a control's sample mean and zero
+_FOLDS = 8  # for cross-fitting; each is an independent stream of points
+_IMPLAUSIBLE = 10.0  # standard errors from zero at which the sample mean of a user's control is refused
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Integral:
     degrees_of_freedom: int = field(repr=False)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The ends of a Student confidence interval for the integral."""
+        """Return the ends of a Student's t confidence interval for the integral."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
         half_width = float(stdtrit(self.degrees_of_freedom, (1 + level) / 2)) * self.std_error
@@ -83,11 +83,11 @@ def integrate(
         seed: The same seed gives the same result.
         bounds: A (low, high) pair, or one for each coordinate, to integrate over that box.
         distributions: A SciPy distribution, or one for each coordinate, for the expectation of `f` under them.
-        penalty: The LASSO's: "dichotomic" (Algorithm 2 of the paper), "cv" (Algorithm 1), or a positive number.
+        penalty: The LASSO's penalty: a positive number, "dichotomic" (the paper's Algorithm 2) or "cv" (Algorithm 1).
         c1: The dichotomic search ends with at least c1 sqrt(n) active controls.
-        c2: And with at most c2 sqrt(n).
+        c2: The dichotomic search ends with at most c2 sqrt(n) active controls.
         cv_folds: The number of folds for `penalty="cv"`.
-        subsample: The draws on which "lslassox" selects; 15 sqrt(n) by default.
+        subsample: The number of draws on which "lslassox" selects; 15 sqrt(n) by default.
         cross_fit: Correct each draw by controls fitted on other draws, which makes the estimate unbiased.
     """
     if not callable(f):
@@ -132,7 +132,10 @@ def integrate(
 
 
 def default_basis(dim: int, draws: int, method: str) -> Legendre:
-    """The highest total degree up to 10 whose size the draws support, or else terms in one coordinate."""
+    """Return the Legendre basis of the highest total degree, up to 10, that so many `draws` can support.
+
+    If even a total degree of 2 gives too many controls, the basis has no interactions.
+    """
     budget = min(draws // 4, 500) if method == "ols" else min(draws, 2000)
     for degree in range(min(10, int(draws**0.5)), 1, -1):
         if Legendre(degree, total_degree=degree).size(dim) <= budget:
@@ -155,7 +158,7 @@ def _bind(controls: Basis | Function, dim: int, domain: Domain) -> Controls:
 
 
 def _draw(kind: str, dim: int, folds: list[np.ndarray], seed: int | np.random.SeedSequence) -> np.ndarray:
-    """One stream for each fold, so that the folds are independent whatever the kind of points."""
+    """Return the points, with one stream for each fold, so that the folds are independent for any kind of points."""
     if not isinstance(seed, np.random.SeedSequence):
         seed = np.random.SeedSequence(check_count("seed", seed, least=0))
     seeds = seed.generate_state(len(folds), np.uint64).tolist()
@@ -163,6 +166,7 @@ def _draw(kind: str, dim: int, folds: list[np.ndarray], seed: int | np.random.Se
 
 
 def _evaluate(name: str, function: Function, points: np.ndarray) -> np.ndarray:
+    """Return `function(points)` as floats. Raise `ValueError` unless they are real and finite, with a row per point."""
     values = np.asarray(function(points))
     if values.dtype.kind not in "biuf":
         remedy = "Return the real and imaginary parts as two columns." if values.dtype.kind == "c" else "Return floats."
@@ -182,7 +186,7 @@ def _evaluate(name: str, function: Function, points: np.ndarray) -> np.ndarray:
 
 
 def _check_zero_means(controls: FunctionControls, cube: np.ndarray) -> None:
-    """A control whose mean is not zero shifts the estimate without widening its error, so look for one."""
+    """Raise `ValueError` if a control's mean is clearly not zero: it would shift the estimate and not its error."""
     blocks = row_blocks(len(cube), controls.size)
     units = np.abs(controls.columns(cube[blocks[0]])).max(axis=0)
     units[units == 0] = 1.0

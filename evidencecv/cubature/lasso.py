@@ -10,12 +10,16 @@ from scipy.linalg.lapack import dposv
 from evidencecv.cubature.design import Design
 
 _RIDGE = 1e-12  # keeps the Gram matrix positive definite when columns repeat or outnumber the rows
-_MIN_BATCH = 32
-_MAX_ROUNDS = 200
+_MIN_BATCH = 32  # controls that may join the working set in one round, or as many as are active if that is more
+_MAX_ROUNDS = 200  # of growing the working set and solving on it, at one penalty
 
 
 class LassoPath:
-    """Solutions for one centred vector of order 1 at any sequence of penalties, each starting from the last."""
+    """The LASSO's solutions at any sequence of penalties, each starting from the last.
+
+    `values` must be centred and of order 1. The *working set* holds the controls that have been candidates so far: only
+    their Gram matrix is formed.
+    """
 
     def __init__(self, design: Design, values: np.ndarray) -> None:
         self.design, self.values = design, values
@@ -37,17 +41,17 @@ class LassoPath:
         return int(np.count_nonzero(self._solution))
 
     def penalty_admitting(self, count: int) -> float:
-        """A guess at the penalty that makes more than `count` controls active, from the current gradient."""
+        """Return a guess, from the current gradient, at the penalty that makes more than `count` controls active."""
         if count >= len(self._gradient):
             return 0.0
         return float(-np.partition(-np.abs(self._gradient), count)[count])
 
     def prediction_error(self) -> float:
-        """The generalised cross-validation estimate of the mean squared error at new points."""
+        """Return the generalised cross-validation estimate of the mean squared error at new points."""
         return float(np.mean(self._residuals() ** 2)) / max(1 - self.count / self.design.rows, 1e-3) ** 2
 
     def solution(self) -> tuple[np.ndarray, np.ndarray]:
-        """The active controls in ascending order, and their coefficients on the controls' own scale."""
+        """Return the active controls in ascending order, and their coefficients on the controls' own scale."""
         kept = np.flatnonzero(self._solution)
         kept = kept[np.argsort(self._working[kept])]
         return self._working[kept], self._solution[kept] * self.design.gains[self._working[kept]]
@@ -71,7 +75,7 @@ class LassoPath:
                 return
 
     def _violators(self, penalty: float) -> np.ndarray:
-        """The controls outside the working set that would enter, the strongest few only."""
+        """Return the strongest few of the controls outside the working set whose gradient exceeds the penalty."""
         strength = np.abs(self._gradient)
         strength[self._working] = 0.0
         return _strongest(strength, penalty, max(_MIN_BATCH, self.count))
@@ -100,10 +104,10 @@ def _strongest(strength: np.ndarray, penalty: float, most: int) -> np.ndarray:
 
 
 def _descend(gram: np.ndarray, target: np.ndarray, solution: np.ndarray, penalty: float) -> np.ndarray:
-    """The LASSO on a Gram matrix, by moving from one pattern of signs to a better one.
+    """Return the LASSO's solution for a Gram matrix, found by moving from one pattern of signs to a better one.
 
     Many columns enter and leave at a time while that lowers the objective. Otherwise the batch shrinks, down to the
-    classical step with one column, which always does.
+    classical step with one column, which always lowers it.
     """
     solution = _walk(gram, target, solution, np.sign(solution), penalty, bold=True)
     batch = len(target)
@@ -129,7 +133,7 @@ def _descend(gram: np.ndarray, target: np.ndarray, solution: np.ndarray, penalty
 def _walk(
     gram: np.ndarray, target: np.ndarray, start: np.ndarray, signs: np.ndarray, penalty: float, bold: bool
 ) -> np.ndarray:
-    """The minimum among vectors with these signs, after dropping the columns whose sign it would flip.
+    """Return the minimum among vectors with these signs, after dropping the columns whose sign it would flip.
 
     A bold walk drops them all at once. A careful one drops the first that reaches zero on the way from `start`.
     """

@@ -7,11 +7,13 @@ from scipy.linalg.lapack import dpocon, dpotrf
 from evidencecv.cubature.controls import Controls
 from evidencecv.cubature.design import DenseDesign
 
-_WORST_CONDITION = 1e10  # of the Gram matrix; up to here one refinement recovers the digits that forming it loses
+# The largest condition number of a Gram matrix that is factored by Cholesky. Up to it, one step of iterative refinement
+# recovers the digits that the normal equations lose.
+_WORST_CONDITION = 1e10
 
 
 class LeastSquares:
-    """One factorisation, for any number of integrands.
+    """A factorisation of the `active` controls at the points, which serves any number of integrands.
 
     With more controls than draws, or with dependent ones, the solution is that of least norm on rescaled columns.
     """
@@ -26,21 +28,24 @@ class LeastSquares:
         self._inverse = _pseudo_inverse(matrix.T) if self._factor is None else np.empty((0, 0))
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """The coefficients of the active controls in a regression of `values` with an intercept."""
+        """Return the coefficients of the active controls in a regression of (n,) `values` with an intercept."""
         centred = values - values.mean()
         solution = self._solve(centred)
         solution += self._solve(centred - solution @ self.design.matrix)
         return solution * self.design.gains
 
     def adjoint(self, means: np.ndarray) -> np.ndarray:
-        """The vector whose product with any `values` is `means @ coefficients(values)`. It sums to zero."""
+        """Return the (n,) vector whose product with any `values` is `means @ coefficients(values)`. It sums to zero."""
         target = means * self.design.gains
         vector = self._solve_transposed(target)
         vector += self._solve_transposed(target - self.design.matrix @ vector)
         return vector - vector.mean()
 
     def shrunk_adjoint(self, means: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-        """`adjoint` for a ridge regression. The LASSO is one, with a ridge of penalty / |rescaled coefficient|."""
+        """Return `adjoint(means)` for a ridge regression, given each active control's `ridge`.
+
+        At its solution, the LASSO equals a ridge regression with a ridge of penalty / |rescaled coefficient|.
+        """
         matrix = self.design.matrix
         return np.linalg.solve(matrix @ matrix.T + np.diag(self.rows * ridge), means * self.design.gains) @ matrix
 
@@ -61,7 +66,7 @@ class LeastSquares:
 
 
 def _cholesky(gram: np.ndarray) -> np.ndarray | None:
-    """The lower factor, or None if the matrix is too close to singular for the normal equations."""
+    """Return the lower factor, or None if the matrix is too close to singular for the normal equations."""
     if not len(gram):
         return None
     norm = np.linalg.norm(gram, 1)

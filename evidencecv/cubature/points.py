@@ -13,8 +13,8 @@ from evidencecv.cubature.checks import check_choice, check_count
 from evidencecv.internals import SOBOL_TABLE
 
 POINT_KINDS = ("iid", "halton", "sobol")
-MAX_SOBOL_DIM = 21201
-_BITS = 52  # with the half step added to each point, all that a float64 holds
+MAX_SOBOL_DIM = 21201  # the length of SciPy's table of direction numbers
+_BITS = 52  # of a coordinate; centring each point in its cell adds one more, which fills a float64
 
 
 class PointStream:
@@ -33,7 +33,7 @@ class PointStream:
         self._source = sources[kind](self.dim, np.random.default_rng(seed))
 
     def take(self, n: int) -> np.ndarray:
-        """The next `n` points, as (n, dim). The sequence does not depend on how it is cut into calls."""
+        """Return the next `n` points, as (n, dim). The sequence does not depend on how it is divided among calls."""
         n = check_count("n", n, least=0)
         points = self._source.between(self.taken, self.taken + n) if n else np.empty((0, self.dim))
         self.taken += n
@@ -55,7 +55,10 @@ class _Independent:
 
 
 class _Sobol:
-    """A random linear scramble and a digital shift, applied to each direction number when it is first needed."""
+    """Sobol points with a random linear scramble and a digital shift.
+
+    Each direction number is scrambled when it is first needed. Each call must start where the last one stopped.
+    """
 
     def __init__(self, dim: int, rng: np.random.Generator) -> None:
         self.dim, self.rng = dim, rng
@@ -84,7 +87,7 @@ class _Sobol:
 
 @lru_cache(maxsize=256)
 def sobol_direction(dim: int, level: int) -> np.ndarray:
-    """Each coordinate's direction number at `level`, an odd integer below 2^(level + 1), from SciPy's table."""
+    """Return each coordinate's direction number at `level`, an odd integer below 2^(level + 1), from SciPy's table."""
     table = _sobol_table()
     if table is None:
         from scipy.stats import qmc
@@ -106,7 +109,10 @@ def sobol_direction(dim: int, level: int) -> np.ndarray:
 
 @lru_cache(maxsize=1)
 def _sobol_table() -> tuple[np.ndarray, np.ndarray] | None:
-    """Reading the file spares the slow import of scipy.stats. None if SciPy keeps it elsewhere."""
+    """Return SciPy's polynomials and initial direction numbers, or None if its file has moved.
+
+    Reading the file directly spares the slow import of `scipy.stats`.
+    """
     try:
         with np.load(SOBOL_TABLE) as table:
             return table["poly"].astype(np.int64), table["vinit"].astype(np.int64)
@@ -115,7 +121,7 @@ def _sobol_table() -> tuple[np.ndarray, np.ndarray] | None:
 
 
 class _Halton:
-    """Each digit of each coordinate goes through its own random map, digit -> (slope x digit + shift) mod base."""
+    """Halton points in which each digit of each coordinate has its own random map, (slope * digit + shift) mod base."""
 
     def __init__(self, dim: int, rng: np.random.Generator) -> None:
         self.rng, self.bases = rng, _primes(dim)

@@ -12,13 +12,13 @@ from evidencecv.cubature.design import make_design
 from evidencecv.cubature.lasso import LassoPath
 
 _HALVINGS = 40  # below 2^-40 of the largest penalty the LASSO selects rounding errors
-_MAX_STEPS = 100
-_PATIENCE = 4
+_MAX_STEPS = 100  # penalties that the dichotomic search may try
+_PATIENCE = 4  # penalties in a row without a lower error, after which cross-validation stops
 
 
 @dataclass(frozen=True)
 class Selection:
-    """How the LASSO selects. The fields are those of `integrate`."""
+    """The options that decide which controls the LASSO selects. `integrate` describes each of them."""
 
     penalty: float | str = "dichotomic"
     c1: float = 3.0
@@ -37,16 +37,20 @@ class Selection:
         check_count("cv_folds", self.cv_folds, least=2)
 
     def rows(self, method: str, draws: int) -> int:
-        """How many of the draws the LASSO sees."""
+        """Return how many of the draws the LASSO sees."""
         return min(draws, self.subsample or int(15 * math.sqrt(draws))) if method == "lslassox" else draws
 
     def applies(self, method: str, draws: int, size: int) -> bool:
-        """Whether the LASSO runs. With no more controls than the search asks for, all of them are kept."""
+        """Return whether the LASSO runs on `size` controls. If the search asks for at least that many, all are kept."""
         fewest = self.count_range(draws, self.rows(method, draws))[0] if self.penalty == "dichotomic" else 0
         return method not in ("mc", "ols") and size > fewest
 
     def count_range(self, draws: int, rows: int) -> tuple[int, int]:
-        """[c1 sqrt(n), c2 sqrt(n)], lowered where so few draws could not support that many controls."""
+        """Return the fewest and the most active controls that the dichotomic search accepts.
+
+        They are c1 sqrt(draws) and c2 sqrt(draws), lowered where the draws, or the `rows` of them that the LASSO sees,
+        could not support so many.
+        """
         low, high = int(self.c1 * math.sqrt(draws)), int(self.c2 * math.sqrt(draws))
         room = min(draws // 2, 9 * rows // 10)
         return (low, high) if high <= room else (min(low, room // 2), room)
@@ -59,8 +63,8 @@ def _is_positive(value: object) -> bool:
 def dichotomic_search(path: LassoPath, low: int, high: int) -> float:
     """Leave `path` at a penalty with `low` to `high` active controls, and return that penalty.
 
-    While the fit still improves quickly, the search goes on from the lower edge of the range to half as many again.
-    If the range cannot be reached, it ends at the smallest penalty tried that has too few.
+    Smooth integrands often have more than `low` useful controls, so while the fit improves quickly the search goes on,
+    up to 1.5 times `low`. If the range cannot be reached, it ends at the smallest penalty tried that has too few.
     """
     too_few, too_many = path.largest_penalty, 0.0
     enough, error = min(3 * low // 2, (low + high) // 2), path.prediction_error()
@@ -101,9 +105,9 @@ def descend_to(path: LassoPath, penalty: float) -> None:
 
 
 def cross_validate(controls: Controls, points: np.ndarray, values: np.ndarray, largest: float, folds: int) -> float:
-    """The penalty with the least K-fold prediction error, on a grid that falls from `largest` by factors of sqrt(2).
+    """Return the penalty of least K-fold prediction error, on a grid that falls from `largest` by factors of sqrt(2).
 
-    The grid ends once the error has stopped falling, or half of the rows are spent on active controls.
+    The grid ends once the error has stopped falling, or once the active controls outnumber half of the rows.
     """
     held_out = [test for test in np.array_split(np.arange(len(values)), folds) if len(test)]
     paths, centres = [], []

@@ -1,9 +1,10 @@
-"""Controls for importance weights: a positive surrogate with a known integral, chosen by the same LSLASSO.
+"""Build a control for importance weights from a *surrogate*: a non-negative fit to them whose integral is known.
 
-Sobol points already integrate low-order polynomials, and leave the faces of the cube and the high-order interactions.
-So the Legendre polynomials are taken in a coordinate that stretches the faces, and multiplied by an envelope, the
-exponential of a one-coordinate fit to the log-weights. They are fitted to the square root of the weights: squaring the
-fit restores many interactions, and its integral follows from orthonormality.
+Plain polynomials gain little on Sobol points, which already integrate low orders. The error that remains lies at the
+faces of the cube and in high-order interactions. So the Legendre polynomials are taken in a coordinate that stretches
+the faces, and multiplied by the square root of an *envelope*, the exponential of an additive fit to the log-weights.
+LSLASSO fits them to the square root of the weights. Squaring that fit gives many interactions, and its integral follows
+from orthonormality.
 """
 
 from __future__ import annotations
@@ -18,22 +19,23 @@ from evidencecv.cubature.bases import legendre_table
 from evidencecv.cubature.controls import Factorisation, Indices, TensorControls, Term, row_blocks
 from evidencecv.cubature.estimators import ControlFit, fit_controls
 
-_STRETCH = 3.0
+_STRETCH = 3.0  # the stretched coordinate is tanh(z / _STRETCH) of the base normal z, rescaled to [0, 1]
 
 
 def _reach(count: int) -> float:
-    """In normal scores. The surrogate is constant beyond it, where none of `count` draws could hold it down."""
+    """Return the base normal beyond which `count` draws cannot constrain the surrogate, so it is held constant."""
     return float(-ndtri(0.5 / max(count, 8)))
 
 
 def _stretched(cube: np.ndarray, reach: float) -> np.ndarray:
-    tanh = 1 - 2 / (1 + np.exp(np.clip(ndtri(cube), -reach, reach) * (2 / _STRETCH)))  # quicker than NumPy's own
+    """Return the stretched coordinate of each entry of `cube`. It runs from 0 to 1 as z runs from -reach to reach."""
+    tanh = 1 - 2 / (1 + np.exp(np.clip(ndtri(cube), -reach, reach) * (2 / _STRETCH)))  # quicker than np.tanh
     return 0.5 + tanh * (0.5 / np.tanh(reach / _STRETCH))
 
 
 @lru_cache(maxsize=64)
 def _quadrature(reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for the distribution of the stretched coordinate."""
+    """Return nodes and weights for the distribution of the stretched coordinate, which has an atom at each end."""
     normals, weights = np.polynomial.legendre.leggauss(160)
     normals, beyond = reach * normals, ndtr(-reach)
     weights = reach * weights * np.exp(-0.5 * normals**2) / np.sqrt(2 * np.pi)
@@ -41,13 +43,21 @@ def _quadrature(reach: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _orthonormalising(table: np.ndarray, measures: np.ndarray) -> np.ndarray:
-    """For each row of `measures`, the triangular matrix that makes the rows of `table` orthonormal under it."""
+    """Return, for each row of `measures`, the triangular matrix that makes the rows of `table` orthonormal under it.
+
+    `table` is (functions, nodes), `measures` is (count, nodes), and the result is (count, functions, functions).
+    """
     upper = np.linalg.qr(np.sqrt(measures)[:, :, None] * table.T, mode="r")
     return np.linalg.inv(upper * np.sign(np.diagonal(upper, axis1=1, axis2=2))[:, :, None]).transpose(0, 2, 1)
 
 
 class RootBasis:
-    """The envelope's square root, alone and times each tensor product. These are orthonormal on the cube."""
+    """An orthonormal basis on the cube: the envelope's square root, alone and times each tensor product.
+
+    It has the interface of `Controls`, but its functions do not integrate to zero: `integrals` holds their integrals.
+    For each coordinate, `exponents` holds the Legendre coefficients of the log-envelope, and `rotations` makes the
+    polynomials orthonormal under the envelope.
+    """
 
     def __init__(self, products: TensorControls, cube: np.ndarray, weights: np.ndarray) -> None:
         self.codes = np.vstack([np.zeros_like(products.codes[:1]), products.codes])
@@ -94,6 +104,7 @@ class RootBasis:
         return total
 
     def _factors(self, cube: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the envelope's square root at the points, (n,), and the products in `codes`, (len(codes), n)."""
         top = self.exponents.shape[1]
         table = legendre_table(_stretched(cube.T, self.reach), max(self.degree, top - 1))
         root = np.exp(0.5 * self.exponents.T.ravel() @ table[:top].reshape(-1, len(cube)))
@@ -105,7 +116,11 @@ class RootBasis:
 
 
 def _fit_envelope(stretched: np.ndarray, weights: np.ndarray, nodes: np.ndarray, masses: np.ndarray) -> np.ndarray:
-    """(dim, degree + 1) Legendre coefficients of an additive fit to the log-weights, which have a mean near one."""
+    """Return the (dim, degree + 1) Legendre coefficients of an additive fit to the log-weights.
+
+    The weights must have a mean near one. Each draw counts by the square root of its weight, up to a cap, so that the
+    fit follows the draws that carry the integral.
+    """
     count, dim = stretched.shape
     degree = int(np.clip(count // (12 * dim), 1, 6 if dim <= 16 else 4 if dim <= 64 else 2))
     rotation = _orthonormalising(legendre_table(nodes, degree), masses[None])[0]
@@ -120,7 +135,7 @@ def _fit_envelope(stretched: np.ndarray, weights: np.ndarray, nodes: np.ndarray,
 
 @dataclass(frozen=True, eq=False)
 class SquaredFit:
-    """The square of a fit to the square root of the weights, less its integral."""
+    """The surrogate less its integral, as a control. The surrogate is (intercept + root.correction)^2."""
 
     root: ControlFit
     intercept: float
@@ -144,7 +159,11 @@ class SquaredFit:
 
 
 def fit_surrogate(products: TensorControls, cube: np.ndarray, weights: np.ndarray, method: str) -> SquaredFit:
-    """Fit non-negative `weights`, with a mean near one, at (n, dim) points of the cube."""
+    """Return the surrogate for (n,) non-negative `weights`, with a mean near one, at (n, dim) points of the cube.
+
+    With intercept a, coefficients c and an orthonormal basis whose integrals are m, its integral is a^2 + 2 a c.m +
+    c.c.
+    """
     basis, roots = RootBasis(products, cube, weights), np.sqrt(weights)
     fit = fit_controls(basis, cube, roots, method, c1=1.5, c2=4.0)
     intercept = float((roots - fit.correction(cube)).mean())

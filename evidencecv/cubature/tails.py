@@ -1,21 +1,22 @@
-"""The upper tail of importance weights."""
+"""Fit the upper tail of importance weights, whose shape tells whether their standard error can be trusted."""
 
 from __future__ import annotations
 
 import numpy as np
 
-MOST_IN_TAIL = 3000
+MOST_IN_TAIL = 3000  # the largest weights that a run stores, which bounds the length of the tail
 
 
 def tail_length(draws: int) -> int:
-    """How many of the largest weights make the tail (Vehtari et al. 2024)."""
+    """Return how many of the largest weights make the tail (Vehtari et al. 2024)."""
     return int(min(draws / 5, 3 * np.sqrt(draws), MOST_IN_TAIL - 1))
 
 
 def pareto_shape(descending: np.ndarray) -> float:
-    """The shape of a generalised Pareto fitted to the excesses over the last weight (Zhang and Stephens 2009).
+    """Return the generalised Pareto shape k of the excesses over the last weight (Zhang and Stephens 2009).
 
-    The weights have a variance if it is below 0.5. It is -inf when they are tied, and so have no tail.
+    `descending` holds the largest weights, not their logarithms. The weights have a variance if k is below 0.5. Under
+    five excesses allow no fit: k is then inf if the first weight dwarfs the last, and otherwise -inf, for no tail.
     """
     excess = (descending[:-1] - descending[-1])[::-1]
     excess = excess[excess > 1e-12 * descending[0]]
@@ -27,4 +28,4 @@ def pareto_shape(descending: np.ndarray) -> float:
     profile = count * (np.log(-rates / shapes) - shapes - 1)
     belief = np.exp(profile - profile.max())
     shape = np.log1p(-(belief @ rates / belief.sum()) * excess).mean()
-    return float((count * shape + 5) / (count + 10))
+    return float((count * shape + 5) / (count + 10))  # shrunk towards 0.5, by a prior worth ten weights
