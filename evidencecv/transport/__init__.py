@@ -1,1 +1,1 @@
-"""Maps from the unit cube, and how each is fitted to draws. Nothing here calls the model."""
+"""Proposals as maps from the unit cube to the base normals, and their fits to draws. Nothing here calls the model."""

@@ -1,7 +1,8 @@
-"""Truncated-normal conditionals: a Gaussian likelihood on the prior's own quantiles, which keeps edges sharp.
+"""A Gaussian on the prior's quantiles, truncated at their edges, for a posterior that piles up against a prior's bound.
 
-A bounded coordinate is measured by its prior quantile, centred and scaled to unit variance, so that its prior is flat
-on (-sqrt(3), sqrt(3)). Any other keeps its base normal.
+The Gaussian lies in *positions*. A bounded coordinate's position is its prior quantile, centred and scaled to unit
+variance, so that its prior is flat on the *box* (-sqrt(3), sqrt(3)). Any other coordinate's position is its base
+normal. Each position is drawn from a normal given the earlier ones, truncated to the box if it is bounded.
 """
 
 from __future__ import annotations
@@ -11,15 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
-_EDGE = np.sqrt(3.0)
-_LEAST_PRECISION = 0.02  # of a conditional: next to flat across the box
-_FURTHEST = 25.0  # that a conditional's mean may lie outside the box, in its standard deviations
-_TINY = 1e-300
+_EDGE = np.sqrt(3.0)  # the half-width of a uniform distribution with unit variance
+_LEAST_PRECISION = 0.02  # of a conditional, which is then nearly flat across the box
+_FURTHEST = 25.0  # standard deviations by which a conditional's mean may lie outside the box
+_TINY = 1e-300  # the least probability given to `ndtri`, which keeps its result finite
 
 
 @dataclass(frozen=True, eq=False)
 class Boxed:
-    """Position j is normal with mean `shift[j] + slopes[j] @ earlier` and `scales[j]`, truncated if it is bounded."""
+    """A `Stage` that draws the positions in turn. Position j belongs to coordinate `order[j]`.
+
+    It is normal with mean `shift[j] + slopes[j] @ positions` and standard deviation `scales[j]`, and truncated to the
+    box if `bounded[j]`. `slopes` is strictly lower triangular.
+    """
 
     order: np.ndarray
     bounded: np.ndarray
@@ -67,7 +72,10 @@ def _position(normals: np.ndarray) -> np.ndarray:
 
 
 def _interval(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Mirror the box into the lower tail, where `ndtr` is precise: the side, the mean, the mass below and inside."""
+    """Return the sign and size of a normal's mean, and its mass below and inside the box once that mean is positive.
+
+    Mirroring the mean puts the box in the lower tail, where `ndtr` is precise.
+    """
     size = np.minimum(np.abs(mean), _EDGE + _FURTHEST * scale)
     far_edge, near_edge = (-_EDGE - size) / scale, (_EDGE - size) / scale
     unseen = np.max(far_edge - np.minimum(near_edge, 0), initial=-np.inf) < -8.5  # below rounding: spare the work
@@ -76,15 +84,24 @@ def _interval(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def fit_boxed(mode: np.ndarray, curvature: np.ndarray, bounded: np.ndarray, order: np.ndarray) -> Boxed:
-    """Return the truncated Gaussian for a mode, given the negative Hessian of the log posterior there."""
+    """Return the truncated Gaussian that matches the posterior at a mode.
+
+    Args:
+        mode: The (dim,) mode, in base normals.
+        curvature: The (dim, dim) negative Hessian of the log posterior there.
+        bounded: A (dim,) mask of the coordinates whose prior has an edge.
+        order: The coordinates, in the order in which they are drawn.
+    """
     mode, curvature, bounded = mode[order], curvature[np.ix_(order, order)], bounded[order]
-    # At the mode the log-ratio has gradient `mode`, and the chain rule carries its expansion over to the positions.
+    # At the mode, ln(posterior / standard normal) has gradient `mode`. The chain rule carries its second-order
+    # expansion over to the positions.
     stretch = np.where(bounded, 2 * _EDGE * np.exp(-0.5 * mode**2) / np.sqrt(2 * np.pi), 1.0)
     precision = (curvature - np.diag(bounded * (1 + mode**2))) / np.outer(stretch, stretch)
     values, vectors = np.linalg.eigh(precision)
     precision = (vectors * np.maximum(values, 1e-3 if bounded.all() else 0.1)) @ vectors.T
     linear = bounded * mode / stretch + precision @ np.where(bounded, _position(mode), mode)
 
+    # Each conditional allows for the later truncations by their normal stand-ins, and drops its own for the real one.
     own_precision, own_linear = _stand_ins(precision, linear, bounded)
     covariance = np.linalg.inv(precision + np.diag(own_precision))
     mean, lower = covariance @ (linear + own_linear), np.linalg.cholesky(covariance)
@@ -96,7 +113,10 @@ def fit_boxed(mode: np.ndarray, curvature: np.ndarray, bounded: np.ndarray, orde
 
 
 def _stand_ins(precision: np.ndarray, linear: np.ndarray, bounded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A normal factor in place of each interval, in natural parameters, by expectation propagation."""
+    """Return the precision and linear term of a normal factor that stands in for each coordinate's truncation.
+
+    They are found by damped expectation propagation, for the log-density `linear @ x - x @ precision @ x / 2`.
+    """
     own_precision, own_linear = bounded * 1.0, np.zeros(len(linear))
     for _ in range(12):
         covariance = np.linalg.inv(precision + np.diag(own_precision))
@@ -110,6 +130,7 @@ def _stand_ins(precision: np.ndarray, linear: np.ndarray, bounded: np.ndarray) -
 
 
 def _truncated_moments(mean: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance of normals that are truncated to the box."""
     side, size = _interval(mean, scale)[:2]
     low, high = (-_EDGE - size) / scale, (_EDGE - size) / scale
     log_inside = log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high))) + 0.5 * np.log(2 * np.pi)

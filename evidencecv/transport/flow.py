@@ -1,4 +1,9 @@
-"""Transports: the common interface, and smooth maps composed of invertible stages."""
+"""The interface of every proposal, `Transport`, and the smooth one that most models use, `Flow`.
+
+A flow sends normal noise through invertible *stages*, such as a Gaussian and autoregressive layers. It first makes the
+noise's tails heavier. This *tail inflation* bounds the rare large weights, and its amount is stated as the squared
+coefficient of variation (cv2) that it adds to the weights of an otherwise perfect map.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +17,20 @@ from scipy.special import ndtri
 
 from evidencecv.transport.normal import log_standard_normal
 
-TAIL_CV2 = 0.02  # the least that the heavier tails add to the cv2 of an otherwise perfect map
-# In a few dimensions cubature removes a smooth cv2 for nothing, so the tails are far heavier, and are so in every
-# direction at once, as those of a regression with unknown noise are.
-_FEW_DIM = 8
-_HEAVIEST_DIM, _HEAVIEST_CV2 = 3, 1.5  # up to this many dimensions, the tails add this cv2
-_MOST_TAIL_CV2 = 0.08
+TAIL_CV2 = 0.02  # the least cv2 that tail inflation adds
+# In a few dimensions, cubature removes the cv2 of smooth weights at no cost. So there the tails are far heavier, and
+# are inflated in every direction at once, like those of a regression with unknown noise.
+_FEW_DIM = 8  # the most dimensions in which the radius is inflated, and not each coordinate by itself
+_HEAVIEST_DIM = 3  # the most dimensions that get the heaviest tails; beyond it, their cv2 falls as dim^-4
+_HEAVIEST_CV2 = 1.5  # the cv2 that the heaviest tails add
+_MOST_TAIL_CV2 = 0.08  # the cap on `tail_cv2`
 
 
 def tail_cv2(dim: int) -> float:
-    """In tens of dimensions cubature still removes most of it, and heavier tails bound the rare large weights."""
+    """Return the cv2 that tail inflation adds in `dim` dimensions, leaving aside the far heavier tails of a few.
+
+    It exceeds `TAIL_CV2` in tens of dimensions, where cubature still removes most of it.
+    """
     return float(np.clip(1 / dim, TAIL_CV2, _MOST_TAIL_CV2))
 
 
@@ -34,11 +43,15 @@ class Transport(Protocol):
     def draw(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the base normals that (n, cube_dim) uniform points map to, and the proposal's log-density there."""
 
-    def log_density(self, points: np.ndarray) -> np.ndarray: ...
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Return the proposal's (n,) log-density at (n, dim) base normals."""
 
 
 class Stage(Protocol):
-    """An invertible map of (n, dim) arrays. Both ways return the log-determinant of `push` as well."""
+    """An invertible map of (n, dim) arrays: `push` goes from the noise towards the posterior, and `pull` goes back.
+
+    Both return the mapped points and the (n,) log-determinant of the Jacobian of `push`.
+    """
 
     def push(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
@@ -47,7 +60,10 @@ class Stage(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """A Gaussian, whose coordinate `order[j]` follows from the first j + 1 inputs."""
+    """A Gaussian as a `Stage`. `lower` is the Cholesky factor of its covariance, with the coordinates put in `order`.
+
+    So coordinate `order[j]` depends on only the first j + 1 inputs.
+    """
 
     mean: np.ndarray
     lower: np.ndarray
@@ -55,13 +71,16 @@ class Affine:
 
     @classmethod
     def from_axes(cls, mean: np.ndarray, axes: np.ndarray, order: np.ndarray) -> Affine:
-        """The Gaussian with covariance `axes @ axes.T`."""
+        """Return the Gaussian with covariance `axes @ axes.T`."""
         upper = np.asarray(np.linalg.qr(axes[order].T, mode="r"))
         return cls(mean, upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0), order)
 
     @classmethod
     def from_precision(cls, mean: np.ndarray, precision: np.ndarray, order: np.ndarray) -> Affine:
-        """The Gaussian with covariance `inv(precision)`. Its factor is taken in reverse order, to stay triangular."""
+        """Return the Gaussian with covariance `inv(precision)`.
+
+        The precision is factored in reverse order, so that the inverse of its factor gives a lower Cholesky factor.
+        """
         factor = np.linalg.cholesky(precision[np.ix_(order[::-1], order[::-1])])
         return cls(mean, dtrtri(factor.T, overwrite_c=True)[0][::-1, ::-1].copy(), order)
 
@@ -87,23 +106,31 @@ class Affine:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Normal noise with inflated tails, sent through the stages from last to first. With none, it is the prior."""
+    """A `Transport` that sends tail-inflated normal noise through the `stages`, from last to first.
+
+    With no stages there is no inflation either, and the flow is the prior.
+    """
 
     cube_dim: int
     stages: tuple[Stage, ...] = ()
     inflation: float = 1.0  # of the tails, as a multiple of the usual amount
 
     def refined(self, *stages: Stage) -> Flow:
+        """Return this flow with further stages, which act on the noise before the present ones do."""
         return replace(self, stages=(*self.stages, *stages))
 
     @property
     def _width(self) -> int:
-        """The tails are inflated along the radius of so many coordinates: all, or each alone."""
+        """The number of coordinates that share one inflated radius: all in few dimensions, and otherwise one."""
         return self.cube_dim if self.cube_dim <= _FEW_DIM else 1
 
     @property
     def _cubic(self) -> float:
-        """c in the map r + c r^3 of a radius, whose cv2 against the normal follows from its first order."""
+        """The coefficient c of the map r -> r + c r^3 that inflates each radius.
+
+        To first order, a radius of w coordinates adds c ((w + 2) r^2 - r^4) to the log-weight, whose variance is 2 c^2
+        w (w + 2) (w + 6). Setting the sum over the dim / w radii to the wanted cv2 gives c.
+        """
         dim, width = self.cube_dim, self._width
         cv2 = max(tail_cv2(dim), _HEAVIEST_CV2 * min(1, _HEAVIEST_DIM / dim) ** 4)
         usual = float(np.sqrt(cv2 / (2 * dim * (width + 2) * (width + 6))))
@@ -128,13 +155,14 @@ class Flow:
         return noise * (1 + self._cubic * self._squared_radii(noise))
 
     def log_base(self, inputs: np.ndarray) -> np.ndarray:
-        """The log-density of the inflated noise."""
+        """Return the log-density of the inflated noise at (n, dim) `inputs`, by solving the cubic for each radius."""
         if not self.stages:
             return log_standard_normal(inputs)
         scaled = np.sqrt(6.75 * self._cubic * self._squared_radii(inputs)) + 1e-100
         return self._log_inflated(inputs * 3 * np.sinh(np.arcsinh(scaled) / 3) / scaled)
 
     def _log_inflated(self, noise: np.ndarray) -> np.ndarray:
+        """Return the log-density of the inflated noise at `inflate(noise)`."""
         growth = self._cubic * self._squared_radii(noise)
         across = (self._width - 1) * np.log1p(growth[:, 0])
         return log_standard_normal(noise) - np.log(1 + 3 * growth).sum(axis=1) - across
@@ -155,12 +183,12 @@ class Flow:
 
 
 def deviations(draws: np.ndarray) -> np.ndarray:
-    """Each coordinate's standard deviation, or if the draws all agree in it, about the spacing of numbers there."""
+    """Return each coordinate's standard deviation, plus about the spacing of floats there, so that none is zero."""
     return draws.std(axis=0) + 1e-15 * np.abs(draws.mean(axis=0)) + 1e-100
 
 
 def covariance_axes(draws: np.ndarray) -> np.ndarray:
-    """A square root of the draws' covariance, drawn towards its diagonal when they are few."""
+    """Return a square root of the covariance of (n, dim) draws, shrunk towards its diagonal when they are few."""
     count, dim = draws.shape
     blend = min(1.0, 2 * (dim / count) ** 2 + 1e-12)
     rows = np.sqrt((1 - blend) / count) * (draws - draws.mean(axis=0))

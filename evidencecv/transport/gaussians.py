@@ -11,17 +11,21 @@ from scipy.special import ndtri
 from evidencecv.transport.flow import Affine, deviations
 from evidencecv.transport.weights import effective_size
 
-_WIDE_SHARE = 0.08  # of each component's draws
-_EVEN_SHARE = 0.1  # of the draws, spread evenly over the components whatever their mass
-_PRIOR_SHARE = 0.02
-_MOVES_APART = 3  # draws of a chain that are worth one independent draw
-_MOST_COMPONENTS = 64
-_WORTH_DOUBLING = 0.03  # nats a draw held out
+_WIDE_SHARE = 0.08  # of each component's draws come from a wider copy of it, which makes its tails heavy
+_EVEN_SHARE = 0.1  # of a defended mixture's draws are divided evenly among the components, whatever their mass
+_PRIOR_SHARE = 0.02  # of a defended mixture's draws come from the prior, which bounds the weights
+_MOVES_APART = 3  # draws of a Markov chain that count as one independent draw
+_MOST_COMPONENTS = 64  # that `fit_mixture` tries; the density's cost grows with their number
+_WORTH_DOUBLING = 0.03  # nats per held-out draw, by which more components must fit better
 
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Gaussians with lower-triangular `factors`. The cube's last coordinate picks one, and whether to widen it."""
+    """A `Transport` that mixes Gaussians. The cube's last coordinate picks one, and whether to widen it.
+
+    `shares` is (components,), `means` is (components, dim), and the lower Cholesky `factors` are (components, dim,
+    dim).
+    """
 
     shares: np.ndarray
     means: np.ndarray
@@ -39,6 +43,7 @@ class Mixture:
 
     @property
     def _width(self) -> float:
+        """The factor by which a component's wider copy is stretched."""
         return 1 + 1.6 / np.sqrt(self.means.shape[1])
 
     @cached_property
@@ -58,7 +63,10 @@ class Mixture:
         return responsibilities(self.log_joint(points))[1]
 
     def log_joint(self, points: np.ndarray, widened: bool = True) -> np.ndarray:
-        """(components, n): each component's share times its density."""
+        """Return the log of each component's share times its density, as (components, n).
+
+        Without `widened`, the components are plain Gaussians, as EM needs.
+        """
         dim, columns = self.means.shape[1], np.ascontiguousarray(points.T)
         squares = np.empty((len(self.shares), len(points)))
         for row, mean, inverse in zip(squares, self.means, self.inverses, strict=True):
@@ -72,17 +80,23 @@ class Mixture:
         return constant + wide + np.log1p(np.exp(np.clip(np.log(1 - _WIDE_SHARE) - 0.5 * squares - wide, -40, 700)))
 
     def joined(self, other: Mixture, share: float) -> Mixture:
-        """Both mixtures, with `share` of the draws from `other`."""
+        """Return the mixture of both, with `share` of the draws from `other`."""
         shares = np.r_[(1 - share) * self.shares, share * other.shares]
         return Mixture(shares, np.vstack([self.means, other.means]), np.vstack([self.factors, other.factors]))
 
     def reaching(self, points: np.ndarray, share: float) -> Mixture:
-        """With a further component at each point, shaped like the one that comes nearest to it."""
+        """Return this mixture with `share` of its draws given to new components, one at each of the (n, dim) points.
+
+        Each takes the covariance of the present component that is most responsible for its point.
+        """
         nearest = self.log_joint(points).argmax(axis=0)
         return self.joined(Mixture(np.full(len(points), 1 / len(points)), points, self.factors[nearest]), share)
 
     def stretched_to(self, draws: np.ndarray) -> Mixture:
-        """A single Gaussian, stretched where the draws of Markov chains are wider than it beyond chance."""
+        """Return a single Gaussian stretched along the directions in which the draws are significantly wider than it.
+
+        `draws` are the (n, dim) states of Markov chains. A mixture of several components is returned unchanged.
+        """
         if len(self.shares) > 1:
             return self
         white = (draws - self.means[0]) @ self.inverses[0].T
@@ -95,15 +109,15 @@ class Mixture:
         return Mixture.of([Affine.from_axes(mean, stretched, np.arange(dim))], self.shares)
 
     def defended(self) -> Mixture:
-        """With some draws for every component, and some from the prior, which bounds the weights."""
+        """Return the defensive mixture, in which every component gets some draws, and so does the prior."""
         dim = self.means.shape[1]
         evened = Mixture((1 - _EVEN_SHARE) * self.shares + _EVEN_SHARE / len(self.shares), self.means, self.factors)
         return evened.joined(Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None]), _PRIOR_SHARE)
 
     def updated(self, points: np.ndarray, weights: np.ndarray, memory: float) -> Mixture:
-        """One step of EM on weighted points. Each component's present shape counts as `memory` of them.
+        """Return the mixture after one step of EM on weighted points, which scikit-learn's mixtures do not take.
 
-        scikit-learn's mixtures take no weights.
+        Each component's present mean and covariance count as `memory` effective draws.
         """
         parts = responsibilities(self.log_joint(points, widened=False))[0] * weights
         means, factors = self.means.copy(), self.factors.copy()
@@ -126,7 +140,7 @@ class Mixture:
 
 
 def responsibilities(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From `Mixture.log_joint`: each component's part of the density, and the log of the whole."""
+    """Return the (components, n) responsibilities and the mixture's (n,) log-density, from `Mixture.log_joint`."""
     top = log_joint.max(axis=0)
     terms = np.exp(np.maximum(log_joint - top, -200.0))
     total = terms.sum(axis=0)
@@ -134,22 +148,26 @@ def responsibilities(log_joint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fit_mixture(draws: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """Fit equally weighted draws, doubling the number of components while that helps on draws held out."""
+    """Return a mixture for equally weighted (n, dim) draws. Its size doubles while that helps on held-out draws."""
     count, dim = draws.shape
     held_out, training = draws[: count // 4], draws[count // 4 :]  # by blocks, as neighbours may be copies
-    best, best_score, components, misses = None, -np.inf, 1, 0
+    best, best_fit, components, misses = None, -np.inf, 1, 0
     while misses < 2 and (components == 1 or components <= min(_MOST_COMPONENTS, count / (3 * dim + 15))):
         mixture = _polished(clustered(training, components, rng), training)
-        score = np.sort(mixture.log_density(held_out))[len(held_out) // 200 :].mean()
-        misses = 0 if score > best_score + _WORTH_DOUBLING else misses + 1
+        # The mean log-density leaves out the worst 0.5% of the draws, so that a few outliers do not decide.
+        fit = np.sort(mixture.log_density(held_out))[len(held_out) // 200 :].mean()
+        misses = 0 if fit > best_fit + _WORTH_DOUBLING else misses + 1
         if not misses:
-            best, best_score = mixture, score
+            best, best_fit = mixture, fit
         components *= 2
     return _polished(best or mixture, draws)
 
 
 def _polished(mixture: Mixture, draws: np.ndarray, steps: int = 3) -> Mixture:
-    """Undo the floor on the variances, and drop the components that hold too few draws."""
+    """Return the mixture after a few steps of EM, without the components that hold too few draws.
+
+    The steps undo the floor that scikit-learn puts on the variances.
+    """
     count, dim = draws.shape
     for _ in range(steps):
         mixture = mixture.updated(draws, np.full(count, 1 / count), memory=dim)
@@ -159,7 +177,7 @@ def _polished(mixture: Mixture, draws: np.ndarray, steps: int = 3) -> Mixture:
 
 
 def clustered(draws: np.ndarray, components: int, rng: np.random.Generator) -> Mixture:
-    """Return so many Gaussians, fitted to equally weighted draws."""
+    """Return a mixture of `components` Gaussians, fitted by scikit-learn to equally weighted (n, dim) draws."""
     from sklearn.mixture import GaussianMixture
 
     centre, scales = draws.mean(axis=0), deviations(draws)

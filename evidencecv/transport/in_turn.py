@@ -1,8 +1,10 @@
 """A proposal for discrete and continuous coordinates, which draws each from a regression on those before it.
 
-It is the discrete form of a triangular map (Schaefer and Chopin 2013). A discrete coordinate is cut into bins, and a
-multinomial logistic regression picks one. A continuous one is Gaussian, and may have an indicator as its *gate*: the
-slope of a regression has one distribution while its column is in the model, and another while it is out.
+It is the discrete form of a triangular map (Schaefer and Chopin 2013). A discrete coordinate's base normal is divided
+into *bins* of one or more states, and a multinomial logistic regression picks a bin. A continuous coordinate is
+Gaussian, and may have an indicator as its *gate*: the slope of a regression has one distribution while its column is in
+the model (the gate is open), and another while it is out (shut). A coordinate's *features* are the functions of it that
+later coordinates are regressed on.
 """
 
 from __future__ import annotations
@@ -16,21 +18,21 @@ from scipy.special import ndtr, ndtri
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.normal import log_standard_normal
 
-_REACH = 5.0  # standard deviations, beyond which a trend is not followed
-_FEWEST_INFLATED = 9  # dimensions, from which a flow inflates each coordinate's tails by itself
-_INFLATION = 2.0  # of those tails: a regression leaves out more than a fitted flow does
+_REACH = 5.0  # standard deviations at which a feature is clipped, so that no trend is extrapolated further
+_FEWEST_INFLATED = 9  # the fewest dimensions in which a `Flow` inflates each coordinate's tails by itself
+_INFLATION = 2.0  # times a flow's usual tail inflation, since a regression misses more than a fitted flow does
 
 
 @dataclass(frozen=True, eq=False)
 class Binned:
-    """Within a bin, the coordinate is a truncated standard normal. A bin's row of `basis` is its features."""
+    """The conditional distribution of a discrete coordinate. Within a bin, it is a truncated standard normal."""
 
     edges: np.ndarray  # (bins + 1,), as standard normal probabilities
-    basis: np.ndarray  # (bins, features)
+    basis: np.ndarray  # (bins, features): the coordinate's features in each bin
     intercepts: np.ndarray  # (bins,)
-    inputs: np.ndarray  # the earlier features that it depends on
+    inputs: np.ndarray  # the indices of the earlier features that it depends on
     slopes: np.ndarray  # (inputs, features)
-    floor: float  # the share of draws that take any bin alike, which bounds the weights
+    floor: float  # the share of draws that pick a bin uniformly, which bounds the weights
 
     def bins(self, values: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.edges[1:-1], ndtr(values), side="right")
@@ -39,12 +41,13 @@ class Binned:
         return self.basis[self.bins(values)].T
 
     def chances(self, features: np.ndarray) -> np.ndarray:
-        """Return (bins, draws), from the (features, draws) of the earlier coordinates."""
+        """Return the (bins, draws) probabilities, given the (features, draws) features of the earlier coordinates."""
         logits = self.intercepts[:, None] + self.basis @ (self.slopes.T @ features[self.inputs])
         odds = np.exp(logits - logits.max(axis=0))
         return (1 - self.floor) * odds / odds.sum(axis=0) + self.floor / len(odds)
 
     def draw(self, levels: np.ndarray, chances: np.ndarray) -> np.ndarray:
+        """Return the base normals at the (draws,) uniform `levels`, by inverting the CDF that `chances` define."""
         above, columns = chances.cumsum(axis=0), np.arange(len(levels))
         bins = (above[:-1] <= levels).sum(axis=0)
         within = np.clip((above[bins, columns] - levels) / chances[bins, columns], 1e-9, 1 - 1e-9)
@@ -58,7 +61,10 @@ class Binned:
 
 @dataclass(frozen=True, eq=False)
 class Gate:
-    """A binary coordinate, the sign of it that opens the gate, and the mean and deviation while it is shut."""
+    """A binary `coordinate` that switches a continuous one. The gate is open where its base normal has this `sign`.
+
+    While it is shut, the continuous coordinate has this `mean` and standard `deviation`.
+    """
 
     coordinate: int
     sign: float
@@ -71,23 +77,26 @@ class Gate:
 
 @dataclass(frozen=True, eq=False)
 class Regressed:
-    """A continuous coordinate. Its one feature is its value, standardised, or zero while its gate is shut."""
+    """The conditional distribution of a continuous coordinate: a linear regression on the earlier features `inputs`.
 
-    centre: float
-    spread: float
+    The coordinate's one feature is its standardised value, or zero while its gate is shut.
+    """
+
+    centre: float  # the marginal mean, for standardising
+    spread: float  # the marginal standard deviation, likewise
     intercept: float
     inputs: np.ndarray
     slopes: np.ndarray
-    deviation: float
+    deviation: float  # the residual standard deviation
     gate: Gate | None
-    floor: float = 0.0  # the share of draws from the prior, to which it returns in states that make no use of it
+    floor: float = 0.0  # the share of draws from the prior, which is the posterior in states that do not use it
 
     def features(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         standard = np.clip((values - self.centre) / self.spread, -_REACH, _REACH)
         return (standard * self.gate.is_open(points) if self.gate else standard)[None]
 
     def moments(self, features: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return its mean and deviation at each draw."""
+        """Return the coordinate's conditional mean and standard deviation at each draw."""
         means = self.intercept + self.slopes @ features[self.inputs]
         if not self.gate:
             return means, np.full(len(means), self.deviation)
@@ -107,7 +116,7 @@ class Regressed:
 
 @dataclass(frozen=True, eq=False)
 class InTurn:
-    """A `Transport`. `parts[j]` draws the coordinate `order[j]`, from coordinate j of the cube."""
+    """A `Transport` in which `parts[j]` draws the coordinate `order[j]`, from coordinate j of the cube."""
 
     order: np.ndarray
     parts: tuple[Binned | Regressed, ...]
@@ -126,7 +135,7 @@ class InTurn:
 
     @cached_property
     def _tails(self) -> Flow:
-        """It gives the continuous coordinates the heavier tails of any other map."""
+        """A flow that serves only to inflate the tails of the continuous coordinates, one at a time."""
         count = max(sum(isinstance(part, Regressed) for part in self.parts), _FEWEST_INFLATED)
         return Flow(count, (Affine(np.zeros(count), np.eye(count), np.arange(count)),), _INFLATION)
 

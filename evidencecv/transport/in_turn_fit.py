@@ -9,31 +9,42 @@ from scipy.special import ndtr
 
 from evidencecv.transport.in_turn import Binned, Gate, InTurn, Regressed
 
-FEW_STATES = 8  # which each get a bin and slopes of their own. More are taken to lie along a line
-_QUANTILES = 24  # of the draws, whose states then get a bin each
-_FLOORS = 0.12  # the share of draws in which some discrete coordinate takes its floor; and some continuous one
-_SIGNIFICANT = 2.8  # standard errors, from which an earlier feature enters a regression
-_MOST_ADDED, _ROUNDS = 12, 3  # features at a time; and the times that more are looked for
-# The first few continuous coordinates are hubs, such as the share of included columns. Each other coordinate depends on
-# them too weakly to show by itself, and strongly in sum, so those slopes are fitted untested.
+FEW_STATES = 8  # up to so many states get a bin and slopes each; more are treated as ordered, with one feature
+_QUANTILES = 24  # evenly spaced quantiles of the draws whose states get a bin each, when the states are many
+# The sum of the discrete coordinates' floors, and of the continuous ones': about the share of draws in which some
+# coordinate of that kind ignores its regression.
+_FLOORS = 0.12
+_SIGNIFICANT = 2.8  # standard errors at which an earlier feature enters a regression
+_MOST_ADDED = 12  # features that may enter a regression in one round
+_ROUNDS = 3  # of looking for more features in the residuals
+# The first few continuous coordinates are *hubs*, such as the share of included columns. Each other coordinate depends
+# on a hub too weakly to pass the test, but together those slopes matter, so they skip the test.
 _MOST_HUBS = 6
-_DRAWS_A_SLOPE = 2  # that a hub needs, to be regressed on all the earlier features
-_NEWTON_STEPS = 4
-_RIDGE = 0.15  # the precision of a logistic slope's prior: rare states must not be ruled out
-_PRIOR_DRAWS = 0.5  # in each bin
-_GATE_EVIDENCE, _GATE_RATIO = 8.0, 1.5  # nats by which a gate must fit better, and the least ratio of its two variances
+_DRAWS_A_SLOPE = 2  # effective draws per earlier feature that a hub needs, to be regressed on all of them
+_NEWTON_STEPS = 4  # at most, in each round of a logistic regression
+_RIDGE = 0.15  # the precision of a slope's normal prior, which keeps a logistic fit from ruling out rare states
+_PRIOR_DRAWS = 0.5  # the pseudo-count of each bin, so that an empty bin keeps some probability
+_GATE_EVIDENCE = 8.0  # nats of log-likelihood, over all the draws, that a gate must gain
+_GATE_RATIO = 1.5  # the least ratio of the variance while a gate is shut to that while it is open
 
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
-    """The draws, with `counts` that add up to their effective number."""
+    """The (n, dim) draws, and their weights `counts`, scaled to sum to the effective sample size."""
 
     points: np.ndarray
     counts: np.ndarray
 
 
 def fit_in_turn(points: np.ndarray, counts: np.ndarray, states: np.ndarray, order: np.ndarray) -> InTurn:
-    """Return the proposal that draws in this `order`. `counts` are as in `_Sample`."""
+    """Return the proposal that is fitted to the weighted draws.
+
+    Args:
+        points: The (n, dim) draws, as base normals.
+        counts: Their (n,) weights, scaled to sum to the effective sample size.
+        states: The (dim,) number of states of each coordinate, or 0 for a continuous one.
+        order: The coordinates, in the order in which they are to be drawn.
+    """
     kept = counts > 0
     sample, parts = _Sample(np.asfortranarray(points[kept]), counts[kept]), []
     features = np.empty((np.clip(states - 1, 1, FEW_STATES).sum(), kept.sum()))
@@ -64,7 +75,8 @@ def _with_more_inputs(
     shares = counts / counts.sum()
     means, residuals = features @ shares, residuals - (residuals @ shares)[:, None]
     squares = (features - means[:, None]) ** 2
-    # The larger of two variances: one coincidence of rare states would pass the first alone.
+    # Each covariance is tested by the larger of its variance under independence and its empirical variance. By the
+    # first alone, one coincidence of two rare states would be significant.
     independent = np.outer(squares @ shares, residuals**2 @ counts)
     variances = np.maximum(independent, squares @ (residuals**2 * counts * np.maximum(counts, 1)).T)
     squared = ((features @ (residuals * counts).T) ** 2 / (variances + 1e-12)).max(axis=1)
@@ -74,7 +86,7 @@ def _with_more_inputs(
 
 
 def _edges(values: np.ndarray, counts: np.ndarray, states: int) -> np.ndarray:
-    """Return those of bins that are narrow where the draws are, and widen by doubling beyond them."""
+    """Return the edges of the bins, as probabilities. Bins are narrow among the draws, and double in width beyond."""
     if states <= FEW_STATES:
         return np.linspace(0, 1, states + 1)
     levels = ndtr(np.linspace(-3, 3, _QUANTILES // 2)), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
@@ -113,7 +125,10 @@ def _binned(values: np.ndarray, counts: np.ndarray, states: int, features: np.nd
 def _most_likely(
     part: Binned, bins: np.ndarray, counts: np.ndarray, totals: np.ndarray, features: np.ndarray
 ) -> Binned:
-    """Newton steps on the slopes, each followed by a step of iterative scaling on the intercepts."""
+    """Return `part` with its penalised likelihood raised by Newton steps.
+
+    Each is followed by a step of iterative scaling, which moves the intercepts to match the bins' `totals`.
+    """
     basis, design = part.basis, np.vstack([features[part.inputs], np.ones(len(bins))])
     width, ridge = basis.shape[1], _RIDGE * np.eye(len(design) * basis.shape[1])
 
@@ -128,8 +143,8 @@ def _most_likely(
         slope = design @ ((basis[bins].T - means) * counts).T - _RIDGE * np.vstack([part.slopes, np.zeros(width)])
         curvature = np.empty((len(design), width, len(design), width))
         for one, other in np.ndindex(width, width):
-            spread = (basis[:, one] * basis[:, other]) @ chances - means[one] * means[other]
-            curvature[:, one, :, other] = (design * (counts * spread)) @ design.T
+            covariance = (basis[:, one] * basis[:, other]) @ chances - means[one] * means[other]
+            curvature[:, one, :, other] = (design * (counts * covariance)) @ design.T
         step = np.linalg.solve(curvature.reshape(ridge.shape) + ridge, slope.ravel()).reshape(slope.shape)
         for length in (1.0, 0.3, 0.1):
             moved = {
@@ -147,7 +162,10 @@ def _most_likely(
 
 
 def _gate(values: np.ndarray, sample: _Sample, indicators: np.ndarray) -> Gate | None:
-    """Return the indicator in whose two states the values differ most in variance, if any clearly does."""
+    """Return a gate on the indicator whose two states best separate the variance of `values`, or None if none does.
+
+    `indicators` are the earlier binary coordinates. The state with the larger variance is the shut one.
+    """
     if not len(indicators):
         return None
     mean = np.average(values, weights=sample.counts)
@@ -182,6 +200,6 @@ def _regressed(
         weighted = design * counts
         solution = np.linalg.solve(weighted @ design.T + _RIDGE * np.eye(len(design)), weighted @ (values - centre))
         residuals = values - centre - solution @ design
-    # Few draws understate a deviation, which is the worse error.
+    # Few draws understate the variance, and a proposal that is too narrow is worse than one that is too wide.
     variance = (counts @ residuals**2 + spread**2) / max(counts.sum() - 2 * len(solution) - 2, 1)
     return Regressed(centre, spread, centre + solution[-1], inputs, solution[:-1], float(np.sqrt(variance)), gate)
