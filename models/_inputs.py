@@ -1,4 +1,4 @@
-"""Reading a model's arguments, which are arrays when it is traced and placeholders when it is compiled."""
+"""Check the example models' arguments, which may be NumPy data or, under `jit`, JAX tracers with no values."""
 
 from typing import Any
 
@@ -7,7 +7,10 @@ import numpy as np
 
 
 def numeric(name: str, value: Any, ndim: int, layout: str) -> Any:
-    """`value` as a NumPy array of `ndim` axes, or as the JAX tracer it is. Only a NumPy result has values to check."""
+    """Return `value` as a finite NumPy array with `ndim` axes, or as a tracer, of which only the shape is checked.
+
+    Otherwise raise `ValueError`. Its message names the argument `name`, and tells the user to pass `layout`.
+    """
     if not isinstance(value, jax.core.Tracer):
         try:
             value = np.asarray(value)

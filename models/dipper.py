@@ -23,7 +23,7 @@ Grouping = Literal["constant", "yearly"] | Sequence[Hashable]
 
 
 def load_data() -> dict[str, np.ndarray]:
-    """The arguments of the models: dippers ringed in eastern France from 1981 to 1987 (Marzolin 1988)."""
+    """Return the arguments of the models: dippers ringed in eastern France from 1981 to 1987 (Marzolin 1988)."""
     return {
         "released": np.array([22, 60, 78, 80, 88, 98]),
         "recaptured": np.array(
@@ -61,7 +61,7 @@ def flood_model(released: ArrayLike, recaptured: ArrayLike) -> None:
 
 
 def make_model(survival: Grouping = "yearly", capture: Grouping = "yearly") -> Callable[[ArrayLike, ArrayLike], None]:
-    """A model of `(released, recaptured)` with the sites `survival` and `capture`.
+    """Return a model of `(released, recaptured)` with the sites `survival` and `capture`.
 
     Each argument is "constant" (a scalar site), "yearly" (an entry for each interval), or a label for each interval.
     Intervals with the same label share an entry, and entries are in the order in which their labels first appear.
@@ -100,7 +100,7 @@ def m_array(histories: ArrayLike) -> dict[str, np.ndarray]:
 
 
 def _groups(name: str, grouping: Grouping) -> str | np.ndarray:
-    """The keyword itself, or each interval's entry in the site."""
+    """Return "constant" or "yearly" as given, or for a list of labels, each interval's index into the site."""
     problem = f"`{name}` is {grouping!r}. Pass 'constant', 'yearly', or a list with one group label for each interval."
     if isinstance(grouping, str):
         if grouping not in ("constant", "yearly"):
@@ -128,7 +128,7 @@ def _sample_rates(name: str, groups: str | np.ndarray, intervals: int) -> jax.Ar
 
 
 def _counts(released: ArrayLike, recaptured: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """Both arguments as arrays, once they are seen to form an m-array."""
+    """Return both arguments as arrays, or raise `ValueError` if they do not form an m-array."""
     freed = numeric("released", released, 1, "the number of animals released at the start of each interval")
     found = numeric("recaptured", recaptured, 2, "a square table of first recaptures, such as m_array() returns")
     if len(freed) == 0:
@@ -153,7 +153,7 @@ def _counts(released: ArrayLike, recaptured: ArrayLike) -> tuple[np.ndarray, np.
 
 
 def _log_likelihood(survival: jax.Array, capture: jax.Array, released: np.ndarray, recaptured: np.ndarray) -> jax.Array:
-    """Leluc et al. (2021), section on the dipper data, without loops so that it compiles quickly."""
+    """Return the log-likelihood of Leluc et al. (2021) for the dipper data. It has no loops, so it compiles quickly."""
     intervals = len(released)
     # A probability that has rounded to 0 or 1 would make the value or its derivatives infinite.
     eps = jnp.finfo(jnp.result_type(survival, float)).eps

@@ -14,7 +14,7 @@ __all__ = ["load_data", "model"]
 
 
 def load_data() -> dict[str, np.ndarray]:
-    """The arguments of `model`: `X`, (208, 60) band energies, and `y`, 1 for a metal cylinder and 0 for a rock.
+    """Return the arguments of `model`: `X`, (208, 60) band energies, and `y`, 1 for a metal cylinder and 0 for a rock.
 
     From the UCI Machine Learning Repository, doi:10.24432/C5T01Q, under CC BY 4.0.
     """

@@ -1,1 +1,4 @@
-"""Each prior as a function of standard normal scores, and its recentring."""
+"""Write each prior as a function of standard normals, its *base normals*, and recentre those of hierarchies.
+
+That function is the prior's *chart*. It gives the search one unconstrained space, whatever the model's priors are.
+"""

@@ -1,4 +1,8 @@
-"""Place a latent site: from normal scores to its value, with the log-ratio of its prior to the scores' density."""
+"""Choose a latent site's chart and apply it, which *places* the site: its base normals z become its value.
+
+Each chart also returns a *log-ratio*: ln(prior(value) |d value / dz| / normal(z)). That is zero where the chart draws
+exactly from the prior, and otherwise corrects the weight for the difference.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, r
 from evidencecv.priors.recipes import LogitBeta, has_atoms, is_gaussian_process, known_recipe
 
 Shape = tuple[int, ...]
-_FURTHEST_Z = 1e4
+_FURTHEST_Z = 1e4  # the largest base normal that the inversion of a chart can return
 _CENSORED = dist.LeftCensoredDistribution | dist.RightCensoredDistribution | dist.IntervalCensoredDistribution
 
 
@@ -31,41 +35,46 @@ class NoChart(Exception):
 
 @dataclass
 class Cursor:
-    """Hands a site its coordinates in order, and keeps what the charts say of them."""
+    """Hands a chart its site's coordinates in order, carries the options for placing it, and records what was found."""
 
-    read: Callable[[int, int], tuple[Array, Array, Array]]  # (start, count) -> scores, precisions, anchors
-    recentre: bool = False
+    read: Callable[[int, int], tuple[Array, Array, Array]]  # (start, count) -> base normals, precisions, anchors
+    recentre: bool = False  # apply the precisions and anchors; see `recentring`
     exact: bool = False  # draw from the prior itself, with a ratio of one
-    convert: bool = False  # the scores are those of the plain chart; note the recentred ones that match them
-    is_field: bool = False
-    flat: Any = None  # the coordinates whose prior a mask makes flat; other masked ones do not count
-    any_masked: bool = False
-    improper: bool = False  # it has met a flat prior
-    flat_scale: Any = None  # (coordinates, 2): the scale of the density on that prior, and 1 where its tails are heavy
-    seeded: bool = False  # its scores were only a seed, so that its value is no smooth function of them
-    masks: list[Any] = field(default_factory=list)
-    bounded: list[bool] = field(default_factory=list)
-    rows: list[list[Array]] = field(default_factory=list)
+    convert: bool = False  # the base normals read are non-centred; note the recentred ones that give the same value
+    is_field: bool = False  # recentre the site as a whole, and not element by element
+    flat: Any = None  # which coordinates get a flat prior where they are masked; other masked ones do not count
+    any_masked: bool = False  # set if the prior has a mask
+    improper: bool = False  # set if the prior is an ImproperUniform
+    flat_scale: Any = None  # (coordinates, 2): the scale of the density put on a flat site, and 1 if it is heavy-tailed
+    seeded: bool = False  # set if the base normals only seeded a sampler, so that the value is not smooth in them
+    masks: list[Any] = field(default_factory=list)  # the masks around the distribution that is being placed
+    bounded: list[bool] = field(default_factory=list)  # for each coordinate taken, whether its prior has an edge
+    rows: list[list[Array]] = field(default_factory=list)  # what `note` has recorded
 
     def take(self, shape: Shape, bounded: bool = False) -> tuple[Array, ...]:
+        """Return the base normals, precisions and anchors of the next coordinates, each in this `shape`."""
         start = len(self.bounded)
         self.bounded += [bounded] * prod(shape)
         return tuple(jnp.reshape(part, shape) for part in self.read(start, prod(shape)))
 
     def note(self, normals: Array, loc: Any = 0.0, scale: Any = 0.0) -> None:
-        """Record, for the coordinates last taken: their scores, the frame of recentring, and whether they count."""
+        """Record the base normals last taken, their `loc` and `scale` for recentring, and whether they are masked."""
         counted = jnp.ones(normals.shape)
         for mask in self.masks:
             counted *= jnp.reshape(mask, jnp.shape(mask) + (1,) * (normals.ndim - jnp.ndim(mask)))
         self.rows.append([jnp.broadcast_to(row, normals.shape).ravel() for row in (normals, loc, scale, counted)])
 
     def notes(self) -> Array:
-        """Shape (coordinates, 4), with the columns of `note`."""
+        """Return a (coordinates, 4) array of base normal, loc, scale, and 1 where no mask hides the coordinate."""
         return jnp.concatenate([jnp.stack(rows, axis=-1) for rows in self.rows] or [jnp.zeros((0, 4))])
 
 
 def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> tuple[Array, Array]:
-    """A value with batch shape `shape`, and its log-ratio. Given a `value`, note the scores that lead to it."""
+    """Return a value of the prior `fn` with batch shape `shape`, and its log-ratio, which has that shape.
+
+    The base normals come from `cursor`. Given a `value`, the chart is inverted instead, and the cursor notes the base
+    normals that lead to that value. Raises `NoChart` if the prior cannot be placed.
+    """
     if isinstance(fn, dist.ExpandedDistribution):
         return place(fn.base_dist, shape, cursor, value)
     if isinstance(fn, dist.Independent):
@@ -107,6 +116,7 @@ def place(fn: Any, shape: Shape, cursor: Cursor, value: Array | None = None) -> 
 
 
 def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
+    """Place a masked prior. A masked entry has a log-ratio of zero, unless `cursor.flat` gives it a flat prior."""
     cursor.any_masked = True
     mask = jnp.broadcast_to(mask_of(fn), shape)
     flat = False if cursor.flat is None else cursor.flat.reshape(*shape, -1).any(-1) & ~mask
@@ -118,7 +128,11 @@ def _masked(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple
 
 
 def _flat(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
-    """The unconstrained values are linear in the scores, so that a Gaussian stays one, unless their tails are heavy."""
+    """Place an improper flat prior, through NumPyro's bijection to its support.
+
+    The unconstrained value is linear in z, so that a Gaussian density on it stays Gaussian, unless `cursor.flat_scale`
+    marks its tails as heavy.
+    """
     cursor.improper, transform = True, biject_to(fn.support)
     normals = cursor.take(tuple(transform.inverse_shape(shape + fn.event_shape)))[0]
 
@@ -149,10 +163,12 @@ def _uniform(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tupl
 def _along(
     line: Line, cursor: Cursor, taken: tuple[Array, ...], recentre: bool, value: Array | None
 ) -> tuple[Array, Array]:
+    """Place a scalar prior by its `line`, from the base normals, precisions and anchors that were `taken`."""
     normals, precision, anchor = taken
     warp = line.warp
     if recentre:
         shift, left = pull(line.loc, line.scale, precision, anchor)
+        # As the anchor takes over from the prior, the warp fades from the prior's shape to a normal's.
         warp = lambda v: shift + jnp.sqrt(left) * (left * line.warp(v) + (1 - left) * v)  # noqa: E731
     if value is not None or (recentre and cursor.convert):
         goal = line.warp(normals) if value is None else (line.start(value) - line.loc) / line.scale
@@ -168,6 +184,7 @@ def _along(
 
 
 def _gaussian(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[Array, Array]:
+    """Place a multivariate normal by its Cholesky factor, or a Gaussian random walk by its steps."""
     normals, precision, anchor = cursor.take(shape + fn.event_shape)
     walk = isinstance(fn, dist.GaussianRandomWalk)
     factor = jnp.expand_dims(fn.scale, -1) if walk else fn.scale_tril
@@ -189,7 +206,7 @@ def _gaussian(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tup
 
 
 def is_field(fn: Any) -> bool:
-    """Whether `fn` is a random walk or one long Gaussian vector."""
+    """Return whether `fn` is a *field*: a random walk or one long Gaussian vector, which is recentred as a whole."""
     gaussian = is_family(fn, dist.MultivariateNormal) or is_gaussian_process(fn)
     long_vector = gaussian and not fn.batch_shape and fn.event_shape[0] >= SMALLEST_FIELD
     return bool(long_vector or is_family(fn, dist.GaussianRandomWalk))
@@ -198,7 +215,10 @@ def is_field(fn: Any) -> bool:
 def unconstrained(
     fn: Any, shape: Shape, cursor: Cursor, value: Array | None, guess: bool = True
 ) -> tuple[Array, Array]:
-    """Place any prior through NumPyro's bijection to its support. `guess` takes a centre from its moments."""
+    """Place any prior through NumPyro's bijection to its support. The arguments and result are those of `place`.
+
+    With `guess`, the chart is centred and scaled by the prior's moments. Without it, the value does not depend on them.
+    """
     if has_atoms(fn):
         raise NoChart(
             f"has a prior with point masses ({type(fn).__name__}), which cannot follow enumerated latents. "
@@ -219,7 +239,10 @@ def unconstrained(
 
 
 def _from_the_prior(fn: Any, shape: Shape, cursor: Cursor) -> Array | None:
-    """An exact draw: by quantiles where they exist, or else by NumPyro's sampler with the scores as its seed."""
+    """Return an exact draw of the prior, or None if it offers no way to make one.
+
+    The draw is by quantiles where they exist, or else by NumPyro's sampler with the first base normal as its seed.
+    """
     start = len(cursor.bounded)
     normals = cursor.take(shape + fn.event_shape)[0]
     value = None if fn.event_shape else scipy_quantile(fn, normals)

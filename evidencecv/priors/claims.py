@@ -1,4 +1,8 @@
-"""The prior density that a chart implies, found from its derivatives, for comparison with NumPyro's."""
+"""Find the prior density that a chart implies (its *claim*), so that the chart can be checked against NumPyro.
+
+The claim is the log-ratio, plus ln normal(z), less ln |d value / dz|. The derivative is taken through the whole
+chart. If the chart is right, the claim equals the prior's `log_prob`.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +18,11 @@ from numpyro.distributions import biject_to
 from evidencecv.priors.charts import Cursor
 from evidencecv.priors.lines import log_normal
 
-MOST_JOINED = 32  # coordinates of a multivariate prior, whose Jacobian is a full matrix
-_RESOLVED = 1e-4  # a value that moves less with its score, for its size, has too few digits to take a density at
-_FURTHEST_FREE = 6.0  # likewise, for a simplex or a matrix that is nearly singular
+MOST_JOINED = 32  # the most coordinates of a multivariate prior that is checked, since its Jacobian is a full matrix
+_RESOLVED = 1e-4  # the least |d value / dz| relative to the value; below it, the value has too few digits to check
+# The largest unconstrained value of a simplex or matrix that is checked. Further out it is nearly singular, and
+# likewise has too few digits.
+_FURTHEST_FREE = 6.0
 
 
 def claimed_density(
@@ -27,7 +33,18 @@ def claimed_density(
     value: Array,
     ratio: Array,
 ) -> Any:
-    """In the shape of `ratio`, which `chart` gave with the cursor `used`. NaN where nothing can be said."""
+    """Return the log-density that the chart claims at `value`, or NaN where it cannot be found reliably.
+
+    The result broadcasts to the shape of `ratio`. A multivariate prior's total is divided evenly among those entries.
+
+    Args:
+        chart: Maps a cursor to the site's value and log-ratio.
+        used: The cursor after `chart` has used it.
+        support: The prior's support.
+        event_dim: The number of event dimensions of the prior without its wrappers, such as `to_event`.
+        value: The value that `chart` returned.
+        ratio: The log-ratio that `chart` returned.
+    """
     count = len(used.bounded)
     if not count:
         return ratio

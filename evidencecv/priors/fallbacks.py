@@ -16,12 +16,13 @@ from numpyro.distributions import biject_to, constraints
 
 from evidencecv.priors.lines import Elementwise, Line, invert, is_family, known_line, log_normal, normal_cdf
 
-_LAST_QUANTILE = 5.5  # as a normal score; further out, a probability near one has too few digits
-_BRIDGE = 0.03  # the share of a mixture's chart that spans its valleys
+# The base normal beyond which quantiles are extended linearly, as a probability nearer to one has too few digits.
+_LAST_QUANTILE = 5.5
+_BRIDGE = 0.03  # the share of the broad component that is added to a mixture's chart, to span its valleys
 
 
 def offered(compute: Callable[[], Any]) -> Any:
-    """The result of an optional method of a distribution, or None where NumPyro lacks it."""
+    """Return the result of `compute`, which calls an optional method of a distribution, or None if NumPyro lacks it."""
     try:
         return compute()
     except (NotImplementedError, ImportError, AttributeError):
@@ -29,7 +30,7 @@ def offered(compute: Callable[[], Any]) -> Any:
 
 
 def moments(fn: Any, transform: Any) -> tuple[Array, Array]:
-    """A rough centre and spread of `fn` in the unconstrained space of `transform`."""
+    """Return a rough location and scale of `fn` in the unconstrained space of `transform`, or else 0 and 1."""
     mean = offered(lambda: jnp.broadcast_to(fn.mean, fn.shape()))
     variance = offered(lambda: jnp.broadcast_to(fn.variance, fn.shape()))
     if mean is None:
@@ -44,12 +45,15 @@ def moments(fn: Any, transform: Any) -> tuple[Array, Array]:
 
 
 def heavy(z: Array) -> Array:
-    """A warp for unknown tails: nearly linear at first, and in the end wider than any power law."""
+    """Return `z` warped for a prior with unknown tails: nearly unchanged near zero, and very heavy-tailed far out."""
     return z * jnp.exp(jnp.minimum(z**2 / 12, 300.0))
 
 
 def general_line(fn: Any) -> Line:
-    """A chart for any scalar prior with a support that NumPyro can unconstrain."""
+    """Return a chart for any scalar prior whose support NumPyro can unconstrain.
+
+    It follows the prior's quantiles where it can, and is otherwise a heavy-tailed warp about the prior's moments.
+    """
     if is_family(fn, dist.VonMises):
         return _around_the_circle(fn)
     transform = biject_to(fn.support)
@@ -68,7 +72,7 @@ def general_line(fn: Any) -> Line:
 
 
 def _around_the_circle(fn: Any) -> Line:
-    """A wrapped Cauchy, cut opposite the mode so that the cut does not split the mass."""
+    """Return a wrapped Cauchy chart for a von Mises prior. Its ends meet opposite the mode, and so split no mass."""
     width = lax.rsqrt(1 + 2.0 * fn.concentration)
     cauchy = known_line(dist.Cauchy())
     assert cauchy is not None
@@ -85,6 +89,7 @@ def _around_the_circle(fn: Any) -> Line:
 
 
 def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Elementwise | None:
+    """Return the map from z to the prior's unconstrained quantile, or None if the prior has no usable quantiles."""
     half = jnp.full(fn.batch_shape, 0.5)
     if isinstance(fn, dist.MixtureSameFamily | dist.MixtureGeneral):
         if offered(lambda: fn.cdf(transform(half))) is None:
@@ -104,9 +109,9 @@ def _quantile_warp(fn: Any, transform: Any, log_density: Elementwise) -> Element
 
 
 def _bridged(fn: Any, transform: Any, log_density: Elementwise) -> tuple[Elementwise, Elementwise]:
-    """The quantiles and log-density of a mixture with one more, broad component.
+    """Return the unconstrained quantile function and log-density of a mixture with one more, broad component.
 
-    Its own quantiles leap across a valley between components, where the posterior may well lie.
+    Without that component, the quantiles leap across each valley between components, where the posterior may well lie.
     """
 
     def cdf(free: Array) -> Array:
@@ -135,7 +140,7 @@ def _bridged(fn: Any, transform: Any, log_density: Elementwise) -> tuple[Element
 
 
 def scipy_quantile(fn: Any, z: Array) -> Array | None:
-    """Exact quantiles from SciPy, for the families where JAX has none."""
+    """Return the exact quantiles of `fn` at base normals `z`, for a few families that JAX lacks, or else None."""
     from scipy import special
 
     def call(function: Callable[..., Any], *arguments: Any) -> Array:
@@ -155,5 +160,5 @@ def scipy_quantile(fn: Any, z: Array) -> Array | None:
 
 
 def is_bounded(fn: Any) -> bool:
-    """Whether a scalar prior has an edge, where a posterior may pile up."""
+    """Return whether a scalar prior has an edge, where a posterior may pile up."""
     return fn.support is not constraints.real

@@ -1,4 +1,4 @@
-"""Flat priors. They leave the evidence undefined, unless other sites put a density on them."""
+"""Word the refusal of a flat prior, which leaves the evidence undefined unless other sites put a density on it."""
 
 from __future__ import annotations
 

@@ -1,8 +1,9 @@
-"""Hierarchies that a model spells out by hand, as in `effects = mean + scale * offsets`.
+"""Find and recentre the hierarchies that a model spells out by hand, as in `effects = mean + scale * offsets`.
 
-The offsets' prior depends on nothing, yet informative data bend them into a thin sheet. Following the arithmetic from
-the site to its effects gives each offset a loc and a scale, and so the same recentring as a centred site has. Whatever
-is found, the recentring is an exact change of variables: a poor match costs variance only.
+The prior of the *offsets* depends on no other latent, yet informative data pin down the *effects*, which confines the
+offsets to a thin, curved sheet. Following the arithmetic from the site to its effects gives each offset a loc and a
+scale, and so the same recentring as a centred site has. Whatever is found, the recentring is an exact change of
+variables: a poor match costs variance and adds no bias.
 """
 
 from __future__ import annotations
@@ -20,27 +21,34 @@ from jax import Array
 from evidencecv.interpreter import leading_to, variables_among
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 
-_SCALING = {"mul", "div"}
+_SCALING = {"mul", "div"}  # the JAX primitives by which another latent can scale the offsets
 _AFFINE = _SCALING | {"add", "sub", "neg", "gather", "reshape", "broadcast_in_dim", "squeeze", "transpose", "copy"}
 _AFFINE |= {"convert_element_type"}
-_MOST_MIXED = 128  # offsets in one group; their factor is built for every point
+_MOST_MIXED = 128  # the most offsets that one matrix may mix, since that matrix is rebuilt at every point
 
 
 @dataclass(frozen=True, eq=False)
 class Offsets:
-    """A site's coordinates, and the effects that they feed as a function of (scores, centring)."""
+    """A site of offsets: its `block` of coordinates, and its `effects` as a function of (base normals, centring)."""
 
     block: slice
     effects: Callable[[Array, Array], Array]
-    # If the effects are a triangular factor times each of some groups of offsets: (groups, members) arrays that index
-    # the offsets, and the effect of each.
+    # For correlated effects, where a triangular factor multiplies each group of offsets: two (groups, members) arrays,
+    # with the index of each offset and that of its effect. Otherwise None.
     groups: tuple[np.ndarray, np.ndarray] | None
-    is_field: bool  # they are one long group
+    is_field: bool  # the offsets are one long group, which is recentred as a whole
 
     def recentre(self, others: Array, normals: Array, centring: Array, back: bool) -> tuple[Array, Array, Array, Array]:
-        """As `recentre_in_turn`, for this site's `scores`, with the rest of the model at `others`."""
+        """Return the site's moved base normals, the log-ratio, and each offset's loc and scale.
+
+        Args:
+            others: The (dim,) base normals of the whole model, at which the mean and scale of the effects are taken.
+            normals: The base normals of this site.
+            centring: The (2, dim) precisions and anchors.
+            back: Whether to map from the model's own base normals to the recentred ones.
+        """
         zero, (precision, anchor) = jnp.zeros_like(normals), centring[:, self.block]
-        at_zero, spread = jax.linearize(
+        at_zero, linear = jax.linearize(
             lambda own: self.effects(others.at[self.block].set(own), centring).ravel(), zero
         )
         if self.groups is not None:
@@ -48,7 +56,7 @@ class Offsets:
             # Groups do not mix, so one derivative gives a column of every group's factor.
             directions = np.zeros((members.shape[1], members.size))
             directions[np.arange(members.shape[1]), members] = 1.0
-            factors = jnp.moveaxis(jax.vmap(spread)(directions)[:, effects], 0, -1)
+            factors = jnp.moveaxis(jax.vmap(linear)(directions)[:, effects], 0, -1)
             inputs = at_zero[effects], factors, normals[members], precision[members], anchor[members]
             if self.is_field:
                 mean, factor, own, own_precision, own_anchor = (part[0] for part in inputs)
@@ -58,8 +66,8 @@ class Offsets:
             order = np.argsort(members, axis=None)
             return moved.ravel()[order], jnp.sum(ratio), loc.ravel()[order], scale.ravel()[order]
         # Each offset's loc and scale are averages over the effects that it feeds.
-        rows = jnp.stack([jnp.ones_like(at_zero), at_zero, spread(zero + 1)])
-        total, loc, scale = jax.vmap(jax.linear_transpose(spread, zero))(rows)[0]
+        rows = jnp.stack([jnp.ones_like(at_zero), at_zero, linear(zero + 1)])
+        total, loc, scale = jax.vmap(jax.linear_transpose(linear, zero))(rows)[0]
         loc, scale = (part / jnp.where(total == 0, jnp.inf, total) for part in (loc, scale))
         shift, left = pull(loc, scale, precision, anchor)
         moved = (normals - shift) / jnp.sqrt(left) if back else shift + jnp.sqrt(left) * normals
@@ -69,7 +77,11 @@ class Offsets:
 def recentre_offsets(
     found: tuple[Offsets, ...], normals: Array, centring: Array, back: bool = False
 ) -> tuple[Array, ...]:
-    """The model's own scores, the log-ratio that this adds, and the (dim, 2) frame. `back` inverts the first."""
+    """Return the model's own base normals, the log-ratio of that change, and each coordinate's loc and scale.
+
+    `normals` are the (dim,) recentred base normals, and `centring` is the (2, dim) precisions and anchors. The locs and
+    scales are (dim, 2), and zero outside the sites `found`. With `back`, the base normals are mapped the other way.
+    """
     known, result, frame, ratio = normals, normals, jnp.zeros((len(normals), 2)), jnp.zeros(())
     for offsets in found:  # each site may depend on the earlier ones only
         known = known.at[offsets.block].set(0.0)
@@ -82,7 +94,12 @@ def recentre_offsets(
 
 
 def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
-    """`closed` maps (scores, centring) to the log-ratio, and then to the value of the site of each block."""
+    """Return the sites whose values are scaled by another latent on their way to the density.
+
+    Each site is followed through the jaxpr for as long as its value has one use, and that use is affine. `closed` is a
+    closed jaxpr of (base normals, centring). Its outputs are the log-ratio and then the value of each candidate site,
+    whose coordinates are the matching slice of `blocks`.
+    """
     jaxpr = closed.jaxpr
     consts = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
     users, latent = defaultdict(list), {jaxpr.invars[0]}
@@ -113,7 +130,11 @@ def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
 
 
 def _followed(equation: Any, var: Any, layout: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray | None]:
-    """The layout after an equation, or None if it is lost; and for a product with a square matrix, the groups mixed."""
+    """Return the layout of the equation's output, and the (groups, members) offsets that the equation mixes.
+
+    `layout` gives the offset behind each element of the input `var`. The new one is None if that can no longer be told.
+    The groups are None unless the equation is a product with a square matrix.
+    """
     name, shape = equation.primitive.name, equation.outvars[0].aval.shape
     if layout is None or name == "gather" or layout.size != np.prod(shape):
         return None, None
@@ -131,6 +152,7 @@ def _followed(equation: Any, var: Any, layout: np.ndarray | None) -> tuple[np.nd
 
 
 def _as_function(jaxpr: Any, consts: list[Any], output: Any) -> Callable[[Array, Array], Array]:
+    """Return the intermediate variable `output` of the jaxpr as a function of (base normals, centring)."""
     part = jaxpr.replace(
         eqns=leading_to(jaxpr, [output])[0], outvars=[output], debug_info=jaxpr.debug_info.with_unknown_names()
     )

@@ -1,6 +1,7 @@
-"""Charts of scalar priors: increasing maps that send a standard normal score to a draw of the prior, or nearly so.
+"""Charts of scalar priors, or *lines*: increasing maps from a base normal to a draw of the prior, or nearly so.
 
-A chart need not be exact. Its Jacobian is, so a rough chart costs variance and never accuracy.
+A chart need not follow the prior's quantiles exactly. The weight is corrected by its exact Jacobian, so a rough chart
+costs variance and adds no bias.
 """
 
 from __future__ import annotations
@@ -19,9 +20,9 @@ from jax.scipy.special import erfc, gammaln, logit
 Elementwise = Callable[[Array], Array]
 
 LOG_ROOT_2PI = 0.5 * log(2 * pi)
-_LAST_Z = 20.0  # beyond it, the cube of the normal tail underflows in derivatives
-_LARGEST_LOG = 340.0  # keeps the square of a positive draw finite and non-zero
-_Z_SLOPE = sqrt(2 / pi)  # of log_cdf at zero
+_LAST_Z = 20.0  # the base normal beyond which the cube of the normal tail, which derivatives need, underflows
+_LARGEST_LOG = 340.0  # the cap on |ln draw| of a positive prior, which keeps the draw's square finite and non-zero
+_Z_SLOPE = sqrt(2 / pi)  # the slope of the normal log-CDF at zero
 
 
 def _same(value: Array) -> Array:
@@ -30,19 +31,22 @@ def _same(value: Array) -> Array:
 
 @dataclass(frozen=True)
 class Line:
-    """The draw is `finish(loc + scale * warp(score))`; `log_density` is the prior's, for the output of `warp`."""
+    """A scalar chart, whose draw at the base normal z is `finish(loc + scale * warp(z))`.
+
+    `log_density` is the prior's density of the output of `warp`, so it includes the Jacobians of `scale` and `finish`.
+    """
 
     loc: Any
     scale: Any
     warp: Elementwise
     log_density: Elementwise
-    exact: bool = False
+    exact: bool = False  # `warp` gives the prior's own quantiles, so the log-ratio is zero
     finish: Elementwise = _same
     start: Elementwise = _same  # the inverse of `finish`
 
 
 def log_normal(z: Array) -> Array:
-    """Log-density of the standard normal."""
+    """Return the standard normal log-density, elementwise."""
     return -0.5 * z**2 - LOG_ROOT_2PI
 
 
@@ -55,14 +59,14 @@ def _magnitude(z: Array) -> Array:
 
 
 def _mills(z: Any) -> Any:
-    """The normal tail over its density, far out."""
+    """Return Mills' ratio, the normal tail probability over the density, by its asymptotic series for large `z`."""
     small = 1 / (z * z)
     return (1 - small * (1 - small * (3 - small * (15 - 105 * small)))) / z
 
 
-@jax.jit  # these are traced and differentiated once, and not again for every site
+@jax.jit  # so that it is traced and differentiated once, and not again for every site
 def _log_tails(z: Array) -> tuple[Array, Array]:
-    """Logs of the normal probabilities below and above `score`, in far fewer operations than `log_ndtr`."""
+    """Return the logs of the normal probabilities below and above `z`, in far fewer operations than `log_ndtr`."""
     size = _magnitude(z)
     near = jnp.minimum(size, _LAST_Z)
     far = jnp.maximum(size, _LAST_Z)
@@ -74,7 +78,7 @@ def _log_tails(z: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _log_exponential(z: Array) -> Array:
-    """Log of the unit exponential's quantile."""
+    """Return the log of the unit exponential's quantile at the base normal `z`."""
     below, above = _log_tails(z)
     return jnp.where(z < -9, below, jnp.log(jnp.where(z < -9, 1.0, -above)))
 
@@ -89,7 +93,7 @@ def _expit(value: Array) -> Array:
 
 @jax.jit
 def _stirling_error(shape: Array) -> Array:
-    """What Stirling's formula leaves of ln Gamma; with it, huge concentrations suffer no cancellation."""
+    """Return ln Gamma(shape) less Stirling's formula. Densities written with it do not cancel at huge shapes."""
     small, large = jnp.minimum(shape, 30.0), jnp.maximum(shape, 30.0)
     direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_2PI
     return jnp.where(shape < 30, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)
@@ -159,7 +163,7 @@ def _student(fn: Any) -> Line:
 
 
 def _gamma(fn: Any) -> Line:
-    """Exact for the exponential, and right in the lower tail and in the normal limit."""
+    """Return a chart of a Gamma's logarithm: exact at shape 1, and right in the lower tail and in the normal limit."""
     shape = fn.concentration * 1.0
     large, small = jnp.maximum(shape, 1.0), jnp.minimum(shape, 1.0)
     slope = _Z_SLOPE / log(2)
@@ -178,7 +182,7 @@ def _gamma(fn: Any) -> Line:
 
 
 def _beta(fn: Any) -> Line:
-    """Exact for the uniform, and right in both tails and in the normal limit."""
+    """Return a chart of a Beta's logit: exact for the uniform, and right in both tails and in the normal limit."""
     a, b = fn.concentration1 * 1.0, fn.concentration0 * 1.0
     large_a, large_b = jnp.maximum(a, 1.0), jnp.maximum(b, 1.0)
     shift = 1 - pi / 4
@@ -220,17 +224,17 @@ _LINES: dict[Any, Callable[[Any], Line]] = {
 
 
 def is_family(fn: Any, family: Any) -> bool:
-    """Whether `fn` has the density of `family`, which a subclass may have replaced."""
+    """Return whether `fn` is an instance of `family` whose class has not replaced `log_prob`."""
     return isinstance(fn, family) and type(fn).log_prob is family.log_prob
 
 
 def known_line(fn: Any) -> Line | None:
-    """The chart of `fn`, if it belongs to a family that has one."""
+    """Return the chart of `fn`, or None if its family has none here."""
     return next((line(fn) for family, line in _LINES.items() if is_family(fn, family)), None)
 
 
 def invert(increasing: Elementwise, goal: Array, low: Any, high: Any) -> Array:
-    """Solve `increasing(x) = goal` between `low` and `high`, elementwise, by bisection."""
+    """Return the x between `low` and `high` at which `increasing(x) = goal`, elementwise, by bisection."""
 
     def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = 0.5 * (ends[0] + ends[1])

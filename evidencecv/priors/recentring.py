@@ -1,8 +1,9 @@
-"""Recentring, for a site whose prior depends on other latents.
+"""Recentre a site whose prior depends on other latents, anywhere between its non-centred and centred forms.
 
-Each element is drawn as if it had been observed at `anchor` with the given `precision`. Zero precision is the
-non-centred form, which removes the funnel of weak data. The precision of informative data gives the centred form, which
-they prefer. All between is allowed, element by element.
+Each element is drawn as if a value, its *anchor*, had been observed for it with normal noise of a given *precision*.
+Zero precision gives the non-centred form, which removes the funnel of weak data. The precision of informative data
+gives the centred form, which suits such data. Every element has its own anchor and precision, and together these are
+the *centring*.
 """
 
 from __future__ import annotations
@@ -14,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-SMALLEST_FIELD = 8  # a shorter Gaussian vector is recentred in turn, which needs no factorisation
+SMALLEST_FIELD = 8  # elements; a shorter Gaussian vector is recentred in turn, which needs no factorisation
 
 
 def pull(loc: Array, scale: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:
-    """The shift towards the anchor in units of `scale`, and the share of the variance that is left."""
+    """Return how observing `anchor` changes Normal(loc, scale): its shift over `scale`, and its variance ratio."""
     gain = precision * scale
     left = 1 / (1 + gain * scale)
     return gain * left * (anchor - loc), left
@@ -29,8 +30,15 @@ def recentre_in_turn(
 ) -> tuple[Array, Array, Array, Array]:
     """Recentre each element of `mean + factor @ noise` given the earlier ones, along the last axis.
 
-    Without a `mean` it is a random walk with steps of size `factor`. Returns the noise for recentred `scores` (or with
-    `back`, the reverse), the log-ratio, and each element's conditional loc and scale.
+    Returns the noise, the log-ratio of the change, and each element's conditional loc and scale.
+
+    Args:
+        mean: The (..., n) mean, or None for a random walk.
+        factor: The (..., n, n) lower Cholesky factor, or the (..., 1) standard deviation of a random walk's steps.
+        normals: The (..., n) recentred base normals.
+        precision: The (..., n) precision of each anchor.
+        anchor: The (..., n) anchors.
+        back: Whether to invert the map: `normals` is then the noise, and the recentred base normals are returned.
     """
 
     def step(means: Array, inputs: Any) -> tuple[Array, tuple[Array, ...]]:
@@ -52,7 +60,10 @@ def recentre_in_turn(
 def recentre_field(
     mean: Array | None, factor: Array, normals: Array, precision: Array, anchor: Array, back: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """As `recentre_in_turn`, with each element drawn given the anchors of all of them, as a smooth field needs."""
+    """Recentre as `recentre_in_turn` does, but draw each element given all the anchors, as a smooth field needs.
+
+    Only a random walk may have batch axes. The locs and scales that are returned are zero.
+    """
     if mean is None:
         precision, anchor = _gathered(factor[..., 0], precision, anchor)
         moved, ratio = recentre_in_turn(mean, factor, normals, precision, anchor, back)[:2]
@@ -65,7 +76,10 @@ def recentre_field(
 
 
 def _gathered(step: Array, precision: Array, anchor: Array) -> tuple[Array, Array]:
-    """For each point of a random walk, its own anchor and all later ones as one: a backward Kalman filter."""
+    """Return, for each point of a random walk, one precision and anchor that stand for its own and all later ones.
+
+    This is a backward Kalman filter, for steps with the standard deviation `step`.
+    """
 
     def earlier(later: Array, own: Array) -> tuple[Array, Array]:
         message = own + later / (1 + later[0] * step**2)

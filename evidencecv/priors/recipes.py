@@ -1,4 +1,4 @@
-"""Priors rewritten as functions of simpler, independent ones."""
+"""Rewrite priors as functions of simpler, independent ones, so that the charts of those parts serve for the whole."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from evidencecv.priors.lines import is_family
 
 @dataclass(frozen=True)
 class Recipe:
-    """`build` of draws from `parts` has the prior's law; `split` undoes it, where that is possible.
+    """A prior as a function of independent `parts`: `build`, applied to a draw of each, gives a draw of the prior.
 
-    Each part has the prior's batch shape, or one that broadcasts to it.
+    `split` is the inverse of `build`, or None if there is none. Each part has the prior's batch shape, or one that
+    broadcasts to it.
     """
 
     parts: tuple[Any, ...]
@@ -34,7 +35,7 @@ def _through(part: Any, transform: Any) -> Recipe:
 
 
 def _dirichlet(fn: Any) -> Recipe:
-    """Broken sticks, kept as logits so that tiny shares keep their precision."""
+    """Return the stick-breaking construction, with each Beta kept as a logit so that tiny shares keep their digits."""
     later = jnp.cumsum(fn.concentration[..., :0:-1], axis=-1)[..., ::-1]
 
     def build(logits: Array) -> Array:
@@ -49,7 +50,7 @@ def _dirichlet(fn: Any) -> Recipe:
 
 
 def _lkj_cholesky(fn: Any) -> Recipe:
-    """The partial correlations of a C-vine are independent Betas (Lewandowski et al. 2009)."""
+    """Return the C-vine construction, whose partial correlations are independent Betas (Lewandowski et al. 2009)."""
     column = np.tril_indices(fn.dimension, -1)[1]
     shape = jnp.expand_dims(fn.concentration, -1) + 0.5 * (fn.dimension - 2 - column)
     halved = transforms.ComposeTransform([transforms.AffineTransform(0.0, 0.5), transforms.CorrCholeskyTransform()])
@@ -57,7 +58,7 @@ def _lkj_cholesky(fn: Any) -> Recipe:
 
 
 def _wishart_cholesky(fn: Any) -> Recipe:
-    """Bartlett's decomposition."""
+    """Return Bartlett's decomposition: chi-squares for the squared diagonal, and standard normals below it."""
     size = fn.event_shape[-1]
     squares = dist.Gamma(0.5 * (jnp.expand_dims(fn.concentration, -1) - np.arange(size)), 0.5).to_event(1)
 
@@ -81,7 +82,7 @@ def _matrix_normal(fn: Any) -> Recipe:
 
 
 def _multivariate_student(fn: Any) -> Recipe:
-    """Each coordinate, given the earlier ones, is a scaled Student's t with one more degree of freedom."""
+    """Return the recipe in which each coordinate, given the earlier ones, is a t with one more degree of freedom."""
     df = jnp.expand_dims(fn.df, -1)
     degrees = df + np.arange(fn.event_shape[-1])
     shift = transforms.LowerCholeskyAffine
@@ -114,8 +115,8 @@ def _projected_normal(fn: Any) -> Recipe:
     return Recipe((part,), lambda vector: vector / jnp.linalg.norm(vector, axis=-1, keepdims=True), None)
 
 
-def _as_multivariate_normal(loc: Array, **spread: Array) -> Recipe:
-    return _through(dist.MultivariateNormal(loc, **spread), transforms.IdentityTransform())
+def _as_multivariate_normal(loc: Array, **matrix: Array) -> Recipe:
+    return _through(dist.MultivariateNormal(loc, **matrix), transforms.IdentityTransform())
 
 
 def _hurdle(fn: Any) -> Recipe:
@@ -132,13 +133,13 @@ def _components(fn: Any) -> list[Any]:
 
 
 def has_atoms(fn: Any) -> bool:
-    """Whether a continuous prior puts mass on single points, which its density alone would lose."""
+    """Return whether a continuous prior puts mass on single points, which its density alone would lose."""
     parts = [*_components(fn), *filter(None, [getattr(fn, "base_dist", None)])]
     return isinstance(fn, dist.Delta | dist.HurdleProbs) or any(map(has_atoms, parts))
 
 
 def _chosen_component(fn: Any) -> Recipe:
-    """Draw from every component, and keep one."""
+    """Return the recipe for a mixture with atoms, which draws from every component and lets a uniform pick one."""
     same = isinstance(fn, dist.MixtureSameFamily)
     parts = [fn.component_distribution.to_event(1)] if same else _components(fn)
 
@@ -175,7 +176,7 @@ def is_gaussian_process(fn: Any) -> bool:
 
 
 def known_recipe(fn: Any) -> Recipe | None:
-    """The rewriting of `fn`, if it belongs to a family that has one."""
+    """Return the recipe for `fn`, or None if its family has none."""
     if _components(fn) and has_atoms(fn):
         return _chosen_component(fn)
     if is_gaussian_process(fn):
