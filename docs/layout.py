@@ -6,8 +6,15 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-PAGES = ("README.md", "CONTRIBUTING.md", "docs/*.md", "benchmarks/README.md", "models/data/README.md")
-LINKED = ("CITATION.cff", "docs/img/*.png", "examples/*.ipynb", "examples/**/*.py", "evidencecv/search/driver.py")
+PAGES = (
+    "README.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "docs/**/*.md",
+    "benchmarks/README.md",
+    "models/data/README.md",
+)
+LINKED = ("CITATION.cff", "docs/img/*", "examples/*.ipynb", "examples/**/*.py", "evidencecv/search/driver.py")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

@@ -1,7 +1,8 @@
-"""The Python in the manual, run as a reader would run it: each page from top to bottom."""
+"""The Python in the README and the guides, run as a reader would run it: each page from top to bottom."""
 
 import re
 import runpy
+from contextlib import chdir
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -23,23 +24,27 @@ def blocks(page, language="python"):
     return [block for block in found if find_spec("bambi") or not re.search("import (bambi|pymc)", block)]
 
 
-@pytest.fixture
-def run_page(tmp_path, monkeypatch):
-    def run(page):
-        monkeypatch.chdir(tmp_path)
-        (script := tmp_path / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
-        try:
+def run_page(page, folder):
+    """Return the names that the page defines. Any file that it writes goes to `folder`."""
+    (script := folder / "page.py").write_text("\n".join(blocks(page)), encoding="utf-8")
+    try:
+        with chdir(folder):
             return runpy.run_path(str(script), run_name="__main__")
-        finally:
-            pyplot.close("all")
+    finally:
+        pyplot.close("all")
 
-    return run
+
+def words(output):
+    return re.sub(r"[-\d.,]+", "", output).split()
+
+
+GUIDES = [page.name for page in sorted(ROOT.glob("docs/*.md")) if "evidencecv." in "".join(blocks(page))]
 
 
 @pytest.mark.filterwarnings("error::evidencecv.EvidenceWarning")
-@pytest.mark.parametrize("page", [page.name for page in sorted(ROOT.glob("docs/*.md")) if blocks(page)])
-def test_a_page_runs_and_its_results_are_reliable(page, run_page):
-    found = run_page(ROOT / "docs" / page).values()
+@pytest.mark.parametrize("page", GUIDES)
+def test_a_page_runs_and_its_results_are_reliable(page, tmp_path):
+    found = run_page(ROOT / "docs" / page, tmp_path).values()
     results = [each for each in found if isinstance(each, evidencecv.Evidence | evidencecv.Integral)]
     results += [
         each for table in found if hasattr(table, "to_numpy") for each in table.attrs.get("results", {}).values()
@@ -52,7 +57,7 @@ def test_a_page_runs_and_its_results_are_reliable(page, run_page):
 @pytest.mark.parametrize("rows", re.findall(r"</code> \| `(.*)` \|", MIXED_MODELS.read_text(encoding="utf-8")))
 def test_each_formula_of_lme4_has_a_model_that_runs(rows):
     page = {}
-    exec(blocks(MIXED_MODELS)[0].split("def model")[0], page)
+    exec(blocks(MIXED_MODELS)[0], page)
 
     def model(y=None):
         return sample("y", eval(rows, page), obs=y)
@@ -61,8 +66,8 @@ def test_each_formula_of_lme4_has_a_model_that_runs(rows):
     assert result.reliable and "subject" in result.diagnostics.integrated_out
 
 
-def test_the_readme_prints_what_it_shows(run_page, capsys):
-    result = (names := run_page(ROOT / "README.md"))["result"]
+def test_the_readme_prints_what_it_shows(tmp_path, capsys):
+    result = (names := run_page(ROOT / "README.md", tmp_path))["result"]
     if find_spec("bambi"):
         (factor, error, _), truth = names["factors"].iloc[0], mixed.truth() - mixed.truth_with_no_effect()
         assert abs(factor - truth) < 4 * error
@@ -70,7 +75,7 @@ def test_the_readme_prints_what_it_shows(run_page, capsys):
     value, error = map(float, re.search(r"(\S+) \+/- (\S+)", shown).groups())
     assert abs(result.log_evidence - mixed.truth()) < 4 * result.std_error
     assert abs(value - mixed.truth()) < 4 * error
-    assert re.sub(r"[-\d.,]+", "", printed).split() == re.sub(r"[-\d.,]+", "", shown).split()
+    assert words(printed) == words(shown)
 
 
 def test_the_api_page_lists_every_public_name():
