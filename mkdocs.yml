@@ -30,25 +30,35 @@ plugins:
             members_order: source
 nav:
   - README.md
-  - Guides:
+  - Tutorials:
+      - docs/tutorials/mixed-model.md
+      - docs/tutorials/formula.md
+      - docs/tutorials/spectral-line.md
+      - docs/tutorials/dippers.md
+      - docs/tutorials/variable-selection.md
+  - Guides to models:
       - docs/usage.md
+      - docs/diagnostics.md
       - docs/data.md
       - docs/pymc.md
       - docs/latents.md
       - docs/selection.md
-      - docs/diagnostics.md
+  - Guides to conclusions:
       - docs/comparing.md
       - docs/priors.md
       - docs/hypotheses.md
       - docs/studies.md
+  - Guides to long runs:
       - docs/storage.md
       - docs/clusters.md
-      - docs/integrate.md
+      - docs/gpu.md
   - Reference:
       - docs/api.md
+      - docs/method.md
+      - docs/integrate.md
       - docs/models.md
       - models/data/README.md
-      - docs/method.md
+      - CHANGELOG.md
   - Measurements:
       - docs/calibration.md
       - docs/performance.md
