@@ -25,6 +25,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from evidencecv.density.callbacks import batch_of, callback_errors, with_safe_callbacks
 from evidencecv.density.precision import in_64_bits
 from evidencecv.density.tables import tables_of, tabulated, with_tables
+from evidencecv.density.trigonometry import has_trigonometry, with_shared_trigonometry
 from evidencecv.settings import jax_scope
 from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, largest_shape, measure, structure_of, without_numbers
 
@@ -374,7 +375,10 @@ def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable
         consts = [*arrays, *(numbers[index] for index in range(len(numbers))), *tables]
 
         def one(point: Any) -> Any:
-            return jax.tree.unflatten(output, jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(point), centring))
+            inputs = [*jax.tree.leaves(point), centring]
+            if gradient and has_trigonometry(jaxpr):
+                return with_shared_trigonometry(jaxpr, [*consts, *inputs], jnp.where(count < 0, 2.0, 1.0))[0]
+            return jax.tree.unflatten(output, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
 
         def with_gradient(point: Any) -> Any:
             value, (slope,) = jax.value_and_grad(one)(point)
