@@ -32,6 +32,10 @@ from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, largest_shape, m
 _MOST_PROGRAMS = 64  # executables that are cached. The least recently used one is dropped
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array of a batch, which should stay in the processor's cache
 _BATCH_COST = 2**27  # of one batch: a fraction of a second, since a batch is padded and cannot be interrupted
+# The usual fewest and most points in a batch, and the cost at which it hides the overhead of a call. The search asks
+# for a few hundred values or a few dozen gradients at a time, so a larger batch would mostly be padding.
+_VALUE_BATCH = (128, 1024, 2**20)
+_GRADIENT_BATCH = (32, 128, 2**18)
 _CALL_COST = 2**15  # numbers that could be computed in the time that the overhead of one call takes
 _MOST_OFTEN = 32  # points in one batch of `Program.often`
 _ACCELERATOR_ROOM = 64  # multiplies `_BATCH_NUMBERS` and `_BATCH_COST` on a device with thousands of cores
@@ -216,7 +220,8 @@ class Program:
     def batch_size(self, gradient: bool = False) -> int:
         """Return the points in one call of the compiled program, which is a power of two."""
         room = 1 if self._device.platform == "cpu" else _ACCELERATOR_ROOM
-        most = max(32, min(128, room * 2**18 // self.cost)) if gradient else 1024
+        fewest, most, enough = _GRADIENT_BATCH if gradient else _VALUE_BATCH
+        most = max(fewest, min(most, room * enough // self.cost))
         size = min(max(room * _BATCH_NUMBERS // self.largest, 2 if self._tables else 8), most)
         size = min(size, max(1, 2**25 // self.largest), max(1, room * _BATCH_COST // self.cost))
         return self._batch or 32 if self.calls_python else _power_of_two(size)
