@@ -8,7 +8,7 @@ called weights, since in `estimate` they are importance weights.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -258,7 +258,7 @@ class Replicated:
             first = ranks < count
             totals.append(self._block(log_values[first], corrections[first], replicates[first]))
         for block in self._blocks:
-            totals.append(_merged([totals[-1], block]))
+            totals.append(_merged([totals[-1], replace(block, corrections=block.corrections * (last.gain > 1))]))
         rows: list[tuple[float, float, float]] = []
         for total in totals[:-1]:
             value, error = _mean(total.sums - total.corrections, total.counts)

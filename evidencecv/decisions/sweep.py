@@ -91,6 +91,8 @@ class Sweep:
         except ModelError as error:
             self._outcomes[row] = Outcome.failed(error)
             return
+        if result._imprecise and result.std_error <= self.options.tol:  # it missed only a donor's own, tighter aim
+            result = replace(result, reliable=True, _imprecise=False, warnings=result.warnings[1:])
         self._outcomes[row] = Outcome.of(result)
         if reuses and (donor := Donor.of(result)):
             self._donors[row] = donor

@@ -59,9 +59,8 @@ def tally(names: Sequence[Hashable], shown: bool) -> Iterator[Callable[[Collecti
             while unended and unended[0][0] in ended:
                 unended.popleft()
             waiting = list(islice((str(name) for index, name in unended if index not in ended), 4))
-            bar.set_description_str(
-                f"waiting for {', '.join(waiting[:3])}{', ...' * (len(waiting) > 3)}", refresh=False
-            )
+            listed = ", ".join(waiting[:3]) + ", ..." * (len(waiting) > 3)
+            bar.set_description_str(f"waiting for {listed}" if waiting else "done", refresh=False)
             bar.update(len(ended) - bar.n)
 
         yield watch

@@ -104,9 +104,11 @@ class Split:
     @cached_property
     def has_small_groups(self) -> bool:
         """Return whether the groups are units, which a grid can sum in each of their discrete states."""
+        if self.num_dense:
+            return False
         widest = np.bincount(self.groups[: self.size], minlength=1).max()
         log_states = np.bincount(self.groups[self.size :], np.log(self.terms.state_counts), 1)
-        return not self.num_dense and widest <= MOST_IN_A_UNIT and log_states.max() < np.log(_MOST_STATES + 0.5)
+        return widest <= MOST_IN_A_UNIT and log_states.max() < np.log(_MOST_STATES + 0.5)
 
     @property
     def leaves_few(self) -> bool:

@@ -122,15 +122,21 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
     Both arguments hold terms, of shape (draws, ...), which are summed. Terms that are NaN in `ours` are not compared.
     """
-    ours, theirs = (each.astype(float).reshape(len(each), -1) for each in (ours, theirs))
-    ours, theirs = (np.where(each < AS_ZERO, -np.inf, each) for each in (ours, theirs))
-    if ours.shape[1] != theirs.shape[1]:
-        ours, theirs = ours.sum(axis=1, keepdims=True), theirs.sum(axis=1, keepdims=True)
+    return np.array([_gap(np.ravel(own), np.ravel(other)) for own, other in zip(ours, theirs, strict=True)])
+
+
+def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    if len(ours) == len(theirs):  # most terms are equal to the last bit, and there may be millions
+        differing = np.flatnonzero(ours != theirs)
+        ours, theirs = ours[differing], theirs[differing]
+    ours, theirs = (np.where(each < AS_ZERO, -np.inf, each.astype(float)) for each in (ours, theirs))
+    if len(ours) != len(theirs):
+        ours, theirs = ours.sum(keepdims=True), theirs.sum(keepdims=True)
     compared = ~np.isnan(ours) & (ours != theirs)
     with np.errstate(invalid="ignore"):
-        gaps = np.abs(np.where(compared, ours - theirs, 0.0).sum(axis=1))
-    sizes = np.where(compared & np.isfinite(theirs), np.abs(theirs), 0.0).sum(axis=1)
-    return np.where(gaps <= _ABSOLUTE + _RELATIVE * sizes, 0.0, np.nan_to_num(gaps, nan=np.inf, posinf=np.inf))
+        gap = abs((ours - theirs).sum(where=compared))
+    size = np.abs(theirs).sum(where=compared & np.isfinite(theirs))
+    return 0.0 if gap <= _ABSOLUTE + _RELATIVE * size else float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf))
 
 
 def _mismatches(ours: dict[str, Any], theirs: dict[str, Any], recorded: np.ndarray) -> Iterator[str]:

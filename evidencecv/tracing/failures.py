@@ -54,4 +54,5 @@ def failure(error: Exception) -> ModelError:
 
 
 def _is_users(file: str) -> bool:
-    return not file.startswith((*_LIBRARIES, "<frozen")) and "site-packages" not in file
+    in_a_library = any(map(Path(file).is_relative_to, _LIBRARIES)) or "site-packages" in file
+    return not (in_a_library or file.startswith("<frozen"))

@@ -158,3 +158,10 @@ def test_the_work_before_the_first_run_grows_only_with_the_values():
     with pytest.raises(Started):
         sensitivity(model, vary={"scale": values})
     assert 0 < Counted.comparisons < 20 * len(values)
+
+
+def test_a_row_is_held_to_the_users_tol_and_not_to_that_of_a_donor(monkeypatch):
+    monkeypatch.setattr(sweep, "_DONOR_TOL", 1e-9)
+    table = sensitivity(line, {"y": 0.3}, vary={"scale": WIDTHS[-4:]}, max_evals=20_000)
+    assert table["reliable"].all()
+    close(table["log_evidence"], table["std_error"], stats.norm.logpdf(0.3, 0, np.hypot(0.5, WIDTHS[-4:])))

@@ -45,10 +45,10 @@ def history_log_probability(history, survival, capture):
 
 
 @pytest.mark.parametrize(
-    ("model", "shape", "reference"), [(dipper.constant_model, (), -338.859), (dipper.flood_model, (2,), -337.494)]
+    ("model", "shape", "reference"), [(dipper.constant_model, (), -338.8584), (dipper.flood_model, (2,), -337.4934)]
 )
 def test_quadrature_gives_the_reference_evidence(model, shape, reference):
-    assert quadrature(model, DATA, shape) == pytest.approx(reference, abs=0.002)  # the references' own error
+    assert quadrature(model, DATA, shape) == pytest.approx(reference, abs=1e-4)
 
 
 def test_one_interval_has_the_closed_form():

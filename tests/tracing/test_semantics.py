@@ -1,5 +1,7 @@
 """The model means what NumPyro says, however it is written."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from numpyro import deterministic, handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from scipy import integrate, stats
 
+import evidencecv
 from evidencecv import EvidenceWarning, ModelError, estimate
 
 RNG = np.random.default_rng(0)
@@ -226,3 +229,10 @@ def test_an_exception_keeps_its_cause_and_the_users_line(call):
     with pytest.raises(ModelError, match=r'(?s)KeyError.*test_semantics.py", line \d+: return \{\}') as caught:
         estimate(lambda: sample("y", dist.Normal(call(sample("x", dist.Normal()))), obs=1.0), progress_bar=False)
     assert isinstance(caught.value.__cause__, KeyError)
+
+
+def test_a_folder_beside_the_library_holds_the_users_code():
+    namespace = {}
+    exec(compile("def model():\n    1 / 0", f"{Path(evidencecv.__file__).parent}_models/mine.py", "exec"), namespace)
+    with pytest.raises(ModelError, match=r'mine.py", line 2'):
+        estimate(namespace["model"])
