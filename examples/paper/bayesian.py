@@ -74,8 +74,8 @@ def work(name: str, draws: int, column: int, family: str, run: int) -> dict[str,
     return {f"{way} {method}": z for way, row in zip(WAYS, estimates, strict=True) for method, z in row.items()}
 
 
-def describe(results: dict, name: str, draws: int, way: str, truth: float, axes) -> list[str]:
-    """One table with its caption, and its panel of box plots."""
+def describe(results: dict, name: str, draws: int, way: str, truth: float, axes, signed) -> list[str]:
+    """Return one table with its caption, and draw its box plots: of errors on `axes`, and of ratios on `signed`."""
     sizes = [controls(name, column).size for column in range(len(BASES[name]))]
     plain = results[name, draws, 0, "average", f"{way} MC"]
     estimates = {
@@ -84,8 +84,13 @@ def describe(results: dict, name: str, draws: int, way: str, truth: float, axes)
         for method in report.METHODS
     }
     errors = {cell: runs - truth for cell, runs in estimates.items()}
+    ratios = {cell: runs / truth for cell, runs in estimates.items()}
+    label = "estimate / true prior mean" if way == "log-likelihood" else "estimate / true evidence"
+    report.ratio_plot(signed, f"{name}, n = {draws:,}: {way}", sizes, ratios, {"MC": plain / truth}, label)
     caption = f"**{way.capitalize()}, n = {draws:,}.** "
     if way == "likelihood":
+        signed.set_yscale("symlog", linthresh=1e-8, linscale=1)  # most ratios are tiny, and some are negative
+        signed.yaxis.get_major_locator().set_params(numticks=9)
         pooled = np.concatenate(list(estimates.values()))
         caption += (
             f"Median estimate / Z: {report.number(np.median(plain))} for the plain average and "
@@ -114,9 +119,11 @@ def main() -> None:
             f"{means.mean():.3f} (standard error {means.std(ddof=1) / np.sqrt(SCRAMBLES):.3f}).",
         ]
         figure, grid = report.panels(len(sample_sizes), len(WAYS), "as in each title")
-        for way, truth, column in zip(WAYS, (1.0, means.mean(), 1.0), grid.T, strict=True):
-            for draws, axes in zip(sample_sizes, column, strict=True):
-                sections += describe(results, name, draws, way, truth, axes)
+        signed, signed_grid = report.panels(len(sample_sizes), len(WAYS), "signed ratios")
+        for column, (way, truth) in enumerate(zip(WAYS, (1.0, means.mean(), 1.0), strict=True)):
+            for row, draws in enumerate(sample_sizes):
+                sections += describe(results, name, draws, way, truth, grid[row, column], signed_grid[row, column])
+        signed.savefig(arguments.out / f"paper-{name}-ratios.png", dpi=90)
         figure.savefig(arguments.out / f"paper-{name}.png", dpi=90)
     report.publish(sections, arguments.out / "bayesian.md")
 

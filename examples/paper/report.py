@@ -42,12 +42,25 @@ def efficiency_table(sizes: list[int], errors: dict, plain: np.ndarray, publishe
 
 def box_plot(axes, title: str, sizes: list[int], errors: dict, references: dict[str, np.ndarray]) -> None:
     """Absolute errors on a log scale, since they span many orders of magnitude."""
+    errors, references = ({key: np.abs(runs) for key, runs in each.items()} for each in (errors, references))
+    _boxes(axes, title, sizes, errors, references)
+    axes.set(yscale="log")
+
+
+def ratio_plot(axes, title: str, sizes: list[int], ratios: dict, references: dict[str, np.ndarray], label: str) -> None:
+    """The paper's own figure: each estimate over the true value, with its sign, so that a bias shows."""
+    _boxes(axes, title, sizes, ratios, references)
+    axes.axhline(1, color="#D55E00", linewidth=0.8, zorder=0)
+    axes.set(ylabel=label)
+
+
+def _boxes(axes, title: str, sizes: list[int], cells: dict, references: dict[str, np.ndarray]) -> None:
     boxes = [(place - len(references), runs, "0.75") for place, runs in enumerate(references.values())]
-    for (size, method), runs in errors.items():
+    for (size, method), runs in cells.items():
         boxes.append((sizes.index(size) + (METHODS.index(method) - 1.5) / 5, runs, COLOURS[method]))
     for position, runs, colour in boxes:
         axes.boxplot(
-            np.abs(runs),
+            runs,
             positions=[position],
             widths=0.17,
             whis=(5, 95),
@@ -58,7 +71,7 @@ def box_plot(axes, title: str, sizes: list[int], errors: dict, references: dict[
             whiskerprops={"linewidth": 0.6},
         )
     axes.set_xticks(range(-len(references), len(sizes)), [*references, *(f"{size:,}" for size in sizes)], fontsize=8)
-    axes.set(yscale="log", xlabel="controls offered, m", xlim=(-len(references) - 0.5, len(sizes) - 0.5))
+    axes.set(xlabel="controls offered, m", xlim=(-len(references) - 0.5, len(sizes) - 0.5))
     axes.set_title(title, fontsize=10)
     axes.grid(axis="y", color="0.9")
 

@@ -46,8 +46,9 @@ def main() -> None:
     arguments = parse_arguments(__doc__, runs=100, quick_runs=10)
     results = run_jobs(jobs(arguments.runs), work, arguments.out / "synthetic.jsonl")
     figure, grid = report.panels(2, 2, "absolute error")
+    signed, signed_grid = report.panels(2, 2, "signed ratios")
     sections, ratios = [], {}
-    for axes, (name, (_, dim, _, draws)) in zip(grid.flat, PROBLEMS.items(), strict=True):
+    for axes, other, (name, (_, dim, _, draws)) in zip(grid.flat, signed_grid.flat, PROBLEMS.items(), strict=True):
         sizes = [controls(name, total_degree).size for total_degree in TOTAL_DEGREES]
         averages = {label: results[name, 0, "average", label] - 1 for label in POINTS}
         errors = {
@@ -57,6 +58,8 @@ def main() -> None:
         }
         title = f"{name}: d = {dim}, n = {draws:,}"
         report.box_plot(axes, title, sizes, errors, averages)
+        estimates, plain = ({key: 1 + runs for key, runs in each.items()} for each in (errors, averages))
+        report.ratio_plot(other, title, sizes, estimates, plain, "estimate / true integral")
         quasi = ", ".join(
             f"{label} {report.number(report.efficiency(averages[label], averages['MC']))} ({report.number(theirs)})"
             for label, theirs in QUASI_MONTE_CARLO[name].items()
@@ -73,6 +76,7 @@ def main() -> None:
         f"third of the paper's efficiency. Lowest ratios: {'; '.join(f'{ratios[c]:.2f} ({c})' for c in lowest)}."
     )
     figure.savefig(arguments.out / "paper-synthetic.png", dpi=90)
+    signed.savefig(arguments.out / "paper-synthetic-ratios.png", dpi=90)
     report.publish(sections, arguments.out / "synthetic.md")
 
 

@@ -28,7 +28,8 @@ def test_the_synthetic_study_writes_its_tables_and_plot(tmp_path):
     subprocess.run(command, check=True, capture_output=True, timeout=600)
     tables = (tmp_path / "synthetic.md").read_text()
     assert tables.count("| LSLASSOX |") == 4 and "36,813" in tables
-    assert (tmp_path / "paper-synthetic.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("paper-synthetic.png", "paper-synthetic-ratios.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
 def test_stein_controls_agree_with_quadrature(capsys):
