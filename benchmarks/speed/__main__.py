@@ -7,7 +7,7 @@ from pathlib import Path
 from time import perf_counter
 
 from ..markdown import IMAGES, RESULTS
-from .plan import MODELS, PEERS, SECTIONS
+from .plan import MODELS, PEERS, SECTIONS, USUAL_PEERS
 from .store import Store, measure
 
 
@@ -21,17 +21,14 @@ def parse() -> argparse.Namespace:
     )
     parser.add_argument("sections", nargs="*", help="default: all, then the report")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
-    parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=list(PEERS))
+    parser.add_argument("--peers", nargs="+", choices=list(PEERS), default=USUAL_PEERS)
     parser.add_argument("--fresh", action="store_true", help="discard the kept rows of what is asked for")
     parser.add_argument("--jaxns-python", default=sys.executable, help="an interpreter that has jaxns below 3")
     for name, default, meaning in [
-        ("cap", 1200.0, "seconds allowed to a peer"),
-        ("sonar-cap", 120.0, "seconds allowed to a nested sampler on sonar"),
+        ("cap", 600.0, "seconds allowed to a peer"),
         ("timeout", 300.0, "seconds allowed to any other process"),
-        ("chain-seeds", 5, "runs of NUTS and of SMC on each model"),
-        ("nested-seeds", 1, "runs of each nested sampler on each model"),
-        ("cold-runs", 3, "processes for each efficiency row"),
-        ("seeds", 5, "calls in each efficiency process, and for each variant of the ablation"),
+        ("chain-seeds", 5, "runs of NUTS with a bridge, and of SMC, on each model with few latents"),
+        ("seeds", 5, "runs of evidencecv on each model, and of each variant of the ablation"),
         ("draws", 1_000_000, "draws in the scaling section"),
         ("rows", 1_000_000, "rows of data in the scaling section"),
         ("ablation-draws", 16_384, "draws for each variant of the ablation"),

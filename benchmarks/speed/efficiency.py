@@ -8,7 +8,7 @@ import numpy as np
 from ..zoo import Case
 from .child import Record
 from .plan import PEERS
-from .problems import PROBLEMS
+from .problems import problem
 from .store import Store
 
 ENOUGH_SEEDS, UNDERSTATED = 5, 3
@@ -20,10 +20,7 @@ measure an error poorly, so the error that counts is chosen in the peer's favour
 - evidencecv: the larger of its actual error and its stated error combined with the reference's own.
 - A peer: its stated error; or with {ENOUGH_SEEDS} seeds or more, its actual error if that is smaller. The actual error
   also counts if it states none, or if it is over {UNDERSTATED} times the stated one.
-- A peer that did not finish has no error and no efficiency.
-
-A peer's time to reach an error is a projection: its sampling time grows with the inverse square of the error, and its
-start-up stays the same. That of evidencecv is measured."""
+- A peer that did not finish has no error and no efficiency."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +36,6 @@ class Entry:
     actual: float = nan
     stated: float = nan
     error: float = nan
-    sampling_seconds: float = nan
-    tol: float | None = None
 
     @property
     def finished(self) -> bool:
@@ -49,9 +44,6 @@ class Entry:
     @property
     def efficiency(self) -> float:
         return 1 / (self.error**2 * self.seconds)
-
-    def projected_seconds(self, error: float) -> float:
-        return self.seconds + self.sampling_seconds * ((self.error / error) ** 2 - 1)
 
 
 def mean(records: list[Record], field: str) -> float:
@@ -66,34 +58,27 @@ def errors(calls: list[Record], case: Case) -> tuple[float, float]:
 
 
 def entries(store: Store, model: str) -> list[Entry]:
-    tolerances = dict.fromkeys(row["arguments"].get("tol") for row in store.select("efficiency", model=model))
-    peers = [peer for peer in PEERS if store.select("peers", f"peers.{peer}", model=model)]
-    return [*(_ours(store, model, tol) for tol in tolerances), *(_peer(store, model, peer) for peer in peers)]
+    """evidencecv and the peers, as far as they have been measured on this model."""
+    peers = [_peer(store, model, peer) for peer in PEERS if store.select("peers", f"peers.{peer}", model=model)]
+    return [_ours(store, model), *peers] if store.select("efficiency", model=model) else peers
 
 
-def _costs(runs: list[Record], cold: list[Record]) -> tuple[int, float, float, float]:
-    return len(runs), mean(runs, "evals"), mean(cold, "seconds"), max(run["peak_mb"] for run in cold)
+def _costs(runs: list[Record]) -> tuple[int, float, float, float]:
+    return len(runs), mean(runs, "evals"), mean(runs, "seconds"), max(run["peak_mb"] for run in runs)
 
 
-def _ours(store: Store, model: str, tol: float | None) -> Entry:
-    case, rows = PROBLEMS[model], store.select("efficiency", model=model, tol=tol)
-    by_seed = {row["arguments"]["seed"] + i: call for row in rows for i, call in enumerate(row["result"]["calls"])}
-    calls, cold = list(by_seed.values()), [row["result"]["calls"][0] for row in rows]
+def _ours(store: Store, model: str) -> Entry:
+    case, calls = problem(model), [row["result"]["calls"][0] for row in store.select("efficiency", model=model)]
     actual, stated = errors(calls, case)
-    method = "evidencecv" if tol is None else f"evidencecv, tol={tol:g}"
-    if doubted := sum(not call["reliable"] for call in calls):
-        method += f" ({doubted} unreliable)"
+    doubted = sum(not call["reliable"] for call in calls)
     error = max(actual, float(np.hypot(stated, case.truth_error)))
-    return Entry(method, True, *_costs(calls, cold), actual, stated, error, tol=tol)
+    return Entry("evidencecv" + f" ({doubted} unreliable)" * bool(doubted), True, *_costs(calls), actual, stated, error)
 
 
 def _peer(store: Store, model: str, peer: str) -> Entry:
     runs = [row["result"] for row in store.select("peers", f"peers.{peer}", model=model)]
     if not (finished := [run for run in runs if "capped_at" not in run]):
-        return Entry(PEERS[peer], False, *_costs(runs, runs))
-    actual, stated = errors(finished, PROBLEMS[model])
+        return Entry(PEERS[peer], False, *_costs(runs))
+    actual, stated = errors(finished, problem(model))
     believed = actual <= UNDERSTATED * stated and (len(finished) < ENOUGH_SEEDS or stated < actual)
-    sampling = float(np.mean([run.get("sampling_seconds", run["seconds"]) for run in finished]))
-    return Entry(
-        PEERS[peer], False, *_costs(finished, finished), actual, stated, stated if believed else actual, sampling
-    )
+    return Entry(PEERS[peer], False, *_costs(finished), actual, stated, stated if believed else actual)

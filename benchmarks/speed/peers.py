@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from math import prod
-from time import perf_counter
 from typing import Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
-from numpyro.distributions import ExpandedDistribution, Independent
-from numpyro.infer import MCMC, NUTS
+from numpyro.distributions import BernoulliProbs, ExpandedDistribution, Independent
+from numpyro.infer import MCMC, NUTS, DiscreteHMCGibbs
 from numpyro.infer.util import initialize_model
 
 from ..zoo import Case
 from .bridge import bridge
 from .child import Record, measured
-from .problems import PROBLEMS, problem
+from .plan import DISCRETE
+from .problems import problem
 
 jax.config.update("jax_enable_x64", True)  # this module is only ever loaded in a process of its own
 
@@ -42,7 +42,8 @@ def on_unit_cube(case: Case) -> tuple[Callable[[Any], jax.Array], int]:
             prior, shape, end = site["fn"], sites[site["name"]], ends[site["name"]]
             while isinstance(prior, Independent | ExpandedDistribution):
                 prior = prior.base_dist
-            return prior.icdf(cube[end - prod(shape) : end].reshape(shape))
+            level = cube[end - prod(shape) : end].reshape(shape)
+            return (level < prior.probs) * 1 if isinstance(prior, BernoulliProbs) else prior.icdf(level)
 
         trace = handlers.trace(handlers.substitute(case.model, substitute_fn=quantile)).get_trace(**case.data)
         return sum(site["fn"].log_prob(site["value"]).sum() for site in trace.values() if site.get("is_observed"))
@@ -50,11 +51,12 @@ def on_unit_cube(case: Case) -> tuple[Callable[[Any], jax.Array], int]:
     return log_likelihood, int(max(ends.values()))
 
 
-def nuts(model: str, size: int) -> Record:
-    """One chain of the usual length, which gives no evidence."""
+def nuts(model: str, size: int | None = None) -> Record:
+    """One chain of the usual length, which gives no evidence. Discrete latents get Gibbs steps."""
     case = problem(model, size)
     with measured() as record:
-        chain = MCMC(NUTS(case.model), num_warmup=WARMUP, num_samples=1000, progress_bar=False)
+        kernel = DiscreteHMCGibbs(NUTS(case.model)) if model in DISCRETE else NUTS(case.model)
+        chain = MCMC(kernel, num_warmup=WARMUP, num_samples=1000, progress_bar=False)
         chain.run(jax.random.key(0), **case.data)
         jax.block_until_ready(chain.get_samples())
     return record
@@ -74,9 +76,7 @@ def nuts_bridge(model: str, seed: int, cap: float, size: int | None = None) -> R
 
         state = kernel.init(chain_key, WARMUP, start)
         run = jax.jit(lambda state: jax.lax.scan(advance, state, length=WARMUP + DRAWS)[1]).lower(state).compile()
-        started = perf_counter()
         chain, steps = jax.block_until_ready(run(state))
-        record["sampling_seconds"] = (perf_counter() - started) * DRAWS / (WARMUP + DRAWS)
         density = jax.jit(jax.vmap(lambda point: -potential(unravel(point))))
         log_evidence, std_error = bridge(np.asarray(chain)[WARMUP:], density, seed)
     return record | {"log_evidence": log_evidence, "std_error": std_error, "evals": int(steps.sum()) + DRAWS}
@@ -86,7 +86,7 @@ def smc(model: str, seed: int, cap: float) -> Record:
     from .smc import tempered
 
     with measured(cap) as record:
-        record.update(tempered(PROBLEMS[model], seed))
+        record.update(tempered(problem(model), seed))
     return record
 
 
@@ -99,7 +99,7 @@ def nautilus(model: str, seed: int, cap: float) -> Record:
         return {"evals": sampler.n_like if sampler else 0}
 
     with measured(cap, progress) as record:
-        log_likelihood, dim = on_unit_cube(PROBLEMS[model])
+        log_likelihood, dim = on_unit_cube(problem(model))
         batched = jax.jit(jax.vmap(log_likelihood))
         sampler = Sampler(lambda u: u, lambda u: np.array(batched(u)), dim, vectorized=True, pass_dict=False, seed=seed)
         sampler.run(n_eff=NAUTILUS_EFFECTIVE_SIZE)
@@ -115,7 +115,7 @@ def dynesty(model: str, seed: int, cap: float) -> Record:
         return {"evals": sampler.ncall if sampler else 0}
 
     with measured(cap, progress) as record:
-        log_likelihood, dim = on_unit_cube(PROBLEMS[model])
+        log_likelihood, dim = on_unit_cube(problem(model))
         compiled = jax.jit(log_likelihood)
         sampler = NestedSampler(lambda u: float(compiled(u)), lambda u: u, dim, rstate=np.random.default_rng(seed))
         sampler.run_nested(print_progress=False)
@@ -126,7 +126,7 @@ def dynesty(model: str, seed: int, cap: float) -> Record:
 def jaxns(model: str, seed: int, cap: float) -> Record:
     from numpyro.contrib.nested_sampling import NestedSampler
 
-    case = PROBLEMS[model]
+    case = problem(model)
     # NumPyro's default of 10,000 samples would stop it long before it reaches the posterior of sonar.
     max_samples = max(10_000, 3000 * on_unit_cube(case)[1])
     sampler = NestedSampler(case.model, constructor_kwargs={"max_samples": max_samples})

@@ -4,32 +4,39 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
-MODELS = ("dipper", "sonar", "hierarchical", "modes", "mixed", "state-space", "smooth")
-RACED, BUNDLED, MANY_LATENTS = MODELS[:6], MODELS[:2], MODELS[4:6]
+MANY_LATENTS = ("course-ratings", "verbal-aggression", "diffusion")
+RACED = (*MANY_LATENTS, "radial-velocities", "crime", "dipper")
+BUNDLED = ("dipper", "sonar")
+ABLATED = (*BUNDLED, "hierarchical", "modes", "smooth")
+MODELS = tuple(dict.fromkeys(RACED + ABLATED))
+DISCRETE = ("crime",)
 CHAINS = {"nuts_bridge": "NUTS + bridge", "smc": "BlackJAX SMC"}
 PEERS = CHAINS | {"nautilus": "nautilus", "dynesty": "dynesty", "jaxns": "NumPyro NestedSampler"}
-GOAL = 0.001  # the error that every method is asked to reach
+USUAL_PEERS = ("nuts_bridge", "nautilus", "dynesty")
 
 # A function, as "module.name", and its keyword arguments.
 Task = tuple[str, dict[str, Any]]
 
 
 def peers(args: Namespace) -> Iterator[Task]:
-    """The other estimators. Nested samplers are not meant for hundreds of latents, and are spared them."""
+    """The other estimators. Nested samplers are spared many latents, and a bridge cannot take discrete ones."""
     for peer in args.peers:
-        for model in RACED if peer in CHAINS else [model for model in RACED if model not in MANY_LATENTS]:
-            cap = args.sonar_cap if model == "sonar" and peer not in CHAINS else args.cap
-            for seed in range(args.chain_seeds if peer in CHAINS else args.nested_seeds):
-                yield f"peers.{peer}", {"model": model, "seed": seed, "cap": cap}
+        for model in (model for model in RACED if model not in (DISCRETE if peer in CHAINS else MANY_LATENTS)):
+            for seed in range(args.chain_seeds if peer in CHAINS and model not in MANY_LATENTS else 1):
+                yield f"peers.{peer}", {"model": model, "seed": seed, "cap": args.cap}
+
+
+def nuts(args: Namespace) -> Iterator[Task]:
+    """NUTS alone, which gives no evidence."""
+    for model in RACED:
+        yield "peers.nuts", {"model": model}
 
 
 def efficiency(args: Namespace) -> Iterator[Task]:
-    """evidencecv by default, and to one stated error."""
-    for model in RACED:
-        calls = 2 if model in MANY_LATENTS else args.seeds
-        for run in range(args.cold_runs):
-            yield "ours.estimate", {"model": model, "seed": 1000 * run, "calls": calls}
-            yield "ours.estimate", {"model": model, "seed": 1000 * run + 500, "tol": GOAL}
+    """Default calls of evidencecv, each the first of its process."""
+    for seed in range(args.seeds):
+        for model in RACED:
+            yield "ours.estimate", {"model": model, "seed": seed}
 
 
 def reuse(args: Namespace) -> Iterator[Task]:
@@ -57,8 +64,8 @@ def imports(args: Namespace) -> Iterator[Task]:
 
 def ablation(args: Namespace) -> Iterator[Task]:
     """What the transport, the controls and Sobol points each gain."""
-    for model in (model for model in MODELS if model not in MANY_LATENTS):
+    for model in ABLATED:
         yield "ours.ablation", {"model": model, "seeds": args.seeds, "num_samples": args.ablation_draws}
 
 
-SECTIONS = {s.__name__: s for s in (peers, efficiency, reuse, scaling, imports, ablation)}
+SECTIONS = {s.__name__: s for s in (peers, nuts, efficiency, reuse, scaling, imports, ablation)}

@@ -25,7 +25,7 @@ def plot_error(by_model: dict[str, list[Entry]], cost: str, label: str, path: Pa
     panels = figure.subplots(rows, COLUMNS, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, (model, entries) in zip(panels, by_model.items(), strict=False):
         for entry in entries:
-            if entry.finished and entry.tol is None:
+            if entry.finished:
                 axes.plot(getattr(entry, cost), entry.error, **STYLES["evidencecv" if entry.ours else entry.method])
         axes.set(title=model, xscale="log", yscale="log", xlabel=label, ylabel="error of ln Z")
         axes.xaxis.set_minor_formatter(NullFormatter())
@@ -33,7 +33,8 @@ def plot_error(by_model: dict[str, list[Entry]], cost: str, label: str, path: Pa
         axes.grid(alpha=0.3)
     low, high = panels[0].get_xlim()
     panels[0].set_xlim(min(low, 10 ** np.round(np.log10(low))), 10 ** np.ceil(np.log10(high)))
-    handles = [Line2D([], [], linestyle="", label=name, **style) for name, style in STYLES.items()]
+    drawn = {"evidencecv"} | {entry.method for entries in by_model.values() for entry in entries if entry.finished}
+    handles = [Line2D([], [], linestyle="", label=name, **style) for name, style in STYLES.items() if name in drawn]
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles), frameon=False, columnspacing=0.6)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=130)

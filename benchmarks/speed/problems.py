@@ -8,6 +8,7 @@ from ..zoo import CASES, Case, mixed
 from ..zoo.bundled import DIPPER, SONAR
 from ..zoo.gallery import GALLERY
 from ..zoo.latents import FAMILIES
+from ..zoo.textbook import TEXTBOOK
 
 _ZOO = {case.name: case for case in CASES + GALLERY}
 
@@ -17,13 +18,14 @@ PROBLEMS = {
     "hierarchical": _ZOO["funnel-non-centred"],
     "modes": _ZOO["label-switching"],
     "mixed": mixed.CASE,
-    "state-space": FAMILIES["count-series"](np.random.default_rng(0), 300),
     "smooth": _ZOO["zero-inflated-counts"],
 }
 
 
 def problem(model: str, size: int | None = None) -> Case:
-    """One of PROBLEMS or, given a size, of the families with many latents."""
+    """One of PROBLEMS or TEXTBOOK or, given a size, of the families with many latents."""
+    if model in TEXTBOOK:
+        return TEXTBOOK[model]()
     return PROBLEMS[model] if size is None else FAMILIES[model](np.random.default_rng(0), size)
 
 

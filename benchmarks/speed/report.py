@@ -8,8 +8,8 @@ from pathlib import Path
 from statistics import median
 
 from ..markdown import publish, table
-from .efficiency import RULES, Entry, entries, errors
-from .plan import BUNDLED, GOAL, RACED
+from .efficiency import RULES, Entry, entries, errors, mean
+from .plan import BUNDLED, RACED
 from .plots import plot_error
 from .problems import PROBLEMS
 from .store import Store
@@ -32,22 +32,16 @@ def block(title: str, header: str, rows: list[list[object]]) -> Iterator[str]:
         yield table(header.split(" | "), rows)
 
 
-def headline(by_model: dict[str, list[Entry]]) -> Iterator[str]:
-    defaults: list[list[object]] = []
-    to_goal: list[list[object]] = []
+def headline(store: Store, by_model: dict[str, list[Entry]]) -> Iterator[str]:
+    rows: list[list[object]] = []
     for model, found in by_model.items():
-        ours = {entry.tol: entry for entry in found if entry.ours}
         peers = [entry for entry in found if entry.finished and not entry.ours]
-        if peers and (own := ours.get(None)):
-            best = max(peers, key=lambda entry: entry.efficiency)
-            theirs = numbers(best.error, best.seconds, own.efficiency / best.efficiency)
-            defaults.append([model, *numbers(own.error, own.seconds), best.method, *theirs])
-        if peers and (own := ours.get(GOAL)):
-            best = min(peers, key=lambda entry: entry.projected_seconds(GOAL))
-            to_goal.append([model, number(own.seconds), best.method, number(best.projected_seconds(GOAL))])
-    header = "Model | Error | Seconds | Best peer that finished | Its error | Its seconds | Efficiency ratio"
-    yield from block("Default against default", header, defaults)
-    yield from block(f"To an error of {GOAL:g}", "Model | Seconds | Quickest peer | Its seconds, projected", to_goal)
+        best = max(peers, key=lambda entry: entry.efficiency, default=None)
+        theirs = [best.method, *numbers(best.error, best.seconds)] if best else ["none", "", ""]
+        alone = mean([row["result"] for row in store.select("nuts", model=model)] or [{}], "seconds")
+        rows += [[model, *numbers(own.error, own.seconds), *theirs, number(alone)] for own in found if own.ours]
+    header = "Model | Error | Seconds | Best peer that finished | Its error | Its seconds | NUTS alone, seconds"
+    yield from block("Default against default", header, rows)
 
 
 def race(by_model: dict[str, list[Entry]]) -> Iterator[str]:
@@ -153,7 +147,8 @@ def write_report(store: Store, images: Path) -> None:
     page = store.path.with_suffix(".md")
     by_model = {model: found for model in RACED if (found := entries(store, model))}
     settings = sorted({row["setting"] for rows in store.sections.values() for row in rows})
-    blocks = ["# Speed", f"Measured on: {'; '.join(settings) or 'nothing yet'}.", *headline(by_model), *race(by_model)]
+    blocks = ["# Speed", f"Measured on: {'; '.join(settings) or 'nothing yet'}.", *headline(store, by_model)]
+    blocks += race(by_model)
     if by_model:
         for cost, label, name in (("seconds", "cold seconds", "time"), ("evals", "evaluations", "evaluations")):
             path = (images if cost == "seconds" else page.parent) / f"error_vs_{name}.png"

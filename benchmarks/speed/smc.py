@@ -1,6 +1,5 @@
 """BlackJAX's adaptive tempered SMC, with Hamiltonian moves that are tuned on the particles."""
 
-from time import perf_counter
 from typing import Any
 
 import blackjax
@@ -55,11 +54,8 @@ def tempered(case: Case, seed: int) -> Record:
     particles = jax.jit(jax.vmap(prior_draw))(jax.random.split(prior_key, PARTICLES))
     state = blackjax.adaptive_tempered_smc.init(particles)._replace(tempering_param=np.float64(0))
     log_evidence, stages, step_size = 0.0, 0, np.float64(0.7 * particles.shape[1] ** -0.25)
-    ends = []
     while state.tempering_param < 1:
         state, increment, step_size = advance(jax.random.fold_in(key, stages), state, step_size)
         log_evidence, stages = log_evidence + float(increment), stages + 1
-        ends.append(perf_counter())
-    sampling_seconds = ends[-1] - ends[0]  # the first stage compiles
     evals = stages * PARTICLES * (2 + MOVES * LEAPS)
-    return {"log_evidence": log_evidence, "evals": evals, "sampling_seconds": sampling_seconds}
+    return {"log_evidence": log_evidence, "evals": evals}

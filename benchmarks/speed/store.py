@@ -79,5 +79,8 @@ def _identity(arguments: Record) -> Record:
 
 
 def _setting() -> str:
+    import joblib
+
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro"))
-    return f"{os.cpu_count()} {platform.machine()} cores, Python {platform.python_version()}, {libraries}"
+    cores = f"{joblib.cpu_count()} of {os.cpu_count()} {platform.machine()} cores"
+    return f"{cores}, Python {platform.python_version()}, {libraries}"
