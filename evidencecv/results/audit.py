@@ -122,10 +122,12 @@ def _gaps(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
     Both arguments hold terms, of shape (draws, ...), which are summed. Terms that are NaN in `ours` are not compared.
     """
+    theirs = np.broadcast_to(theirs, (len(ours), *theirs.shape[1:]))  # a model with no latents is evaluated once
     return np.array([_gap(np.ravel(own), np.ravel(other)) for own, other in zip(ours, theirs, strict=True)])
 
 
 def _gap(ours: np.ndarray, theirs: np.ndarray) -> float:
+    """Return one entry of `_gaps`, from the two vectors of terms at that draw."""
     if len(ours) == len(theirs):  # most terms are equal to the last bit, and there may be millions
         differing = np.flatnonzero(ours != theirs)
         ours, theirs = ours[differing], theirs[differing]
