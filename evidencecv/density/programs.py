@@ -158,6 +158,10 @@ class Program:
         return self._structure
 
     @property
+    def on_cpu(self) -> bool:
+        return bool(self._device.platform == "cpu")
+
+    @property
     def arrays(self) -> list[Any]:
         return list(self._constants[0])
 
@@ -219,7 +223,7 @@ class Program:
 
     def batch_size(self, gradient: bool = False) -> int:
         """Return the points in one call of the compiled program, which is a power of two."""
-        room = 1 if self._device.platform == "cpu" else _ACCELERATOR_ROOM
+        room = 1 if self.on_cpu else _ACCELERATOR_ROOM
         fewest, most, enough = _GRADIENT_BATCH if gradient else _VALUE_BATCH
         most = max(fewest, min(most, room * enough // self.cost))
         size = min(max(room * _BATCH_NUMBERS // self.largest, 2 if self._tables else 8), most)
@@ -249,7 +253,8 @@ class Program:
                 )
                 for at in range(0, total, size)
             ]
-            return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts])[:total], *outputs)
+            # `device_get` starts all the copies from an accelerator before it waits for any.
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *jax.device_get(outputs))
 
     def often(self, points: Sequence[np.ndarray], centring: np.ndarray) -> Any:
         """Return what `run` does, with less overhead, for a program that runs very often on a few points."""
@@ -266,7 +271,7 @@ class Program:
 
         A CPU takes several points at once only if their work is less than the overhead of a call.
         """
-        work = _CALL_COST if self._device.platform == "cpu" else _BATCH_COST
+        work = _CALL_COST if self.on_cpu else _BATCH_COST
         size = _power_of_two(min(work // self.cost, _MOST_OFTEN))
         with self._compiling[False]:  # full optimisation takes twice as long, and these ran no faster for it
             self._often = self._compile(False, size, _QUICKLY), size
@@ -303,8 +308,8 @@ class Program:
                 return _executables[key][0]
         with jax_scope():
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
-            # jaxlib splits a large batch of factorisations over the threads that it is running on, and can deadlock.
-            together = min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1)))
+            # On a CPU, jaxlib splits a large batch of factorisations over its own threads, and can deadlock.
+            together = min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1))) if self.on_cpu else size
             together = 0 if self.opaque and not self._batch else together
             batched = self._batched(gradient, together)
             batched = with_safe_callbacks(batched) if self.calls_python else batched

@@ -101,7 +101,8 @@ class _Cores(_Threads):
         self.workers, self.local = 1, True
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        worth_it = gradient or self.compiled.program.cost * len(points) > _WORTH_A_THREAD
+        program = self.compiled.program  # an accelerator queues its batches, so threads would only add overhead
+        worth_it = program.on_cpu and (gradient or program.cost * len(points) > _WORTH_A_THREAD)
         return (super().run if worth_it else self.compiled.run)(points, centring, gradient)
 
 

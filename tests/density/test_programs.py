@@ -147,6 +147,7 @@ def test_an_accelerator_gets_larger_batches_within_the_same_memory(monkeypatch):
         numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
 
     program = CompiledModel(model, np.zeros(100_000)).program
+    monkeypatch.setattr(program, "_device", SimpleNamespace(platform="cpu"))
     on_the_cpu = program.batch_size()
     monkeypatch.setattr(program, "_device", SimpleNamespace(platform="gpu"))
     assert 8 * on_the_cpu <= program.batch_size() <= 2**25 / 100_000
