@@ -144,9 +144,9 @@ class Program:
         loops = any(equation.primitive.name == "while" for equation, _ in equations)
         self.opaque = self.calls_python or loops
         self._batch = 0 if loops else batch_of([each for each, _ in equations if each.primitive.name in CALLBACKS])
-        self.cost, self.largest, self.factorises = measure(self._jaxpr)
+        self.cost, self.largest, self.factorises = measure(closed.jaxpr)
         self._structure = structure_of(self._jaxpr, equations)
-        self._tables = tables_of(self._jaxpr)
+        self._tables = tables_of(closed.jaxpr)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._centring = point, centring
         self._often: tuple[Any, int] | None = None
@@ -382,7 +382,7 @@ def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable
 
     def evaluate(constants: tuple[list[Any], Any, list[Any]], points: Any, centring: Any, count: Any) -> Any:
         arrays, numbers, tables = constants
-        consts = [*arrays, *(numbers[index] for index in range(len(numbers))), *tables]
+        consts = [*tables, *arrays, *(numbers[index] for index in range(len(numbers)))]
 
         def one(point: Any) -> Any:
             inputs = [*jax.tree.leaves(point), centring]

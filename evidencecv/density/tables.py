@@ -25,14 +25,15 @@ def tables_of(jaxpr: Any) -> list[Any]:
 
 def tabulated(jaxpr: Any, tables: list[Any], consts: list[Any]) -> list[Any]:
     """Return the values of the variables in `tables`, given the jaxpr's constants."""
+    inputs, equations = [*jaxpr.constvars, *jaxpr.invars][: len(consts)], leading_to(jaxpr, tables)[0]
     info = jaxpr.debug_info.with_unknown_names()
-    part = jaxpr.replace(invars=[], outvars=tables, eqns=leading_to(jaxpr, tables)[0], debug_info=info)
-    return jax.core.eval_jaxpr(part, consts)
+    part = jaxpr.replace(constvars=[], invars=inputs, outvars=tables, eqns=equations, debug_info=info)
+    return jax.core.eval_jaxpr(part, [], *consts)
 
 
 def with_tables(jaxpr: Any, tables: list[Any]) -> Any:
-    """Return the jaxpr with the tables as its last constants."""
+    """Return the jaxpr with the tables as its first constants."""
     if not tables:
         return jaxpr
     equations = [each for each in jaxpr.eqns if set(tables).isdisjoint(each.outvars)]
-    return jaxpr.replace(constvars=[*jaxpr.constvars, *tables], eqns=equations)
+    return jaxpr.replace(constvars=[*tables, *jaxpr.constvars], eqns=equations)

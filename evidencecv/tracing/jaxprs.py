@@ -25,7 +25,8 @@ _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr"
 def without_numbers(jaxpr: Any) -> tuple[Any, np.ndarray]:
     """Return the jaxpr with its top-level float64 scalar literals as extra constants, and the vector of their values.
 
-    Exponents stay literal, so that the compiler can simplify the powers.
+    Exponents stay literal, so that the compiler can simplify the powers. From JAX 0.11 the result lists all its
+    constants among its `invars`, so ask the original which variables are arguments.
     """
     variables, numbers, equations = [], [], []
     for equation in jaxpr.eqns:
