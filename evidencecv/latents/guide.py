@@ -9,6 +9,7 @@ the squared length of that step in standard deviations, and twice the gain in he
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,7 +34,7 @@ _ROUNDING = 1e-12  # the share of a height by which rounding may make a good ste
 _FIRST_RADIUS = 3.0  # the first bound on the root mean square step of a group's base normals
 _FLATTEST = 0.25  # the floor on a base normal's pivot in the Cholesky factorisation; its prior alone gives 1
 _FAR = 30.0  # the decrement for each latent, above which a start is compared with the prior's centre
-_PAIRS = 8  # mirrored pairs of draws, over which `Guide.skew` averages the gradient
+_PAIRS = 8  # mirrored pairs of draws, over which `Guide.skews` averages the gradient
 _HUGE = 1e150  # a larger height, derivative or step counts as undefined; its square still fits in a float
 
 
@@ -148,17 +149,17 @@ class Guide:
         heights += np.where(near, decrement / 2, 0.0)
         return replace(here.at, centre=centre + near[:, groups] * step)
 
-    def skew(self, given: Given, gaussians: Gaussians, rng: np.random.Generator) -> np.ndarray:
-        """Return the (latents,) noise that leads from the mode to about the mean, as a median over the points.
+    def skews(self, given: Given, gaussians: Gaussians, seeds: Sequence[int]) -> np.ndarray:
+        """Return the (points, latents) noise that leads from the mode to about the mean. Each point has a seed.
 
         The move is one Newton step on the gradient, averaged over draws. Each skewed leaf pulls a little at the blocks
         above it, so the mode of those blocks may be several standard deviations from their mean.
         """
-        noise = rng.standard_normal((*gaussians.centre.shape, _PAIRS))
+        noise = np.stack([np.random.default_rng(seed).standard_normal((len(self.ranks), _PAIRS)) for seed in seeds])
         offsets = np.moveaxis(self.offsets(gaussians, np.arange(len(self.ranks)), noise), -1, 0)
         slopes = [self._local(given, gaussians.centre + own, None).slope for own in (*offsets, *-offsets)]
         step = self.newton_step(gaussians, np.mean(slopes, axis=0))
-        return np.nan_to_num(np.median(self._whitened(gaussians, step[..., None])[..., 0], axis=0))
+        return self._whitened(gaussians, step[..., None])[..., 0]
 
     def newton_step(self, gaussians: Gaussians, slope: np.ndarray) -> np.ndarray:
         return self._solved(gaussians.matrix, slope)[1]

@@ -113,7 +113,8 @@ class Nested:
         """Return the estimates at the points of `given`, with climbs that begin at `start`."""
         found = [self._modes(given, start, state, plan.modes) for state in range(len(self.states))]
         if plan.skew is not None and (len(plan.rules) > 1 or not plan.rules[0].grid):  # a lone grid needs no shift
-            found = [[self.guide.shifted(mode, plan.skew) for mode in modes] for modes in found]
+            skew = plan.skew + plan.skew_moves(given.outer, given.centring)
+            found = [[self.guide.shifted(mode, skew) for mode in modes] for modes in found]
         return self.around(given, found, plan.rules, generators, gradient)
 
     def around(

@@ -18,17 +18,23 @@ _FURTHEST = 4.0  # posterior standard deviations; further out, the predicted mov
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """A linear prediction of how the inner mode moves with the outer latents, which gives climbs a close start.
+    """A linear prediction of how the inner mode, or the skew, moves with the outer latents.
 
     It holds near the outer mode, and only if no outer latent is recentred.
     """
 
     mean: np.ndarray  # (outer,): the outer mode
     to_deviations: np.ndarray  # (outer, outer): converts an offset from `mean` to posterior standard deviations
-    moves: np.ndarray  # (outer, inner): the inner mode's move for one standard deviation along each axis
+    moves: np.ndarray  # (outer, inner): the move for one standard deviation along each axis
+
+    @property
+    def neighbours(self) -> np.ndarray:
+        """The (2, outer, outer) points that lie one standard deviation ahead of `mean` on each axis, and one behind."""
+        axes = np.linalg.inv(self.to_deviations)
+        return self.mean + np.stack([axes, -axes])
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """Return the (points, inner) moves of the inner mode from its place at the outer mode."""
+        """Return the (points, inner) moves away from the value at the outer mode."""
         deviations = (points - self.mean) @ self.to_deviations
         return (deviations / np.maximum(np.abs(deviations).max(axis=1, keepdims=True) / _FURTHEST, 1) ** 2) @ self.moves
 
@@ -41,15 +47,21 @@ class Plan:
     start: np.ndarray  # (inner,): where the climbs start, before any `drift`
     rules: Rules
     modes: int = 1  # how many modes of each unit get nodes
-    drift: Drift | None = None
-    skew: np.ndarray | None = None  # (inner,): the shift from the mode towards the mean, from `Guide.skew`
+    drift: Drift | None = None  # of the inner mode, which gives climbs a close start
+    skew: np.ndarray | None = None  # (inner,): the shift from the mode towards the mean, from `Guide.skews`
+    skew_drift: Drift | None = None
 
     def starts(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
         """Return where the inner climbs start: (points, inner) with a drift, or else (inner,) for all the points."""
         return self.start + self.drift.at(points) if self.drift and not centring.any() else self.start
 
+    def skew_moves(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray | float:
+        """Return what is added to `skew` at each point: (points, inner) with a drift, or else zero."""
+        return self.skew_drift.at(points) if self.skew_drift and not centring.any() else 0.0
+
     @cached_property
     def digest(self) -> bytes:
-        arrays = [self.start, self.skew, *(vars(self.drift).values() if self.drift else ())]
+        drifts = [own for drift in (self.drift, self.skew_drift) if drift for own in vars(drift).values()]
+        arrays = [self.start, self.skew, *drifts]
         numbers = b"".join(own.tobytes() for own in arrays if own is not None)
         return hashlib.sha256(repr((self.method, self.rules, self.modes)).encode() + numbers).digest()

@@ -9,7 +9,7 @@ Throughout, `points` are (n, outer) base normals, and `centring` gives the param
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import exp, inf
@@ -156,10 +156,11 @@ class Reduction:
         """
         best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
         skewed = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
+        unskewed = self.with_plan(skew=None, skew_drift=None)
         measured: dict[bool, dict[Rules, float]] = {False: {}, True: {}}
         for first in firsts:
             # A grid needs no shift for skew, and the shift overshoots where a group's density has a cliff.
-            plain, noises = self.with_plan(skew=None) if first[0].grid else skewed, measured[first[0].grid]
+            plain, noises = unskewed if first[0].grid else skewed, measured[first[0].grid]
             choices, before = [first], inf
             while options := [plain.with_plan(rules=rules) for rules in choices if rules not in noises]:
                 if not (options := [option for option in options if option.costed(0.0, tol).cost < best.cost]):
@@ -178,9 +179,22 @@ class Reduction:
         return best
 
     def _with_skew(self, points: np.ndarray, centring: np.ndarray) -> Reduction:
+        """Return the reduction with the skew that its nodes need, and with the skew's drift if the mode has one.
+
+        The skew grows with a scale. If it were constant, the weights would have a heavy tail where the scale is large,
+        and most runs would come out low.
+        """
+        plan = replace(self.plan, skew_drift=None)
+        if plan.drift and not centring.any():  # all with one seed, so that their noise cancels
+            ahead, behind = (self._skews(own, centring, [0] * len(own)) for own in plan.drift.neighbours)
+            moves = np.nan_to_num((ahead - behind) / 2, posinf=0.0, neginf=0.0)
+            plan = replace(plan, skew_drift=replace(plan.drift, moves=moves))
+        skews = self._skews(points, centring, range(len(points))) - plan.skew_moves(points, centring)
+        return self.with_plan(skew=np.nan_to_num(np.median(skews, axis=0)), skew_drift=plan.skew_drift)
+
+    def _skews(self, points: np.ndarray, centring: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
         with self._given(points, centring) as given:
-            mode = self.method.mode(given, self.plan.starts(points, centring))
-            return self.with_plan(skew=self.method.guide.skew(given, mode, np.random.default_rng(0)))
+            return self.method.guide.skews(given, self.method.mode(given, self.plan.starts(points, centring)), seeds)
 
     def noise(self, points: np.ndarray, centring: np.ndarray) -> float:
         """Return the variance of ln of the inner integral, averaged over `points`, or inf if it is not finite there.
