@@ -182,7 +182,7 @@ class Reduction:
         """Return the reduction with the skew that its nodes need, and with the skew's drift if the mode has one.
 
         The skew grows with a scale. If it were constant, the weights would have a heavy tail where the scale is large,
-        and most runs would come out low.
+        and runs would tend to come out low.
         """
         plan = replace(self.plan, skew_drift=None)
         if plan.drift and not centring.any():  # all with one seed, so that their noise cancels
