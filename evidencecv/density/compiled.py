@@ -12,9 +12,10 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
+from evidencecv.density.entries import Traced
 from evidencecv.density.model_setup import Amendments, probes, set_up_density
 from evidencecv.density.pointwise import Density
-from evidencecv.density.programs import Program, Traced
+from evidencecv.density.programs import Program
 from evidencecv.density.reference import checked_reference
 from evidencecv.density.summation import summed_or_drawn
 from evidencecv.errors import ModelError

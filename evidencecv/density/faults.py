@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel, Restart
-from evidencecv.density.programs import Traced
+from evidencecv.density.entries import Traced
 from evidencecv.density.reference import reference
 from evidencecv.errors import ModelError
 from evidencecv.tracing.containers import named_arrays

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from evidencecv.density.entries import Traced
 from evidencecv.density.model_setup import MOST_NUMBERS, probes
 from evidencecv.density.pointwise import Density
-from evidencecv.density.programs import Traced
 from evidencecv.errors import ModelError
 from evidencecv.tracing.survey import MOST_STATES, Survey
 

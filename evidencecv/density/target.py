@@ -18,11 +18,12 @@ import numpy as np
 from evidencecv.density.budget import Budget
 from evidencecv.density.compiled import BatchedModel, CompiledModel, Restart
 from evidencecv.density.effort import FIRST_DRAWS, TIMED_EVALS, TIMED_TOGETHER, Timing, cost_of, is_slow
+from evidencecv.density.entries import Traced
 from evidencecv.density.evaluator import Evaluator, Runner
 from evidencecv.density.faults import explain_zero_likelihood
 from evidencecv.density.given_draws import GivenDraws
 from evidencecv.density.pointwise import AS_ZERO
-from evidencecv.density.programs import Program, Traced
+from evidencecv.density.programs import Program
 from evidencecv.density.recentring import centring_for, field_centring
 from evidencecv.errors import ModelError
 from evidencecv.transport.flow import Affine

@@ -9,7 +9,8 @@ import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.effort import FIRST_DRAWS, power_of_two
-from evidencecv.density.programs import Program, Traced
+from evidencecv.density.entries import Traced
+from evidencecv.density.programs import Program
 from evidencecv.density.target import Target
 from evidencecv.latents.splits import Split
 from evidencecv.latents.terms import Terms
