@@ -56,3 +56,29 @@ CHECKPOINTED = {
     "callback": (outside_jax, {"y": Y}, _gaussian(Y, 1.0)),
 }
 GROUPED_TRUTH = _gaussian(SCORES, 1 + np.kron(np.eye(100), np.ones((2, 2))))
+
+
+def slow_line(y, scale=1.0):
+    """Its likelihood is a callback that adds its calls to `CALLS`."""
+
+    def fit(mean):
+        CALLS.append(None)
+        return stats.norm.logpdf(y, mean)
+
+    mean = sample("mean", dist.Normal(0.0, scale))
+    factor("y", jax.pure_callback(fit, jax.ShapeDtypeStruct(y.shape, mean.dtype), mean))
+
+
+def line_truth(y, scale=1.0):
+    return _gaussian(y, scale**2)
+
+
+CALLS = []
+# The calls that wrote the stored folder of checkpoints: each function's name, arguments and keywords.
+TABLES = {
+    "compare": (({"line": slow_line},), {"data": {"y": Y}}),
+    "estimate_many": ((slow_line, [Y, 2 * Y]), {}),
+    "sequential": ((slow_line, Y), {"rows": [2, 4]}),
+    "sensitivity": ((slow_line, {"y": Y}), {"vary": {"scale": [0.5, 2.0]}}),
+    "effects": ((slow_line, Y, "mean"), {}),
+}
