@@ -1,26 +1,24 @@
-"""Every use of a private name or an undocumented behaviour of JAX, NumPyro, Equinox, SciPy, PyMC or an executor.
+"""Every use of a private name or an undocumented behaviour of JAX, NumPyro, Equinox, SciPy, PyMC, Bambi or executors.
 
-No other module may have one, so that a new version of those libraries can break only this file. Each use has a test in
+Only `patches` has others, so that a new version of those libraries can break only two files. Each use has a test in
 tests/test_internals.py, which fails when a new version moves it.
 """
 
 from __future__ import annotations
 
-import gc
+import copy
 import inspect
 import sys
 import threading
 import traceback
-import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import wraps
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 import jax
-import numpy as np
 import scipy
 
 # This must be the package's first import of NumPyro. ArviZ 1.3 leaves NumPyro half loaded. Importing a submodule first
@@ -133,25 +131,6 @@ def is_equinox_error(equation: Any) -> bool:
     return str(getattr(python_function_of(equation), "__module__", "")).startswith("equinox._errors")
 
 
-def forget_array_copies() -> None:
-    """Make JAX convert each NumPy array afresh when it next meets it. No compiled function is lost.
-
-    JAX remembers the copy that it made of an array, in 32 or 64 bits, for as long as any program holds that copy, and
-    hands it out whatever the precision is by then. `jax.clear_caches` would cost the user all that they have compiled,
-    and would leave the copies that their own objects hold. So the cache is told that each copy has died.
-    """
-    kind = _type_of_array_copies()
-    for copy in gc.get_referrers(kind):
-        for reference in weakref.getweakrefs(copy) if type(copy) is kind else ():
-            if type(reference.__callback__).__module__ == "nanobind":
-                reference.__callback__(reference)
-
-
-@cache
-def _type_of_array_copies() -> type:
-    return type(jax.make_jaxpr(lambda: np.zeros(2))().consts[0])
-
-
 # Prefixes in the names that NumPyro's enumeration gives to dimensions.
 TIME_DIMENSION = "_time"  # the steps of a scan
 EARLIER_STATE = "_PREV_"  # a state of the step before
@@ -176,7 +155,7 @@ def namespaces_of_failed_loop(error: BaseException) -> tuple[Namespace, ...]:
 def loops_starting_from(convert: Callable[[Any], Any], namespaces: tuple[Namespace, ...]) -> Iterator[None]:
     """Within this context and thread, make JAX's loops in `namespaces` `convert` each array of their initial carry.
 
-    This is the library's one patch of JAX. A module-level JAX array has 32 bits, so a loop that starts from one and
+    A module-level JAX array has 32 bits, so a loop that starts from one and
     meets 64-bit latents changes the type of its carry. JAX refuses that before it calls a primitive, so neither an
     interpreter nor a rewrite of the jaxpr can help. Only a model that has failed in this way runs under the patch.
     """
@@ -226,3 +205,47 @@ def default_transform_of(rv: Any) -> Any:
     from pymc.distributions.transforms import _default_transform
 
     return _default_transform(rv.owner.op, rv)
+
+
+def bambi_priors(model: Any) -> dict[tuple[str, str], Any]:
+    """Return the priors of a Bambi model, by the likelihood's parameter and the term."""
+    return {key: holder.prior for key, holder in _holders_of_priors(model).items()}
+
+
+def priors_that_bambi_would_choose(model: Any, kept: Collection[tuple[str, str]]) -> dict[tuple[str, str], Any]:
+    """Return Bambi's defaults, keyed as by `bambi_priors`, for the terms not `kept` nor named in the last `set_priors`.
+
+    The result is empty if `set_priors` was never called. The model is left as it is.
+    """
+    if not model._added_priors:
+        return {}
+    twin, field = copy.copy(model), _field_of_components(model)
+    twin.family = copy.deepcopy(model.family)
+    for prior in twin.family.default_priors.values():
+        prior.auto_scale = True
+    setattr(twin, field, {name: copy.copy(part) for name, part in getattr(model, field).items()})
+    for part in (part for part in getattr(twin, field).values() if hasattr(part, "terms")):
+        part.terms = {name: copy.copy(term) for name, term in part.terms.items()}
+    holders = _holders_of_priors(twin)
+    for key, holder in holders.items():
+        holder.prior = copy.deepcopy(holder.prior) if key in kept else None
+    twin._set_priors(**copy.deepcopy(model._added_priors))
+    left = [key for key, holder in holders.items() if holder.prior is None]
+    twin._added_priors = {}
+    for key in (key for key in left if key[0] == key[1] and key[0] not in twin.family.default_priors):
+        holders[key].prior = 1.0  # a family of the user's own may have no default
+    twin._build_priors()
+    return {key: holders[key].prior for key in left if hasattr(holders[key].prior, "args")}
+
+
+def _field_of_components(model: Any) -> str:
+    return "_components" if hasattr(model, "_components") else "components"
+
+
+def _holders_of_priors(model: Any) -> dict[tuple[str, str], Any]:
+    parts = getattr(model, _field_of_components(model))
+    return {
+        (name, term): holder
+        for name, part in parts.items()
+        for term, holder in getattr(part, "terms", {name: part}).items()
+    }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -22,15 +22,7 @@ _FEWEST_EVALS = 64  # that `max_evals` must allow beside `num_samples`
 _LEAST_TOL = 1e-30
 _MOST_TOL = 1e30
 # These options decide only how far a run goes, so a run may resume from a checkpoint that had other values of them.
-_EXTENT = ("tol", "num_samples", "max_evals", "max_time", "search", "default_limit", "least_draws", "start")
-
-
-@dataclass(frozen=True)
-class Start:
-    """A starting point for a search, from that of a similar problem, such as the same model on other data."""
-
-    mode: tuple[float, ...] = ()  # in base normals. It is empty if that search met any sign of a second mode
-    method: int | str | None = None  # the method by which latents were integrated out, if any were
+_EXTENT = ("tol", "num_samples", "max_evals", "max_time", "search", "default_limit")
 
 
 @dataclass(frozen=True)
@@ -48,8 +40,6 @@ class Options:
     controls: Basis | None
     search: str = "auto"
     default_limit: bool = False  # the caller set no `max_evals`
-    least_draws: int = 0  # the fewest final draws, for a caller that will reuse them
-    start: Start = field(default_factory=Start)
 
     @classmethod
     def checked(cls, seed: Any, tol: Any, num_samples: Any, max_evals: Any, max_time: Any, **rest: Any) -> Options:

@@ -20,7 +20,7 @@ from evidencecv.cubature.bases import Basis
 from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import CompiledModel, Restart
 from evidencecv.density.declarations import prior_of, with_priors
-from evidencecv.density.flat_reach import flat_scales_of, refuse_divergence, refuse_runaway
+from evidencecv.density.flat_reach import flat_scales_of, refuse_runaway
 from evidencecv.density.given_draws import read_posterior
 from evidencecv.density.model_setup import Amendments
 from evidencecv.density.target import Target
@@ -36,7 +36,7 @@ from evidencecv.results.normalisation import divided, for_the_prior, tol_after
 from evidencecv.sampling.integration import integrate
 from evidencecv.sampling.proposal import Proposal, fit_proposal
 from evidencecv.search.findings import Goal
-from evidencecv.settings import traces_user_code
+from evidencecv.settings import tolerates_underflow
 
 # The step after the search. It draws from the proposal, and returns the result or an amended model.
 Finish = Callable[[Proposal, Options, np.random.SeedSequence], Evidence | Restart]
@@ -47,7 +47,7 @@ _PRIOR_DRAWS = 1000  # draws of an unnormalised prior, which are searched for si
 _FEWEST_DRAWS = 8  # evaluations that the checks must leave under the smallest `max_evals`
 
 
-@traces_user_code
+@tolerates_underflow
 def estimate(
     model: Callable[..., Any],
     data: Any = None,
@@ -71,7 +71,7 @@ def estimate(
     """The evidence ln Z of a NumPyro model, with its standard error and a verdict.
 
     Args:
-        model: A NumPyro, PyMC or Bambi model with proper priors. Discrete latents are summed out or drawn.
+        model: A NumPyro, PyMC or Bambi model with proper priors, or a function of the data that returns one.
         data: A mapping or DataFrame of keyword arguments, a tuple of positional ones, or the model's one argument.
         seed: An integer or a JAX key. The same seed gives the same result, unless `max_time` binds.
         tol: Draw until the standard error of ln Z is below this.
@@ -99,7 +99,8 @@ def estimate(
     choices = {"method": method, "proposal": proposal, "search": search, "points": points, "controls": controls}
     options = Options.checked(seed, tol, num_samples, max_evals, max_time, **choices)
     setting = Setting(posterior, executor, checkpoint, progress_bar)
-    model = with_priors(as_numpyro(model), data, site_names(priors))
+    model, data = as_numpyro(model, data)
+    model = with_priors(model, data, site_names(priors))
     return announced(conduct(model, data, options, setting))
 
 
@@ -128,7 +129,7 @@ def conduct_compiled(
     """
     if not compiled.survey.unnormalised:
         return _integrated(compiled, options, setting, started, finish)
-    refuse_divergence(prior := CompiledModel(prior_of(compiled), compiled.recipe[1]))
+    prior = CompiledModel(prior_of(compiled), compiled.recipe[1])
     if flat_scales := flat_scales_of(prior):
         prior, compiled = (
             CompiledModel(*each.recipe[:3], Amendments(flat_scales=flat_scales)) for each in (prior, compiled)
@@ -157,7 +158,7 @@ def _integrated(
         while True:
             long_tailed = bool(compiled.amendments.states) and compiled.amendments.count > 1
             goal = Goal(options.seed, min(options.tol, _LOOSEST), draws, options.search == "thorough", count)
-            goal = replace(goal, long_tailed=long_tailed, start=options.start)
+            goal = replace(goal, long_tailed=long_tailed)
             with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
                 fitted, seed = (
                     fit_proposal(Target.of(compiled, runner, budget), goal),

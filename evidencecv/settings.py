@@ -17,7 +17,8 @@ import numpy as np
 import numpyro
 from scipy import special
 
-from evidencecv.internals import forget_array_copies, jax_has_started, validation_is_on
+from evidencecv.internals import jax_has_started, validation_is_on
+from evidencecv.patches import patched
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -25,9 +26,6 @@ Returned = TypeVar("Returned")
 # The JAX options that are sent to workers, because they change what a model traces to.
 _SHIPPED = ("enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable")
 _forked_from_jax = False
-# JAX includes this value in the key of all that it caches, so a trace of the user's code that was made under one value
-# is not reused under another. It is None outside the user's code.
-code_edition = jax.make_user_context()
 
 
 def _after_fork() -> None:
@@ -41,6 +39,13 @@ if hasattr(os, "register_at_fork"):  # Windows cannot fork
 
 @contextmanager
 def jax_scope() -> Iterator[None]:
+    """Within this context and this thread, JAX has the settings of `program_scope`, and may meet the user's arrays."""
+    with program_scope(), patched():
+        yield
+
+
+@contextmanager
+def program_scope() -> Iterator[None]:
     """Within this context and this thread, run JAX in 64 bits with its debugging aids off: a search meets NaN."""
     if _forked_from_jax:
         raise RuntimeError(
@@ -75,24 +80,6 @@ def tolerates_underflow(function: Callable[Arguments, Returned]) -> Callable[Arg
             return function(*args, **kwargs)
 
     return call
-
-
-def traces_user_code(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Decorate a public function that traces the user's code. This includes `tolerates_underflow`.
-
-    JAX caches its copy of each NumPy array that the code closes over. Those copies are forgotten before and after the
-    call, so that the library gets no 32-bit copy, and the user's later code no 64-bit one.
-    """
-
-    @wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        forget_array_copies()
-        try:
-            return function(*args, **kwargs)
-        finally:
-            forget_array_copies()
-
-    return tolerates_underflow(call)
 
 
 @dataclass(frozen=True)

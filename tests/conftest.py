@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 
@@ -12,15 +11,6 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 
 import evidencecv
 from evidencecv.density import effort
-from evidencecv.internals import forget_array_copies
-
-
-@pytest.fixture(autouse=True)
-def small_heap():
-    """Each call scans the heap for JAX's copies of arrays. What earlier tests left need not be scanned again."""
-    gc.collect()
-    forget_array_copies()
-    gc.freeze()
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """One test for each private name that `evidencecv.internals` uses. A failure means that a new version has moved it."""
 
 import ast
-import gc
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -28,7 +27,9 @@ class Seeing(numpyro.primitives.Messenger):
 
 def test_no_other_module_uses_a_private_name_that_is_not_ours():
     source = Path(internals.__file__).parent
-    trees = {path: ast.parse(path.read_text()) for path in source.rglob("*.py") if path.name != "internals.py"}
+    trees = {
+        path: ast.parse(path.read_text()) for path in source.rglob("*.py") if path.stem not in ("internals", "patches")
+    }
     ours, used = set(), set()
     for path, tree in trees.items():
         for node in ast.walk(tree):
@@ -38,7 +39,8 @@ def test_no_other_module_uses_a_private_name_that_is_not_ours():
                 text = next(getattr(node, key) for key in ("attr", "value", "name", "module") if hasattr(node, key))
                 if isinstance(text, str) and re.fullmatch(r"[\w.]+", text):
                     used |= {(path.name, part) for part in text.split(".") if re.match(r"_[A-Za-z]", part)}
-    only_look_private = {"_fields", "_make", "_dim_", "_shape"}  # of named tuples, and parts of public names
+    # Those of named tuples, parts of public names, and a field of old pickles.
+    only_look_private = {"_fields", "_make", "_dim_", "_shape", "_offset", "_sigma", "_observed", "_unobserved"}
     assert not {(file, name) for file, name in used if name not in ours | only_look_private}
 
 
@@ -130,17 +132,6 @@ def test_equinox_raises_its_error_from_a_callback():
 
     closed = jax.make_jaxpr(lambda x: equinox.error_if(x, x > 0, "positive"))(1.0)
     assert any(internals.is_equinox_error(equation) for equation, _ in all_equations(closed.jaxpr))
-
-
-def test_jax_forgets_its_copies_of_arrays_though_programs_hold_them():
-    array, held = np.array([2459000.13, 2.0]), []
-    for wide in (False, True, False):
-        with jax.enable_x64(wide):
-            held.append(jax.make_jaxpr(lambda x: x * array)(1.0))
-        assert held[-1].consts[0].dtype == (np.float64 if wide else np.float32)
-        internals.forget_array_copies()
-    held.clear()
-    gc.collect()  # the copies die, and the cache is told a second time
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 
-from evidencecv.conversion.families import FAMILIES, Composite, NoConversion, Shape, ordered
+from evidencecv.conversion.families import FAMILIES, Composite, NoConversion, Shape, lowered, ordered
 from evidencecv.errors import ModelError
 from evidencecv.tracing.plates import Labelled
 
@@ -44,7 +44,11 @@ class Family:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """One PyMC random variable. `shape` is that of its whole value, and `observed` is None for a latent."""
+    """One PyMC random variable. `shape` is that of its whole value, and `observed` is None for a latent.
+
+    `present` marks the observations that are not missing, if any are. `predictor_means` is for an intercept that PyMC
+    has at those means, by the name of each slope: its site holds the intercept at zero.
+    """
 
     name: str
     family: Family
@@ -52,13 +56,21 @@ class Variable:
     event_dim: int
     observed: np.ndarray | None = None
     is_ordered: bool = False
+    present: np.ndarray | None = None
+    predictor_means: Mapping[str, np.ndarray] | None = None
 
     def sample(self, values: Values) -> tuple[Any, Callable[[], Any]]:
         """Make the variable's NumPyro sites. Return its value, and a function that gives its log-density there."""
         arguments, batch = self.family.arguments(values), self.shape[: len(self.shape) - self.event_dim]
         fn = FAMILIES[self.family.name](*arguments)
+        if self.predictor_means:
+            terms = (means @ values[slope].reshape(len(means), -1) for slope, means in self.predictor_means.items())
+            shift = jnp.reshape(jnp.asarray(sum(terms)), self.shape)
+            value = numpyro.sample(self.name, lowered(fn, shift).expand(batch)) + shift
+            return value, lambda: fn.log_prob(value).sum()
         if not isinstance(fn, Composite):
             fn = ordered(fn.expand(batch), arguments) if self.is_ordered else fn.expand(batch)
+            fn = fn if self.present is None else fn.mask(self.present)
             value = numpyro.sample(self.name, fn, obs=self.observed)
             return value, lambda: fn.log_prob(value).sum()
         if self.observed is not None or self.is_ordered:
@@ -81,6 +93,7 @@ class Converted(Labelled):
     deterministics: list[str]
     potentials: list[str]
     derived: Formula
+    flattened: Mapping[str, np.ndarray]  # what `present_in` returns, by site
     from_a_formula: bool = False  # Bambi built it, so its priors may be Bambi's defaults
 
     def __call__(self) -> None:
@@ -97,6 +110,15 @@ class Converted(Labelled):
         names = ", ".join(repr(name) for name in self.potentials if name in likelihood)
         message = f"The Potentials {names} count as likelihood. Name any that is a prior or a constraint in `priors=`."
         return [message] if names else []
+
+    def present_in(self, site: str) -> np.ndarray | None:
+        return self.flattened.get(site)
+
+    def completed(self, draws: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the draws with the standardised group effects, which Bambi's `fit` leaves out."""
+        terms = [each.name.removesuffix("_offset") for each in self.variables if each.name not in draws]
+        known = [term for term in terms if self.from_a_formula and {term, f"{term}_sigma"} <= draws.keys()]
+        return {**draws, **{f"{term}_offset": draws[term] / draws[f"{term}_sigma"] for term in known}}
 
     def sample(self) -> tuple[dict[str, Any], dict[str, Callable[[], Any]]]:
         """Make the sites of all random variables. Return their values and their log-density functions, each by name."""

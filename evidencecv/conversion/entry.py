@@ -6,16 +6,19 @@ PyMC is optional, so the modules that import it are loaded only when such a mode
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 from evidencecv.conversion.converted import Converted
+from evidencecv.conversion.formulas import as_bambi_reports, with_default_priors
 from evidencecv.errors import warn
-from evidencecv.settings import traces_user_code
+from evidencecv.settings import tolerates_underflow
+from evidencecv.tracing.data import share_of
+from evidencecv.tracing.held import labels_of
+from evidencecv.tracing.readings import built_by
 
 
-@traces_user_code
+@tolerates_underflow
 def from_pymc(model: Any) -> Callable[[], None]:
     """Return the NumPyro model behind a PyMC or Bambi model. Every function that takes a model calls this itself.
 
@@ -28,7 +31,7 @@ def from_pymc(model: Any) -> Callable[[], None]:
     Raises:
         ModelError: For a distribution, transform or operation that has no conversion, naming the variable.
     """
-    if not (_is_model_of("pymc", model) or _is_model_of("bambi", model)):
+    if not is_pymc(model):
         raise TypeError(f"`model` is a {type(model).__name__}. Pass a pymc.Model or a bambi.Model.")
     from evidencecv.conversion.reading import converted
 
@@ -36,17 +39,37 @@ def from_pymc(model: Any) -> Callable[[], None]:
         return converted(model)
     if not model.built:
         model.build()
-    if terms := _with_default_priors(model):
+    if terms := with_default_priors(model):
         warn(
             f"The priors of {', '.join(map(repr, terms))} are Bambi's defaults, most of which are scaled to the data. "
             "A Bayes factor depends on them however much data there is, so set them with `priors=` of bambi.Model."
         )
-    return replace(converted(model.backend.model), from_a_formula=True)
+    return as_bambi_reports(converted(model.backend.model), model)
 
 
-def as_numpyro(model: Any) -> Any:
-    """Return the conversion of a PyMC or Bambi model, and anything else as it is."""
-    return from_pymc(model) if _is_model_of("pymc", model) or _is_model_of("bambi", model) else model
+def as_numpyro(model: Any, data: Any) -> tuple[Any, Any]:
+    """Return the NumPyro model, and its data, that a user's `model` and `data` stand for.
+
+    A function that returns a model stands for that model, and `data` is the function's arguments.
+    """
+    if is_pymc(model):
+        return from_pymc(model), data
+    built = built_by(model, data)
+    return as_numpyro(built, None) if is_model(built) else (model, data)
+
+
+def is_pymc(model: Any) -> bool:
+    """Return whether `model` is a PyMC or a Bambi model."""
+    return _is_model_of("pymc", model) or _is_model_of("bambi", model)
+
+
+def is_model(model: Any) -> bool:
+    return callable(model) or is_pymc(model)
+
+
+def converted_once(model: Any) -> Any:
+    """Return the conversion of a PyMC or Bambi model, and anything else as it is, for a caller with many runs."""
+    return from_pymc(model) if is_pymc(model) else model
 
 
 def on_any_data(model: Any, argument: str) -> Callable[[Any], tuple[Callable[..., Any], Any]]:
@@ -57,35 +80,18 @@ def on_any_data(model: Any, argument: str) -> Callable[[Any], tuple[Callable[...
         return lambda dataset: (converted(model, dataset), None)
     if not callable(model):
         raise TypeError(
-            f"`{argument}` is a {type(model).__name__}, which takes no other data. Pass a NumPyro model, or a PyMC "
-            "model with its data in `pm.Data`. For Bambi, build a model on each data set and estimate each."
+            f"`{argument}` is a {type(model).__name__}, which takes no other data. Pass a NumPyro model, a PyMC "
+            "model with its data in `pm.Data`, or a function that builds a PyMC or Bambi model from a data set."
         )
-    return lambda dataset: (model, dataset)
+    return lambda dataset: (model, share_of(model, dataset))
 
 
-def prior_conflicts(models: Mapping[Any, Any]) -> list[str]:
-    """Return a warning if Bambi gave a term different priors in models that are compared, and else nothing."""
-    priors: dict[str, set[str]] = {}
-    for model in (each for each in models.values() if isinstance(each, Converted) and each.from_a_formula):
-        for name, prior in model.constant_priors().items():
-            priors.setdefault(name, set()).add(prior)
-    if not (differing := [name for name, own in priors.items() if len(own) > 1]):
-        return []
-    return [
-        f"The models give different priors to {', '.join(map(repr, differing))}, so their Bayes factor compares those "
-        "too. Bambi's defaults depend on which other terms are present. Set the same `priors=` in each model."
-    ]
+def formula_priors(model: Any) -> dict[str, str]:
+    """Return, by name, a digest of each constant prior of a model that Bambi built. Other models give none."""
+    inner = labels_of(model)
+    return inner.constant_priors() if isinstance(inner, Converted) and inner.from_a_formula else {}
 
 
 def _is_model_of(package: str, model: Any) -> bool:
     """Return whether `model` is the package's `Model`, without importing it: whoever holds one has done so already."""
     return isinstance(model, getattr(sys.modules.get(package), "Model", ()))
-
-
-def _with_default_priors(model: Any) -> list[str]:
-    """Return the names of a Bambi model's terms whose priors Bambi chose itself."""
-    names = []
-    for name, part in (getattr(model, "parameters", None) or model.components).items():
-        terms = part.terms if hasattr(part, "terms") else {name: part}
-        names += [term for term, own in terms.items() if getattr(getattr(own, "prior", None), "auto_scale", False)]
-    return list(dict.fromkeys(names))

@@ -16,7 +16,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
-from numpyro.distributions.transforms import SigmoidTransform
+from numpyro.distributions.transforms import AffineTransform, SigmoidTransform
 from numpyro.distributions.util import validate_sample
 from scipy import stats
 from scipy.integrate import cumulative_simpson
@@ -110,6 +110,15 @@ def ordered(fn: Any, parameters: list[Any]) -> Ordered:
     for mean, scale in zip(means, scales, strict=True):
         below = cumulative_simpson(below * stats.norm.pdf(grid, mean, scale), x=grid, initial=0)
     return kind(fn, np.log(np.asarray(below)[-1]))
+
+
+def lowered(fn: Any, shift: Array) -> Any:
+    """Return the distribution of x - `shift`, where x has the distribution `fn`."""
+    if isinstance(fn, dist.ImproperUniform) and fn.support is constraints.real:
+        return fn
+    if type(fn) is dist.Normal:  # it stays one, so that it can be integrated out
+        return dist.Normal(fn.loc - shift, fn.scale)
+    return dist.TransformedDistribution(fn, AffineTransform(-shift, 1.0))
 
 
 def _is_known(value: Any) -> bool:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from pytensor.compile import get_mode
 from pytensor.graph import FunctionGraph
 
+from evidencecv.conversion.parameter_checks import keep_parameter_checks
 from evidencecv.settings import jax_scope
 from evidencecv.tracing.walk import TRACING
 
@@ -63,6 +64,7 @@ class Graph:
         """Return the graph as a JAX function. Raises `NotImplementedError` for an operation with no JAX version."""
         graph = FunctionGraph(self.inputs, self.outputs, clone=True)
         with TRACING, _backend() as backend, jax_scope(), jax.ensure_compile_time_eval(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Skipping")  # the checks of parameters, which NumPyro makes anew
+            warnings.filterwarnings("ignore", "Skipping")  # assertions about shapes
+            keep_parameter_checks(graph, backend)
             get_mode("JAX").optimizer.rewrite(graph)
             return backend.jax_funcify(graph)

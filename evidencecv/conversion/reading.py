@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pymc
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -24,8 +26,10 @@ from evidencecv.conversion.checking import hold_against_pymc
 from evidencecv.conversion.converted import Converted, Family, Variable
 from evidencecv.conversion.families import FAMILIES, NoConversion
 from evidencecv.conversion.graphs import Graph
+from evidencecv.conversion.missing import present_by_variable
 from evidencecv.errors import ModelError
 from evidencecv.internals import default_transform_of
+from evidencecv.tracing.containers import as_array
 
 
 def converted(model: Any, data: Any = None) -> Converted:
@@ -37,12 +41,14 @@ def converted(model: Any, data: Any = None) -> Converted:
     names = [[each.name for each in kind] for kind in (model.deterministics, model.potentials)]
     try:
         derived = reader.graph(reader.frozen([*model.deterministics, *model.potentials]))
+        flattened = {rv.name: reader.present_in(rv) for rv in model.observed_RVs if _is_flattened(model, rv)}
     except NoConversion as reason:
         raise ModelError(f"one of {', '.join(map(repr, names[0] + names[1]))} {reason}") from None
     dims = {name: tuple(own) for name, own in model.named_vars_to_dims.items() if own}
     coords = {dim: list(map(_label, labels)) for dim, labels in model.coords.items() if labels is not None}
-    result = Converted(dims, coords, variables, names[0], names[1], derived)
-    hold_against_pymc(result, model, reader.distributions, reader.values)
+    result = Converted(dims, coords, variables, names[0], names[1], derived, flattened)
+    potentials = dict(zip(names[1], derived.outputs[len(names[0]) :], strict=True))
+    hold_against_pymc(result, model, reader.log_densities | potentials, reader.values)
     return result
 
 
@@ -54,7 +60,7 @@ class _Reader:
 
     def __init__(self, model: Any, given: Any) -> None:
         self.model = model
-        self.distributions: dict[str, Any] = {}  # the frozen random variables
+        self.log_densities: dict[str, Any] = {}  # PyMC's own, of the frozen random variables
         self.values: dict[str, Any] = {}  # an input for each latent one, and the data of each observed one
         tensors = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.rvs_to_values.values()]
         shared = (each for each in graph_inputs(tensors) if isinstance(each, SharedVariable) and _is_tensor(each))
@@ -62,8 +68,13 @@ class _Reader:
         named = {each.name: each for each in arrays if each.name in model.named_vars}
         if not hasattr(given, "keys") or not set(given.keys()) <= named.keys():
             raise ModelError(f"a data set for this PyMC model is a dict with some of the keys {list(named)}.")
+        self._present: dict[str, np.ndarray] = {}  # of each observed variable whose given data have missing values
         for name in given.keys():  # noqa: SIM118  (a Series would give its values)
-            arrays[named[name]] = _as_type_of(named[name], np.asarray(given[name]))
+            array = as_array(given[name])
+            if array.dtype.kind == "f" and (missing := np.isnan(array)).any():
+                self._present |= present_by_variable(model, named[name], missing)
+                array = np.where(missing, 0, array)
+            arrays[named[name]] = _as_type_of(named[name], array)
         self._stand_ins = {each: pt.constant(array, dtype=each.dtype) for each, array in arrays.items()}
         for rv in model.observed_RVs:
             (data,) = constant_fold(self.frozen([model.rvs_to_values[rv]]))
@@ -82,13 +93,28 @@ class _Reader:
             family, is_ordered = self._family(frozen), is_latent and self._is_ordered(rv)
         except NoConversion as reason:
             raise ModelError(f"variable '{rv.name}' {reason}") from None
-        self.distributions[rv.name], event_dim = frozen, frozen.owner.op.ndim_supp
-        if not is_latent:
-            data = _wide(self.values[rv.name].data)
-            return Variable(rv.name, family, data.shape, event_dim, data)
-        shape = rv.type.shape if None not in rv.type.shape else tuple(map(int, constant_fold(list(frozen.shape))))
-        self.values[rv.name] = self._stand_ins[rv] = pt.TensorType(rv.dtype, shape)(rv.name)
-        return Variable(rv.name, family, shape, event_dim, is_ordered=is_ordered)
+        event_dim, present = frozen.owner.op.ndim_supp, self._present.get(rv.name)
+        if is_latent:
+            shape = rv.type.shape if None not in rv.type.shape else tuple(map(int, constant_fold(list(frozen.shape))))
+            self.values[rv.name] = self._stand_ins[rv] = pt.TensorType(rv.dtype, shape)(rv.name)
+        terms = pymc.logp(frozen, self.values[rv.name])
+        self.log_densities[rv.name] = terms if present is None else pt.where(present, terms, 0)
+        if is_latent:
+            return Variable(rv.name, family, shape, event_dim, is_ordered=is_ordered)
+        data = _wide(self.values[rv.name].data)
+        return Variable(rv.name, family, data.shape, event_dim, data, present=present)
+
+    def present_in(self, rv: Any) -> np.ndarray:
+        """Return where the entries of `rv`, which PyMC has flattened, were among data with missing values."""
+        name = rv.name.removesuffix("_observed")
+        (joined,) = self.frozen([self.model[name]])
+        inputs, imputed = _inputs([joined]), self.values[f"{name}_unobserved"]
+        function = pytensor.function(inputs, joined, mode="FAST_COMPILE", on_unused_input="ignore")
+        with_zeros, with_ones = (
+            function(*(np.full(each.type.shape, fill if each is imputed else 1, each.dtype) for each in inputs))
+            for fill in (0, 1)
+        )
+        return (with_zeros == with_ones)[(..., *(0,) * rv.owner.op.ndim_supp)]
 
     def graph(self, tensors: Sequence[Any]) -> Graph:
         inputs = _inputs(tensors)
@@ -144,6 +170,12 @@ class _Reader:
                 "is ordered with positive=True. Give it a positive distribution and the plain `ordered`."
             )
         return bool(chain)
+
+
+def _is_flattened(model: Any, rv: Any) -> bool:
+    """Return whether `rv` is what PyMC makes of the observed part of data with missing values."""
+    name = rv.name.removesuffix("_observed")
+    return name != rv.name and {name, f"{name}_unobserved"} <= model.named_vars.keys()
 
 
 def _as_type_of(shared: Any, array: np.ndarray) -> np.ndarray:

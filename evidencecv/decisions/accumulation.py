@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evidencecv.conversion.entry import as_numpyro, prior_conflicts
+from evidencecv.conversion.entry import as_numpyro, converted_once, is_model
+from evidencecv.decisions.cases import cases_of, run_cases
 from evidencecv.decisions.doubts import quoted, warn_of
-from evidencecv.decisions.series import Series
-from evidencecv.decisions.sweep_table import mismatches, notices_of, tabulated
-from evidencecv.density.declarations import each_with_priors
+from evidencecv.decisions.rows import mismatches, notices_of, tabulated
+from evidencecv.density.declarations import declared
 from evidencecv.density.model_setup import survey_of
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
-from evidencecv.settings import traces_user_code
+from evidencecv.settings import tolerates_underflow
 from evidencecv.tracing.data import bind, refuse_stray_keys, share_of
 from evidencecv.tracing.first_rows import FirstRows
 from evidencecv.tracing.held import Declared
@@ -29,7 +29,7 @@ _MOST_COUNTS = 50  # the most counts of rows when `rows` is not given; each cost
 Model = Callable[..., Any]
 
 
-@traces_user_code
+@tolerates_underflow
 def sequential(
     model: Model, data: Any = None, rows: Iterable[int] | None = None, against: Model | None = None, **options: Any
 ) -> DataFrame:
@@ -53,30 +53,34 @@ def sequential(
     checked, setting = read_options("sequential", options)
     if setting.posterior is not None:
         raise ValueError("`posterior` belongs to one count of rows, and sequential tries many. Leave it out.")
-    model, against = as_numpyro(model), as_numpyro(against)
-    if not (against is None or callable(against)):
+    if not (against is None or is_model(against)):
         raise TypeError(f"`against` is a {type(against).__name__}. Pass a model, since each count needs its evidence.")
-    if not callable(model):
+    if not is_model(model):
         bind(model, data)
-    models = {"model": model} | ({} if against is None else {"against": against})
-    refuse_stray_keys(models.values(), data)
-    notices, models = prior_conflicts(models), each_with_priors(models, lambda _: data, setting.priors)
-    lengths = {}
-    for role, each in models.items():
-        models[role], lengths[role] = _surveyed(each, share_of(each, data))
-    counts, found = _counts(rows, _total(lengths)), {}
+    given = {"model": converted_once(model)} | ({} if against is None else {"against": converted_once(against)})
+    refuse_stray_keys(given.values(), data)
+    models, lengths = {}, {}
+    for role, each in given.items():
+        each, own_data = as_numpyro(each, share_of(each, data))
+        each, lengths[role] = _surveyed(declared(each, setting.priors), own_data)
+        models[role] = each, own_data
+    counts = _counts(rows, _total(lengths))
     labels = [f"rows={count}" for count in counts]
-    for role, each in models.items():
-        series = Series(role, partial(_first_rows, each, share_of(each, data)), checked, setting)
-        found[role] = series.run(counts[::-1], labels[::-1])[::-1]  # the most rows give the best start
+    # The largest counts go first, since they take longest, and workers then end together.
+    cases = [case for role in models for case in cases_of(role, labels[::-1], [(role, n) for n in counts[::-1]])]
+    found = {role: own[::-1] for role, own in run_cases(partial(_first_rows, models), cases, checked, setting).items()}
+    notices = []
+    for role in models:
         notices += notices_of(f"`{role}` at", labels, found[role])
         if whole := [name for name, length in lengths[role].items() if not length]:
             notices.append(f"In `{role}`, {quoted(whole)} cannot be split into rows, and is in full at every count.")
-    warn_of(dict.fromkeys(notices + mismatches(found["model"], found.get("against"))))
+    warn_of(notices + mismatches(found["model"], found.get("against")))
     return tabulated({"rows": counts}, found["model"], found.get("against"))
 
 
-def _first_rows(model: Model, data: Any, count: int) -> tuple[Model, Any]:
+def _first_rows(models: dict[str, tuple[Model, Any]], item: tuple[str, int]) -> tuple[Model, Any]:
+    role, count = item
+    model, data = models[role]
     return FirstRows(model, count), data
 
 

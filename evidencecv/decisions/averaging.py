@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 
 from evidencecv.cubature.checks import check_count
 from evidencecv.decisions.comparison import read_priors
-from evidencecv.decisions.doubts import doubts, quoted, warn_of
+from evidencecv.decisions.doubts import doubts, incomparable, quoted, warn_of
 from evidencecv.results.display import caution
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.posterior import generator
@@ -132,6 +132,8 @@ class Average:
         count, rng = check_count("n", n), generator(seed)
         if not isinstance(absent, Real):
             raise TypeError(f"`absent` is {absent!r}. Pass a number, such as 0.0 or np.nan.")
+        if self._incomparable:
+            raise ValueError("The models saw different observations, so they have no average. Give them the same rows.")
         chosen = rng.permutation(resampled(softmax(self._log_joint), count, rng))
         parts = {}
         for index, (name, result) in enumerate(self._results.items()):
@@ -160,9 +162,14 @@ class Average:
         return samples
 
     def __repr__(self) -> str:
-        verdict = caution([result.verdict for result in self._results.values()])
+        verdicts = [result.verdict for result in self._results.values()]
+        verdict = caution(["unreliable"] if self._incomparable else verdicts)
         rows = "latent site and group" if self._groups else "latent site"
         return f"The average of {len(self._results)} models{verdict}, by {rows}:\n{self.inclusion!r}"
+
+    @cached_property
+    def _incomparable(self) -> bool:
+        return incomparable(result._observations for result in self._results.values())
 
     @cached_property
     def _log_joint(self) -> np.ndarray:
@@ -178,6 +185,8 @@ class Average:
         runs are taken to be independent.
         """
         prior, against = self._priors[has].sum(), self._priors[~has].sum()
+        if self._incomparable:
+            return prior, np.nan, np.nan, np.nan
         if not (prior and against):
             return float(prior > 0), float(prior > 0), np.nan, np.nan
         sides = np.array([logsumexp(self._log_joint[has]), logsumexp(self._log_joint[~has])])

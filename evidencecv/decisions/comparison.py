@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from math import hypot, isnan
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evidencecv.conversion.entry import as_numpyro, prior_conflicts
-from evidencecv.decisions.doubts import doubts, quoted, warn_of
+from evidencecv.conversion.entry import converted_once
+from evidencecv.decisions.cases import cases_of, run_cases
+from evidencecv.decisions.doubts import doubts, incomparable, prior_conflicts, quoted, warn_of
+from evidencecv.decisions.outcome import Outcome
 from evidencecv.decisions.ranking import OPEN_WITHIN, rank
-from evidencecv.density.declarations import each_with_priors
-from evidencecv.execution.estimates import estimate_each
-from evidencecv.pipeline import estimate, read_options
+from evidencecv.pipeline import read_options
 from evidencecv.results.display import caution, with_error
 from evidencecv.results.evidence import Evidence
-from evidencecv.settings import traces_user_code
-from evidencecv.tracing.data import refuse_stray_keys
+from evidencecv.settings import tolerates_underflow
+from evidencecv.tracing.data import refuse_stray_keys, share_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -38,7 +38,7 @@ class BayesFactor:
         log_bayes_factor: ln Z of the first model minus ln Z of the second.
         std_error: Its Monte Carlo standard error, with the two runs taken to be independent.
         strength: The grade of its absolute value on the scale of Kass and Raftery (1995).
-        reliable: Whether both results are reliable.
+        reliable: Whether both results are reliable, and are of the same observations.
     """
 
     log_bayes_factor: float
@@ -49,7 +49,7 @@ class BayesFactor:
 
     @property
     def verdict(self) -> str:
-        """The worse of the two results' verdicts."""
+        """The worse of the two results' verdicts, or "unreliable" if they are of different observations."""
         return "reliable" if self.reliable else "imprecise" if self._imprecise else "unreliable"
 
     def __str__(self) -> str:
@@ -75,7 +75,8 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
     Returns:
         An object whose `log_bayes_factor` is positive when the data favour `first`, and whose `std_error` is the Monte
             Carlo error of that. Its `strength` grades the absolute value in the words of Kass and Raftery (1995). Its
-            `verdict` is the worse of the two results' verdicts, and `reliable` says whether both are reliable.
+            `verdict` is the worse of the two results' verdicts, or "unreliable" if their observations differ, and
+            `reliable` says whether that is "reliable".
     """
     results: dict[Hashable, Evidence] = {"first": first, "second": second}
     for name, result in results.items():
@@ -87,10 +88,11 @@ def bayes_factor(first: Evidence, second: Evidence) -> BayesFactor:
     warn_of(doubts(results))
     strength = next(words for least, words in GRADES if abs(difference) >= least)
     error = hypot(first.std_error, second.std_error)
-    return BayesFactor(difference, error, strength, first.reliable and second.reliable, first._sound and second._sound)
+    sound = first._sound and second._sound and not incomparable([first._observations, second._observations])
+    return BayesFactor(difference, error, strength, sound and first.reliable and second.reliable, sound)
 
 
-@traces_user_code
+@tolerates_underflow
 def compare(
     models: Mapping[Any, Evidence | Callable[..., Any]],
     data: Any = None,
@@ -101,7 +103,8 @@ def compare(
     """Rank models by their posterior probabilities.
 
     A model that fails gets a warning and a row of NaN at the end of the table. It might have been the best, so every
-    probability is then NaN too. If all the models fail, the first error is raised.
+    probability is then NaN too. If all the models fail, the first error is raised. Models of different observations
+    get no probabilities either, and no row is then `reliable`.
 
     Args:
         models: Models or finished results, or a mix of both, by name.
@@ -122,23 +125,26 @@ def compare(
     """
     models = _read_models(models)
     priors = read_priors(prior, list(models))
-    outcomes = dict(models) | _estimate_models(models, data, options)
-    results = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Evidence)}
-    errors = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Exception)}
+    outcomes = _estimate_models(models, data, options)
+    found = dict(models) | {name: outcome.result for name, outcome in outcomes.items()}
+    results = {name: result for name, result in found.items() if result is not None}
+    errors = {name: outcome.error for name, outcome in outcomes.items() if outcome.error}
     if not results:
         name, error = next(iter(errors.items()))
         error.add_note(f"Every model failed. This is the error of {name!r}.")
         raise error
     failures = {name: f"{type(error).__name__}: {error}" for name, error in errors.items()}
-    table = _table(results, priors, list(failures))
+    comparable = not incomparable(result._observations for result in results.values())
+    table = _table(results, priors, list(failures), comparable)
     notices = [f"Model {name!r} failed. {why.rstrip('.')}. {_NO_PROBABILITIES}" for name, why in failures.items()]
     if undecided := list(table.index[table["ranking_open"]]):
         notices.append(
             f"The Monte Carlo error leaves the ranking of {quoted(undecided)} open. "
             "Estimate them with a smaller `tol`, or read them as tied."
         )
-    warn_of(notices + prior_conflicts(models) + doubts(results))
-    imprecise = [name for name, result in results.items() if result._imprecise]
+    notes = [f"Model {name!r}: {own.warning}" for name, own in outcomes.items() if own.reliable and own.warning]
+    warn_of(notes + notices + prior_conflicts(outcomes.values()) + doubts(results))
+    imprecise = [name for name, result in results.items() if result._imprecise and comparable]
     table.attrs.update(results=results, failures=failures, imprecise=imprecise)
     return table
 
@@ -149,7 +155,7 @@ def _read_models(models: object) -> dict[Any, Any]:
         raise TypeError(f"`models` is a {type(models).__name__}. Pass a dict of results or models by name, {example}.")
     if not models:
         raise ValueError(f"`models` is empty. Pass results or models by name, {example}.")
-    read = {name: as_numpyro(model) for name, model in models.items()}
+    read = {name: converted_once(model) for name, model in models.items()}
     for name, model in read.items():
         if not isinstance(model, Evidence) and not callable(model):
             raise TypeError(
@@ -177,26 +183,29 @@ def read_priors(prior: Any, names: list[Hashable]) -> dict[Hashable, float]:
     return dict(zip(names, values.tolist(), strict=True))
 
 
-def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[str, Any]) -> dict[Hashable, Any]:
-    """Return, by name, the result or the exception of each entry of `models` that is not already a result."""
-    known = [name for name in inspect.signature(estimate).parameters if name not in ("model", "data")]
-    if unknown := [name for name in options if name not in known]:
-        raise TypeError(f"Unknown option {quoted(unknown)}. compare takes 'prior' and {quoted(known)}.")
+def _estimate_models(models: Mapping[Hashable, Any], data: Any, options: dict[str, Any]) -> dict[Hashable, Outcome]:
+    """Return, by name, the outcome of each entry of `models` that is not already a result."""
     pending = {name: model for name, model in models.items() if not isinstance(model, Evidence)}
+    checked, setting = read_options("compare", options)
     if not pending and (data is not None or options):
         raise ValueError(
             f"{quoted(list(options) or ['data'])} would have no effect, since `models` holds only finished results. "
             "Pass model functions to estimate them anew. Prior probabilities go in `prior=`."
         )
-    if options.get("posterior") is not None and len(pending) > 1:
+    if setting.posterior is not None and len(pending) > 1:
         raise ValueError("`posterior` belongs to one model. Pass it to estimate, and compare the results.")
-    setting = read_options("compare", options)[1]  # raised here, or a bad option would fail each model
     refuse_stray_keys(pending.values(), data)
-    declared = each_with_priors(pending, lambda _: data, setting.priors)
-    return estimate_each(estimate, declared, data, options | {"priors": None})
+    make, cases = partial(_with_its_share, data), cases_of("", list(pending), list(pending.values()))
+    return dict(zip(pending, run_cases(make, cases, checked, setting, keep=True).get("", []), strict=True))
 
 
-def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], failed: list[Hashable]) -> DataFrame:
+def _with_its_share(data: Any, model: Any) -> tuple[Any, Any]:
+    return model, share_of(model, data)
+
+
+def _table(
+    results: dict[Hashable, Evidence], priors: dict[Hashable, float], failed: list[Hashable], comparable: bool
+) -> DataFrame:
     """Return the table of `compare`, with a last row of NaN for each model that `failed`."""
     import pandas
 
@@ -206,9 +215,9 @@ def _table(results: dict[Hashable, Evidence], priors: dict[Hashable, float], fai
     with np.errstate(divide="ignore"):
         log_prior = np.log([priors[name] for name in results])
     columns = {"log_evidence": values, "std_error": errors, **rank(values, errors, log_prior)}
-    if failed:
+    if failed or not comparable:
         columns |= dict.fromkeys(("probability", "probability_error"), np.full(len(values), np.nan))
-    columns["reliable"] = np.array([result.reliable for result in results.values()])
+    columns["reliable"] = np.array([result.reliable and comparable for result in results.values()])
     order = np.argsort(-(values + log_prior), kind="stable")
     names = list(results)
     return Table(

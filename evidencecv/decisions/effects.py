@@ -6,6 +6,7 @@ lies far in the posterior's tail.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from math import isfinite
 from numbers import Real
@@ -14,17 +15,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from evidencecv.conversion.entry import as_numpyro
+from evidencecv.decisions.cases import cases_of, run_cases
 from evidencecv.decisions.doubts import warn_of
 from evidencecv.decisions.restriction import check_held
-from evidencecv.decisions.series import Series
-from evidencecv.decisions.sweep_table import notices_of, tabulated
+from evidencecv.decisions.rows import notices_of, tabulated
 from evidencecv.density.declarations import with_priors
 from evidencecv.density.model_setup import survey_of
 from evidencecv.errors import ModelError
 from evidencecv.pipeline import read_options
-from evidencecv.settings import traces_user_code
-from evidencecv.tracing.elements import Index, element_name, parsed_element
-from evidencecv.tracing.held import Held
+from evidencecv.settings import tolerates_underflow
+from evidencecv.tracing.element_names import Index, element_name, parsed_element
+from evidencecv.tracing.held import Held, labels_of
 from evidencecv.tracing.region import listed
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ _WHOLE = "the whole model"
 _COLUMNS = ["log_bayes_factor", "log_bayes_factor_error", "reliable"]
 
 
-@traces_user_code
+@tolerates_underflow
 def effects(
     model: Callable[..., Any], data: Any, sites: str | Iterable[str], null: float = 0.0, **options: Any
 ) -> DataFrame:
@@ -49,9 +50,9 @@ def effects(
             whole runs over its workers, and `checkpoint` names a directory.
 
     Returns:
-        A table with a row for each element, named as in `"b[1]"`, and the columns `log_bayes_factor`,
-            `log_bayes_factor_error` and `reliable`. A positive value favours the model in which the element is free. An
-            element whose run fails gets a warning and a row of NaN.
+        A table with a row for each element, named as in `"b[1]"` or `"level[west]"`, and the columns
+            `log_bayes_factor`, `log_bayes_factor_error` and `reliable`. A positive value favours the model in which the
+            element is free. An element whose run fails gets a warning and a row of NaN.
 
     Raises:
         ModelError: If a site is unknown, if `null` is outside a site's support, or if a prior other than a
@@ -62,7 +63,8 @@ def effects(
         raise ValueError("`posterior` belongs to one model, and effects estimates many. Leave it out.")
     if isinstance(null, bool) or not isinstance(null, Real) or not isfinite(null):
         raise ValueError(f"`null` is {null!r}. Pass one finite number, such as 0.0.")
-    model = with_priors(as_numpyro(model), data, setting.priors)
+    model, data = as_numpyro(model, data)
+    model = with_priors(model, data, setting.priors)
     elements = _elements(model, data, sites)
 
     def holding(chosen: Iterable[tuple[str, Index]]) -> Held:
@@ -78,9 +80,12 @@ def effects(
 
     for site in dict.fromkeys(site for site, _ in elements):
         check_held(holding(each for each in elements if each[0] == site), data, "null")
-    labels = [_WHOLE, *(element_name(*each) for each in elements)]
-    series = Series("effects", lambda chosen: (holding(chosen), data), checked, setting)
-    whole, *held = outcomes = series.run([[], *([each] for each in elements)], labels)
+    labels = [_WHOLE, *(element_name(*each, labels_of(model)) for each in elements)]
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ModelError(f"`sites` has two elements that are named {repeated[0]!r}. Rename the site, or the label.")
+    cases = cases_of("effects", labels, [[], *([each] for each in elements)])
+    outcomes = run_cases(lambda chosen: (holding(chosen), data), cases, checked, setting)["effects"]
+    whole, *held = outcomes
     if whole.error:
         raise whole.error
     warn_of(notices_of("For", labels, outcomes))
@@ -96,7 +101,7 @@ def _elements(model: Callable[..., Any], data: Any, sites: Any) -> list[tuple[st
     for name in names:
         if name in latents:
             elements += [(name, index) for index in np.ndindex(latents[name].value_shape)]
-        elif (parsed := parsed_element(name)) and parsed[0] in latents:
+        elif parsed := parsed_element(name, latents, labels_of(model)):
             elements.append(parsed)
         else:
             raise ModelError(f"`sites` names {name!r}, which is no latent site of the model. Use {listed(latents)}.")

@@ -27,10 +27,10 @@ from evidencecv.pipeline import announced, conduct, read_options
 from evidencecv.results.evidence import Evidence
 from evidencecv.results.normalisation import divided, for_the_prior, tol_after
 from evidencecv.results.region import within_the_region
-from evidencecv.settings import traces_user_code
+from evidencecv.settings import tolerates_underflow
 from evidencecv.tracing.data import bind
-from evidencecv.tracing.elements import Elements, Index, element_name, parsed_element
-from evidencecv.tracing.held import Declared, Held
+from evidencecv.tracing.element_names import Index, element_name, parsed_element
+from evidencecv.tracing.held import Declared, Held, labels_of
 from evidencecv.tracing.region import REGION_WEIGHT, InRegion, listed
 
 _TRIALS = 256  # the most draws at which a held value is tested against its support
@@ -38,7 +38,7 @@ _TRIALS = 256  # the most draws at which a held value is tested against its supp
 Model = Callable[..., Any]
 
 
-@traces_user_code
+@tolerates_underflow
 def restrict(
     model: Model,
     data: Any = None,
@@ -53,7 +53,7 @@ def restrict(
         model: A model, as for `estimate`.
         data: The model's data, as for `estimate`.
         fix: Values by latent site. Each such site is held at its value, and its prior is dropped. A name such as
-            `"b[1]"` holds one element.
+            `"b[1]"` or `"level[west]"` holds one element.
         where: A function of one draw's latent and deterministic sites that returns true or false, such as
             `lambda s: s["a"] > s["b"]`. The prior is restricted to the region where it is true, and renormalised.
         options: The keyword options of `estimate`.
@@ -70,7 +70,8 @@ def restrict(
         raise ValueError('restrict needs a hypothesis, such as fix={"effect": 0.0} or where=lambda s: s["effect"] > 0.')
     if where is not None and not callable(where):
         raise TypeError(f'`where` is {where!r}. Pass a function of the sites, such as lambda s: s["effect"] > 0.')
-    if not callable(model := as_numpyro(model)):
+    model, data = as_numpyro(model, data)
+    if not callable(model):
         bind(model, data)
     held = holding(with_priors(model, data, setting.priors), data, _numbers({} if fix is None else fix))
     if fix:
@@ -95,12 +96,16 @@ def holding(model: Model, data: Any, numbers: dict[str, np.ndarray]) -> Held:
     with suppress(ModelError):  # the fault may be in a site that is held
         priors = survey_of(model, data).unnormalised
     dropped = [name for name, flat in priors.items() if flat and flat <= numbers.keys()]
-    return Held(Declared(model, frozenset(priors)), numbers, _elements(numbers), dropped_priors=dropped)
+    held = Held(Declared(model, frozenset(priors)), numbers, dropped_priors=dropped)
+    return _with_elements(held, data) if any(str(name).endswith("]") for name in numbers) else held
 
 
 def _with_held_values(error: ModelError, held: Held, data: Any) -> ModelError:
     """Return a version of `error` that names the held values, since the model may be valid without them."""
-    values = " and ".join(f"'{name}' at {np.array2string(own, threshold=8)}" for name, own in held.values.items())
+    values = " and ".join(
+        f"'{element_name(site, index, labels_of(held))}' at {np.array2string(value, threshold=8)}"
+        for site, index, value in _held_values(held)
+    )
     compiled, problem = CompiledModel(held, data), str(error)
     counts = fault_counts(compiled)
     if broken := [
@@ -124,19 +129,26 @@ def _numbers(fix: Any) -> dict[str, np.ndarray]:
     return {name: value.astype(float) for name, value in values.items()}
 
 
-def _elements(numbers: Mapping[str, np.ndarray]) -> Elements:
-    """Return the entries of `numbers` with names such as "b[1]", as values by site and index.
-
-    Such a name may also be that of a whole site. Its entry here then matches no site, and has no effect.
-    """
-    elements: dict[str, dict[Index, float]] = {}
-    for name, value in numbers.items():
-        if parsed := parsed_element(name):
+def _with_elements(held: Held, data: Any) -> Held:
+    """Return the model with those of its held names that stand for an element, and for no site, held as elements."""
+    with suppress(ModelError):  # only the names of the sites are wanted here
+        survey_of(held, data)
+    values, elements = dict(held.values), dict[str, dict[Index, float]]()
+    for name, value in held.values.items():
+        if name not in held.met and (parsed := parsed_element(name, held.met, labels_of(held))):
             site, index = parsed
-            if site in numbers or index in elements.get(site, ()):
+            if site in held.values or index in elements.get(site, ()):
                 raise ModelError(f"`fix` holds {name} twice. Leave one out.")
-            elements.setdefault(site, {})[index] = value.item() if value.size == 1 else np.nan
-    return elements
+            if value.size != 1:
+                raise ModelError(f"`fix` has shape {value.shape} for the element {name}. Give it one number.")
+            elements.setdefault(site, {})[index] = values.pop(name).item()
+    return replace(held, values=values, elements=elements, met={})
+
+
+def _held_values(held: Held) -> list[tuple[str, Index, np.ndarray]]:
+    """Return the site, the index and the value of all that is held. A whole site has an empty index."""
+    elements = [(site, index, np.array(value)) for site, own in held.elements.items() for index, value in own.items()]
+    return [*((site, (), value) for site, value in held.values.items()), *elements]
 
 
 def check_held(held: Held, data: Any, argument: str) -> None:
@@ -147,18 +159,12 @@ def check_held(held: Held, data: Any, argument: str) -> None:
     """
     trial = replace(held, trial=True, met={})
     target = Target.of(CompiledModel(trial, data))
-    for name, value in held.values.items():
-        site = parsed[0] if name not in trial.met and (parsed := parsed_element(name)) else name
+    for site in (*held.values, *held.elements):
         if not trial.met.get(site):
             kind = "is observed" if site in trial.met else "is no latent site of the model"
             latents = [each for each, latent in trial.met.items() if latent]
-            raise ModelError(f"`fix` names {site!r}, which {kind}. Hold {listed(latents)}.")
-        if site != name and value.size != 1:
-            raise ModelError(f"`fix` has shape {value.shape} for the element {name}. Give it one number.")
-    wanted: list[tuple[str, Index, np.ndarray]]
-    wanted = [(name, (), value) for name, value in held.values.items() if name in trial.met]
-    for site in (site for site in held.elements if site in trial.met):
-        wanted += [(site, index, np.array(value)) for index, value in held.elements[site].items()]
+            raise ModelError(f"`{argument}` names {site!r}, which {kind}. Hold {listed(latents)}.")
+    wanted = _held_values(held)
     rng, names = np.random.default_rng(0), list(dict.fromkeys(site for site, _, _ in wanted))
     count = int(np.clip(2**22 // max(target.dim, 1), 4, _TRIALS))
     found = target.values(2 * rng.standard_normal((count, target.dim)), rng.random(count), names)
@@ -167,8 +173,8 @@ def check_held(held: Held, data: Any, argument: str) -> None:
         value = value.reshape(drawn.shape[1:]) if value.size == drawn[0].size else value
         if not (drawn == value).reshape(count, -1).all(axis=1).any():
             raise ModelError(
-                f"`{argument}` holds site '{element_name(site, index)}' at {value}, outside its prior's support. "
-                "Give a value inside."
+                f"`{argument}` holds site '{element_name(site, index, labels_of(held))}' at {value}, outside its "
+                "prior's support. Give a value inside."
             )
 
 

@@ -6,7 +6,7 @@ Tracing and compiling are much of the time of a small run, so each program is bu
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
@@ -20,7 +20,6 @@ from evidencecv.density.reference import checked_reference
 from evidencecv.density.summation import summed_or_drawn
 from evidencecv.errors import ModelError
 from evidencecv.settings import jax_scope
-from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.failures import explained
 from evidencecv.tracing.survey import MOST_STATES
 from evidencecv.tracing.walk import TRACING
@@ -110,28 +109,6 @@ class CompiledModel:
                 if (build, *key) not in self._built:
                     self._built[build, *key] = build(self, *key, **rest)
         return self._built[build, *key]
-
-    @property
-    def programs(self) -> tuple[Program, Program, Program]:
-        """The programs that every run needs: the log-ratio, the "audit" of `Density.inspect`, and NumPyro's density."""
-        return self.program, self.inspection(self.plain_centring).program("audit"), self.reference
-
-    def for_other(self, bound: BoundModel, data: Any, programs: Sequence[Program]) -> CompiledModel:
-        """Return a `CompiledModel` of `bound` without tracing it. That model must have the same survey as this one.
-
-        `programs` become its `programs`, and must already hold its numbers.
-        """
-        other = object.__new__(CompiledModel)
-        other.amendments, other.survey, other.recipe = (
-            self.amendments,
-            self.survey,
-            (bound.model, data, *self.recipe[2:]),
-        )
-        other.density, other.program = replace(self.density, model=bound), programs[0]
-        other._built = {}
-        other._inspections = {False: self._inspections[False].for_other(other.density.inspect, "audit", programs[1])}
-        other.reference_trace = self.reference_trace.for_other(other._reference_at, None, programs[2])
-        return other
 
     @property
     def dim(self) -> int:

@@ -6,45 +6,40 @@ integral, which takes a model of the prior alone.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.model_setup import survey_of
 from evidencecv.errors import ModelError
-from evidencecv.tracing.data import share_of
 from evidencecv.tracing.held import Declared, Held
 
-Name = TypeVar("Name")
 Model = Callable[..., Any]
+
+
+def declared(model: Model, priors: tuple[str, ...]) -> Model:
+    return Declared(model, frozenset(priors)) if priors else model
 
 
 def with_priors(model: Model, data: Any, priors: tuple[str, ...]) -> Model:
     """Return the model with `priors` declared. Raises `ModelError` for a name that it does not observe."""
-    return each_with_priors({"model": model}, lambda _: data, priors)["model"]
+    refuse_stray_priors([(model, data)], priors)
+    return declared(model, priors)
 
 
-def each_with_priors(
-    models: Mapping[Name, Model], data_of: Callable[[Name], Any], priors: tuple[str, ...]
-) -> dict[Name, Model]:
-    """Return each of several compared models with `priors` declared. Only one of them need observe each name."""
-    if not priors:
-        return dict(models)
-    declared: dict[Name, Model] = {name: Declared(model, frozenset(priors)) for name, model in models.items()}
-    surveys = []
-    for name, model in declared.items():
-        try:
-            surveys.append(survey_of(model, share_of(model, data_of(name))))
-        except ModelError:  # its own run will report that
-            return declared
+def refuse_stray_priors(models: Iterable[tuple[Model, Any]], priors: tuple[str, ...]) -> None:
+    """Raise `ModelError` for a name in `priors` that none of these models, each with its data, observes."""
+    try:
+        surveys = [survey_of(declared(model, priors), data) for model, data in models] if priors else []
+    except ModelError:  # that model's own run will report it
+        return
     if stray := [name for name in priors if not any(name in survey.prior_factors for survey in surveys)]:
         others = dict.fromkeys(name for survey in surveys for name in survey.observed)
         raise ModelError(
             f"`priors` names {stray[0]!r}, which is no factor or observed site. "
             f"The others are {', '.join(map(repr, others)) or 'none'}."
         )
-    return declared
 
 
 def prior_of(compiled: CompiledModel) -> Model:

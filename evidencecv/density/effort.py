@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.programs import Program
 
 _OPAQUE_COST = 100_000  # added to the cost of an opaque program: about the overhead of calling Python
 LEAST_EFFORT_COST = 10_000_000  # the cost at which every step gets only its least number of evaluations
 _QUICK_COST = 10_000  # added instead for a quick NumPy likelihood, whose batches of points share that overhead
 _QUICK_SECONDS = 0.00025  # for one evaluation, below which a batched NumPy likelihood is quick
 _SLOW_SECONDS = 0.004  # for one evaluation, above which any likelihood gets the least effort
+_LONG_SECONDS = 0.2  # for one call of a compiled program, which then needs no second timing
 TIMED_TOGETHER = 32  # points in each call, when a batched callback is timed
 TIMED_EVALS = 3  # calls in a timing, of which the fastest counts
 
@@ -44,9 +46,8 @@ def power_of_two(limit: float) -> int:
     return 1 << int(np.log2(max(limit, 1)))
 
 
-def cost_of(compiled: CompiledModel, seconds_each: float = 0.0) -> int:
+def cost_of(program: Program, seconds_each: float = 0.0) -> int:
     """Return the cost of one evaluation. `seconds_each` is its measured time, or 0 if it has not been timed."""
-    program = compiled.program
     if is_slow(seconds_each):
         return max(program.cost, LEAST_EFFORT_COST)
     quick = program.calls_in_batches and 0 < seconds_each < _QUICK_SECONDS
@@ -78,5 +79,7 @@ class Timing:
             started = time.perf_counter()
             compiled.run(np.tile(point, (self.together, 1)), compiled.plain_centring, False)
             seconds.append(time.perf_counter() - started)
+            if not compiled.program.opaque and seconds[-1] > _LONG_SECONDS:
+                break
         # A program that is not opaque pads its points to a whole batch.
         return np.array([min(seconds) / (self.together if compiled.program.opaque else size)])

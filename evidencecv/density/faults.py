@@ -13,8 +13,10 @@ import numpy as np
 from evidencecv.density.compiled import CompiledModel, Restart
 from evidencecv.density.entries import Traced
 from evidencecv.density.reference import reference
+from evidencecv.density.zeros import OUT_OF_RANGE, out_of_range
 from evidencecv.errors import ModelError
 from evidencecv.tracing.containers import named_arrays
+from evidencecv.tracing.parameters import IN_64_BITS
 from evidencecv.tracing.survey import MOST_STATES
 
 
@@ -28,7 +30,7 @@ def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
     """Raise `ModelError` for non-finite data that no mask covers. Otherwise return the `fault_counts`."""
     always = fault_counts(compiled)
     for name, (non_finite, _, undefined, impossible) in always.items():
-        if non_finite:
+        if non_finite and name not in compiled.survey.sites:
             raise ModelError(
                 f"site '{name}' observes {non_finite} NaN or infinite value(s) that no mask covers. "
                 "Drop them, or mark them missing with `obs_mask=` or numpyro.handlers.mask."
@@ -67,6 +69,17 @@ def reference_data(compiled: CompiledModel) -> dict[str, tuple[np.ndarray, np.nd
 def explain_zero_likelihood(compiled: CompiledModel, tried: int) -> ModelError:
     """Return the error for a likelihood that was zero or NaN at all of `tried` prior draws."""
     always = refuse_bad_data(compiled)
+    for name, marks in out_of_range(compiled, compiled.probes(), compiled.plain_centring).items():
+        if marks.all():
+            return ModelError(
+                f"site '{name}' has {OUT_OF_RANGE}, so the likelihood is zero at all {tried:,} prior draws tried. "
+                "Check the arguments of its distribution: counts of trials are whole, and probabilities sum to one."
+            )
+    for name in (name for name in compiled.survey.sites if always[name][0]):
+        return ModelError(
+            f"the prior of site '{name}' gives NaN or infinite values. Check its parameters: float32 holds none below "
+            f"1e-38 or above 3e38. {IN_64_BITS}"
+        )
     for name, (_, outside, undefined, _) in always.items():
         if outside:
             return ModelError(

@@ -11,6 +11,8 @@ import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.errors import ModelError
+from evidencecv.tracing.held import labels_of
+from evidencecv.tracing.plates import Labelled
 
 _FEWEST = 50  # draws. Fewer are refused
 _MOST = 8000  # draws. More are thinned
@@ -41,7 +43,7 @@ def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None
         raise ValueError(
             '`posterior=` serves to fit a transport, and proposal="prior" fits none. Leave out one of them.'
         )
-    arrays, values = _arrays(posterior), {}
+    arrays, values = _arrays(posterior, labels_of(compiled.recipe[0])), {}
     if compiled.density.not_summed:  # the search for drawn discrete latents has no use for them
         return None
     for site in compiled.survey.continuous:
@@ -69,7 +71,8 @@ def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None
     return GivenDraws({name: value[::stride].copy() for name, value in values.items()})
 
 
-def _arrays(posterior: Any) -> dict[str, Any]:
+def _arrays(posterior: Any, labels: Labelled) -> dict[str, Any]:
+    """Return the draws by name. Named dimensions are put in the model's order, which Bambi does not keep."""
     if hasattr(posterior, "get_samples"):
         try:
             posterior = posterior.get_samples()
@@ -80,8 +83,10 @@ def _arrays(posterior: Any) -> dict[str, Any]:
         posterior = posterior.to_dataset()
     if hasattr(posterior, "data_vars"):
         return {
-            name: array.transpose("sample", "chain", "draw", ..., missing_dims="ignore")
-            for name, array in posterior.data_vars.items()
+            name: array.transpose(
+                "sample", "chain", "draw", *filter(None, labels.dims.get(name, ())), ..., missing_dims="ignore"
+            )
+            for name, array in labels.completed(posterior.data_vars).items()
         }
     if not isinstance(posterior, Mapping):
         raise ModelError(

@@ -76,6 +76,12 @@ class Density:
         """Return the sum of the model's terms with every summed discrete element in its state 0."""
         return self._joint(normals, centring, self._first_state())
 
+    def totals(self, normals: Array, centring: Array) -> dict[str, Array]:
+        """Return the sum of each site's terms, with every summed discrete element in its state 0."""
+        normals = recentre_offsets(self.offsets, normals, centring)[0]
+        trace = self._trace(normals, centring, self._first_state())
+        return {name: term_of(site).sum() for name, site in trace.items() if site["type"] == "sample"}
+
     def frame(self, normals: Array, centring: Array) -> Array:
         """Return (dim, 2): the prior's loc and scale for each coordinate that can be recentred, and otherwise zeros."""
         normals, _, implied = recentre_offsets(self.offsets, normals, centring)
@@ -210,7 +216,7 @@ class Density:
         return states, summed, total(fixed), upper
 
     def faults(self, normals: Array, centring: Array) -> dict[str, Array]:
-        """Return four counts of terms for each site: at non-finite data, outside the support, NaN or +inf, and -inf."""
+        """Count four kinds of term for each site: at non-finite values, outside the support, NaN or +inf, and -inf."""
         counts = {}
         for name, site in self._trace(normals, centring, self._first_state()).items():
             if site["type"] == "sample":
@@ -218,7 +224,12 @@ class Density:
                 finite = jnp.all(jnp.isfinite(value), axis=tuple(range(-site["fn"].event_dim, 0)))
                 failed = ~jnp.isfinite(term) & observed
                 outside = jnp.reshape(notes_of(site), term.shape) if observed else False
-                kinds = failed & ~finite, failed & outside, jnp.isnan(term) | (term == jnp.inf), term == -jnp.inf
+                kinds = (
+                    (failed if observed else True) & ~finite,
+                    failed & outside,
+                    jnp.isnan(term) | (term == jnp.inf),
+                    term == -jnp.inf,
+                )
                 counts[name] = jnp.stack([jnp.sum(kind) for kind in kinds])
         return counts
 

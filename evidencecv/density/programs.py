@@ -10,9 +10,8 @@ from __future__ import annotations
 import hashlib
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -22,11 +21,12 @@ import numpy as np
 from jax import lax
 
 from evidencecv.density.callbacks import batch_of, callback_errors, with_safe_callbacks
-from evidencecv.density.precision import in_64_bits
 from evidencecv.density.tables import tables_of, tabulated, with_tables
 from evidencecv.density.trigonometry import has_trigonometry, with_shared_trigonometry
-from evidencecv.settings import jax_scope
+from evidencecv.settings import jax_scope, program_scope
 from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, measure, structure_of, without_numbers
+from evidencecv.tracing.precision import in_64_bits
+from evidencecv.tracing.ranges import is_range_test
 
 _MOST_PROGRAMS = 64  # executables that are cached. The least recently used one is dropped
 _BATCH_NUMBERS = 2**18  # in the largest intermediate array of a batch, which should stay in the processor's cache
@@ -75,6 +75,7 @@ class Program:
         self._batch = 0 if loops else batch_of([each for each, _ in equations if each.primitive.name in CALLBACKS])
         self.cost, self.largest, self.factorises = measure(closed.jaxpr)
         self._structure = structure_of(self._jaxpr, equations)
+        self.tests_ranges = any(is_range_test(equation) for equation, _ in equations)
         self._tables = tables_of(closed.jaxpr)
         self._compiling, self._length = (threading.Lock(), threading.Lock()), len(equations)
         self._point, self._centring = point, centring
@@ -82,36 +83,8 @@ class Program:
         self._aside: list[Future[Any]] = []
 
     @property
-    def structure(self) -> Any:
-        """A key that is equal for the same computation, whatever its `constants` are."""
-        return self._structure
-
-    @property
     def on_cpu(self) -> bool:
         return bool(self._device.platform == "cpu")
-
-    @property
-    def arrays(self) -> list[Any]:
-        return list(self._constants[0])
-
-    @property
-    def constants(self) -> list[np.ndarray]:
-        """The arrays that the program reads, followed by its scalars."""
-        arrays, numbers = self._constants
-        return [*map(np.asarray, arrays), *np.asarray(numbers)]
-
-    def with_constants(self, changes: Mapping[int, Any]) -> Program:
-        """Return the same computation with some of its `constants` replaced, by their positions."""
-        other, arrays, numbers = copy(self), list(self._constants[0]), np.array(self._constants[1])
-        with jax_scope():
-            for position, value in changes.items():
-                if position < len(arrays):
-                    arrays[position] = jax.device_put(np.array(value, arrays[position].dtype), self._device)
-                else:
-                    numbers[position - len(arrays)] = value
-            other._constants, other._aside = (arrays, jax.device_put(numbers, self._device)), []
-        vars(other).pop("_arguments", None)
-        return other
 
     @cached_property
     def _arguments(self) -> tuple[list[Any], Any, list[Any]]:
@@ -127,7 +100,11 @@ class Program:
 
     def fingerprint(self) -> str:
         """Return a hash that is equal for the same computation on the same numbers, in any process."""
-        return fingerprint_of(self._structure[0], self._constants)
+        digest = hashlib.sha256(self._structure[0].encode())
+        for constant in jax.tree.leaves(self._constants):
+            is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return digest.hexdigest()
 
     @property
     def calls_in_batches(self) -> bool:
@@ -175,7 +152,7 @@ class Program:
         executable = self.compile(gradient, size, hot)
         arrays = jax.tree.leaves(points)
         total = len(arrays[0]) if arrays else 1
-        with jax_scope(), callback_errors():
+        with program_scope(), callback_errors():
             outputs = [
                 executable(
                     self._arguments, [_padded(a[at : at + size], size) for a in arrays], centring, np.int64(total - at)
@@ -188,7 +165,7 @@ class Program:
     def often(self, points: Sequence[np.ndarray], centring: np.ndarray) -> Any:
         """Return what `run` does, with less overhead, for a program that runs very often on a few points."""
         (executable, size), total = self._often or self.compile_often(), len(points[0])
-        with jax_scope():
+        with program_scope():
             pieces = ([_padded(array[at : at + size], size) for array in points] for at in range(0, total, size))
             outputs = [executable(self._arguments, piece, centring, np.int64(size)) for piece in pieces]
         if len(outputs) == 1:
@@ -284,15 +261,6 @@ def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     closed = in_64_bits(closed)
     copies = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
     return closed.replace(consts=copies), output
-
-
-def fingerprint_of(structure: str, constants: Any) -> str:
-    """Return a hash of a structure and its constants, which is the same in any process."""
-    digest = hashlib.sha256(structure.encode())
-    for constant in jax.tree.leaves(constants):
-        is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()
 
 
 def _power_of_two(limit: int) -> int:

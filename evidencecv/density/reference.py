@@ -5,18 +5,16 @@ This is the definition that each run is checked against, so it uses none of the 
 
 from __future__ import annotations
 
-import hashlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax
 from numpyro.infer.util import compute_log_probs
 
 from evidencecv.density.rounding import with_sizes
-from evidencecv.settings import code_edition
+from evidencecv.patches import running
 from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.jaxprs import call_in_place_of, rewritten
 from evidencecv.tracing.observations import observed_value
@@ -68,7 +66,7 @@ def reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array
         with substitution:
             model()
 
-    with alone(), code_edition(model.edition):  # the user's own `log_prob` runs after the model
+    with alone(), running(model.edition):  # the user's own `log_prob` runs after the model
         terms, trace = compute_log_probs(substituted, (), {}, {}, sum_log_prob=False)
     counted = {name: _counted(trace[name]["fn"], trace[name]["value"]) for name in terms}
     observed = [name for name in terms if name not in sites and trace[name]["value"].size]
@@ -119,21 +117,6 @@ def with_stray_reads(closed: Any) -> Any:
         return call_in_place_of(equation, read)
 
     return rewritten(closed, rule)
-
-
-def digests(data: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, str]:
-    """Return a hash of each observed site's data, which is empty for a site that has none.
-
-    `data` holds the values and masks at several values of the latents, as from `reference_data`. An entry that varies
-    with the latents is not data. The hash ignores shape, order and type, so that two models of the same observations
-    agree.
-    """
-    found = {}
-    for name, (values, counted) in data.items():
-        fixed = np.all((values == values[0]) | (np.isnan(values) & np.isnan(values[0])), axis=0)
-        numbers = np.sort(np.asarray(values[0], float)[fixed & counted[0]].astype(np.float32) + 0, axis=None)
-        found[name] = hashlib.sha256(numbers.tobytes()).hexdigest()[:16] if fixed.any() else ""
-    return found
 
 
 def checked_reference(model: BoundModel, sites: dict[str, Site], values: dict[str, Array]) -> dict[str, Any]:

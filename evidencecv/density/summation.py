@@ -26,6 +26,7 @@ _FEW_ELEMENTS = 3  # if elimination fails, up to this many discrete elements may
 _BEARABLE_VISIT = 2**20  # takes the place of `_CHEAP_VISIT` for those
 # Joint states per row of data in one table of an elimination. An evaluation then takes seconds.
 _MOST_IN_A_TABLE = 2**22
+_TESTING_COST = 2**29  # numbers computed in the test of an elimination, which a costly model makes at fewer points
 _MOST_TIED = 20  # latents that one such table ties together. It then takes half a minute to compile
 _TIED_IF_FEW = 5  # the same limit for a model with at most `_MOST_TIED` discrete elements, which are quicker to draw
 
@@ -102,15 +103,17 @@ def _tested_elimination(density: Density) -> Traced:
         if prod(site.event) * log(site.states) > log(MOST_STATES) + 1e-9 or (is_one_event and site.size > _TIED_IF_FEW):
             raise _TooLarge(f"all the states of one event of '{site.name}'")
     normals, centring = probes(density.dim), np.zeros((2, density.dim))
-    levels = np.linspace(0.1, 0.9, len(normals))[:, None]
-    points = np.vstack([np.hstack([normals, sign * levels]) for sign in (1, -1)])
+    levels = np.outer(np.linspace(0.1, 0.9, len(normals)), [1, -1]).ravel()
+    points = np.column_stack([np.repeat(normals, 2, axis=0), levels])
     inspection = Traced(density.inspect, points[0], centring)
     shape = [size for size in inspection.largest("audit") if size > 1]
     too_many = prod(shape) > _MOST_IN_A_TABLE * prod(density.survey.largest) or prod(shape) > MOST_NUMBERS
     most_tied = _TIED_IF_FEW if len(density.state_counts) <= _MOST_TIED else _MOST_TIED
     if too_many or len(shape) - density.survey.plate_dims > most_tied:
         raise _TooLarge(f"{prod(shape):,} numbers in {len(shape)} dimensions at each evaluation")
-    found = inspection.program("audit").run(points, centring, size=1)
+    program = inspection.program("audit")
+    count = int(np.clip(_TESTING_COST // program.cost, 2, len(points)))
+    found = program.run(points[:count], centring, size=1)
     if eliminations_differ(found).any():
         raise ValueError("the model gives another density when their values carry extra dimensions")
     return inspection

@@ -30,6 +30,8 @@ from evidencecv.transport.flow import Affine
 from evidencecv.transport.normal import log_standard_normal
 
 _STEP = 1e-5  # of a forward difference, in prior standard deviations
+_SHELLS = (4.0, 5.0, 6.5, 8.0, 10.0, 13.0, 16.0)  # their bounds, in prior standard deviations
+_LABOURING = 10.0  # the factor by which a shell's evaluations may be slower than the first's, if it takes a second
 _SPARE = 2  # a second timing is made only if the limits allow this many times its evaluations
 
 
@@ -89,7 +91,7 @@ class Target:
     @classmethod
     def of(cls, compiled: CompiledModel, runner: Runner | None = None, budget: Budget | None = None) -> Target:
         evaluator = Evaluator(runner or compiled, budget or Budget(), compiled.batch_size(False))
-        return cls(compiled, evaluator, compiled.plain_centring, cost_of(compiled))
+        return cls(compiled, evaluator, compiled.plain_centring, cost_of(compiled.program))
 
     @property
     def budget(self) -> Budget:
@@ -102,10 +104,13 @@ class Target:
 
     def prepared(self) -> Target:
         """Return the target compiled and timed, so that its budget and its `cost` reflect the time of an evaluation."""
-        for gradient in (True, False) if self.searchable and not self.states.any() else (False,):
+        climbs = self.searchable and not (self.states.any() or self.budget.out_of_time)
+        for gradient in (True, False) if climbs else (False,):
             self.compiled.prepare(gradient)
         stays_plain = not any(site.dependent for site in self.compiled.survey.continuous)
-        checks = self.checks() if stays_plain else []  # traced while the log-ratio and its gradient compile
+        checks = (
+            self.checks() if stays_plain and not self.budget.out_of_time else []
+        )  # traced while the log-ratio and its gradient compile
         timed = self.timed()
         self.compile_checks(checks)
         return timed
@@ -129,7 +134,7 @@ class Target:
         if self.compiled.program.calls_in_batches and not is_slow(seconds) and self.affords(_SPARE * again):
             seconds = float(self.evaluator.perform([Timing(TIMED_TOGETHER)], again)[0][0])
         self.budget.seconds_each = seconds / self.evaluator.runner.workers
-        return replace(self, cost=cost_of(self.compiled, seconds))
+        return replace(self, cost=cost_of(self.compiled.program, seconds))
 
     @property
     def dim(self) -> int:
@@ -259,6 +264,26 @@ class Target:
         """Return the (n,) log-ratios, with -inf where the likelihood is undefined. `undefined` counts those points."""
         return self.defined(self._run(points, gradient=False), points)
 
+    def far_log_ratio(self, points: np.ndarray) -> np.ndarray:
+        """Return `log_ratio` at points far in the prior's tails, or -inf beyond where the model can be evaluated.
+
+        Out there a callback may raise an error, and a solver may all but hang. So a model that has either is taken
+        outwards in shells, for as long as it copes.
+        """
+        quiet = replace(self, undefined=Undefined())
+        if not self.compiled.program.opaque:
+            return quiet.log_ratio(points)
+        values, seconds = np.full(len(points), -np.inf), []
+        shells = np.digitize(np.abs(points).max(axis=1), _SHELLS)
+        with suppress(ModelError):
+            for shell in np.unique(shells):
+                rows, started = np.flatnonzero(shells == shell), self.budget.seconds
+                values[rows] = quiet.log_ratio(points[rows])
+                seconds.append((self.budget.seconds - started) / len(rows))
+                if seconds[-1] > _LABOURING * seconds[0] and seconds[-1] * len(rows) > 1:
+                    break
+        return values
+
     def defined(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Return the `values` at `points` with -inf for each NaN or +inf, and count those in `undefined`."""
         failed = ~(values < np.inf)
@@ -275,6 +300,11 @@ class Target:
 
     def zero_likelihood(self, tried: int) -> ModelError:
         return explain_zero_likelihood(self.compiled, tried)
+
+    def zeros(self, points: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the draws of zero weight as points of the whole model, with their centring and their share."""
+        dead = log_weights == -np.inf
+        return points[dead], self.centring, float(dead.mean())
 
     def raw(self, points: np.ndarray) -> np.ndarray:
         """Return the log-ratios with any NaN or +inf left in place, and not counted in `undefined`."""

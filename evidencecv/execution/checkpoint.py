@@ -6,6 +6,7 @@ state of the search has to be saved.
 
 from __future__ import annotations
 
+import errno
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -117,23 +118,36 @@ def open_checkpoint(
     options: Mapping[str, Any],
     runner: Runner,
     first: CompiledModel | None = None,
-) -> Iterator[Replay]:
+) -> Iterator[Runner]:
     """Yield `runner` wrapped in a `Replay` on a new or existing file. `open_runner` describes `options` and `first`.
 
     Raises `Refused` if the file belongs to another model, data set or options.
     """
     path = checkpoint_path(checkpoint)
     owner = Owner(path, first or compiled, options)
-    try:
+    journal = None
+    with unless_the_disk_is_full(path):
         journal = Journal(path, owner.header(), owner.accept)
-    except OSError as error:
-        message = f"`checkpoint` file '{path}' cannot be opened: {error.strerror}. Name a file in a writable directory."
-        raise type(error)(message) from error
+    if journal is None:
+        yield runner
+        return
     try:
         yield Replay(journal, compiled, runner, owner.salt)
     finally:
         with suppress(OSError):  # a full disk must not cost the finished result
             journal.close()
+
+
+@contextmanager
+def unless_the_disk_is_full(path: Path) -> Iterator[None]:
+    """Leave the block with a warning if the disk has no room for `path`. Any other `OSError` gets advice."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            message = f"`checkpoint` '{path}' cannot be opened: {error.strerror}. Name one in a writable directory."
+            raise type(error)(message) from error
+        warn(f"`checkpoint` in '{path.parent}' cannot be written ({error.strerror}). The work goes on unrecorded.")
 
 
 def checkpoint_path(checkpoint: object) -> Path:

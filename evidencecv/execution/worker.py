@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from evidencecv.internals import forget_array_copies
 from evidencecv.settings import CallerSettings, jax_scope
 from evidencecv.tracing.failures import is_out_of_memory
 from evidencecv.tracing.walk import TRACING
@@ -74,7 +73,6 @@ def work(token: str, payload: bytes | None, function: Callable[[Any, Any], Any],
         with parcel.settings.applied():
             with TRACING:
                 if parcel.payload is not None:
-                    forget_array_copies()
                     build, argument = pickle.loads(parcel.payload)
                     parcel.contents, parcel.payload = build(argument), None
             return function(parcel.contents, job)

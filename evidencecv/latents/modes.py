@@ -14,13 +14,15 @@ from evidencecv.latents.tree import Level, Tree
 
 _APART = 3.0  # standard deviations from the larger modes, beyond which a mode needs nodes of its own
 _NEGLIGIBLE = np.log(1e-6)  # ln of the share of the largest mode's mass, below which a mode is ignored
+_FAR = (-7.0, 7.0)  # starts in the prior's tails, in its standard deviations
 _SCALES = np.array([[0.5], [1.0], [1.0], [2.0]])  # the standard deviations of the random starts in a field
 
 
 def starts_of(units: Level) -> np.ndarray:
-    """Return the (climbs, latents) starts. All units share one set of Sobol points, wider than the prior."""
+    """Return the (climbs, latents) starts. All units share Sobol points wider than the prior, and a few far out."""
     count = 8 * min(units.width, 2)
-    return 1.7 * ndtri(qmc.Sobol(units.width, scramble=False).random(count) + 0.5 / count)[:, units.slot]
+    near = 1.7 * ndtri(qmc.Sobol(units.width, scramble=False).random(count) + 0.5 / count)
+    return np.vstack([near, np.outer(_FAR, np.ones(units.width))])[:, units.slot]
 
 
 def modes_of_units(

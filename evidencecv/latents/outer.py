@@ -68,6 +68,10 @@ class Outer(Target):
         centring = self._embedded(self.centring)
         return np.array([program.run(row, centring, size=1)[0, self.coordinates] for row in rows])
 
+    def zeros(self, points: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        zeros, centring, share = super().zeros(points, log_weights)
+        return self._embedded(zeros), self._embedded(centring), share
+
     def _inspect(self, key: str, names: list[str] | None, points: np.ndarray, *rest: np.ndarray) -> Any:
         """Return an entry of `Terms.inspect` at each point.
 

@@ -31,6 +31,7 @@ _MOST_IN_A_TASK = 32  # outer points
 _TASK_COST = 2**27  # numbers computed in one task, which gives a costly integral fewer points a task
 LAPLACE_GRADIENT = 4  # the inner integrals that take about as long as one gradient of Laplace's approximation
 _ROUGHNESS = 0.01  # nats: about the error of a coarse grid
+_COMPLETED = 16  # outer points at which `zeros` tries the whole model
 _FEWEST_TASKS = 4  # a batch is divided into about this many tasks or more, for the cores to share
 
 
@@ -206,6 +207,18 @@ class OuterTarget(Outer):
         program, centring = self._part("convert"), self._embedded(self.centring)
         rows = (program.run(self._embedded(point[None]), centring, size=1)[0] for point in plain_points)
         return np.array([row[self.coordinates] for row in rows])
+
+    def zeros(self, points: np.ndarray, log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """An inner integral hides the zeros among its nodes, so a few points also get inner latents from the prior."""
+        if (log_weights == -inf).any() or not self.affords(_COMPLETED):
+            return super().zeros(points, log_weights)
+        whole = np.random.default_rng(0).standard_normal((_COMPLETED, self.compiled.dim))
+        whole[:, self.split.outer] = (outer := np.resize(points, (_COMPLETED, self.dim)))[:, : len(self.split.outer)]
+        marginal = Marginal(self.compiled, self.runner.plan)
+        with marginal.given(outer, self.centring) as given:
+            dead = given.whole(np.delete(whole, self.split.outer, axis=1)) == -inf
+        self.budget.spend_whole(marginal.count)
+        return whole[dead], self._embedded(self.centring), float(dead.mean())
 
     def affords(self, count: int) -> bool:
         return count <= self.runner.budget.whole.left

@@ -45,7 +45,9 @@ class Cursor:
     flat: Any = None  # which coordinates get a flat prior where they are masked; other masked ones do not count
     any_masked: bool = False  # set if the prior has a mask
     improper: bool = False  # set if the prior is an ImproperUniform
-    flat_scale: Any = None  # (coordinates, 2): the scale of the density put on a flat site, and 1 if it is heavy-tailed
+    flat_scale: Any = (
+        None  # (coordinates, 3): the centre and scale of a flat site's density, and 1 if it is heavy-tailed
+    )
     seeded: bool = False  # set if the base normals only seeded a sampler, so that the value is not smooth in them
     masks: list[Any] = field(default_factory=list)  # the masks around the distribution that is being placed
     bounded: list[bool] = field(default_factory=list)  # for each coordinate taken, whether its prior has an edge
@@ -139,8 +141,8 @@ def _flat(fn: Any, shape: Shape, cursor: Cursor, value: Array | None) -> tuple[A
     def warp(at: Array) -> Array:
         if cursor.flat_scale is None:
             return at
-        scale, is_heavy = cursor.flat_scale.T.reshape(2, *at.shape)
-        return scale * jnp.where(is_heavy > 0, heavy(is_heavy * at), at)
+        centre, scale, is_heavy = cursor.flat_scale.T.reshape(3, *at.shape)
+        return centre + scale * jnp.where(is_heavy > 0, heavy(is_heavy * at), at)
 
     if value is not None:
         normals = invert(warp, transform.inv(value), -_FURTHEST_Z, _FURTHEST_Z)

@@ -15,7 +15,7 @@ from typing import cast
 
 import numpy as np
 
-from evidencecv.density.budget import LimitReached
+from evidencecv.density.budget import Limit, LimitReached
 from evidencecv.density.compiled import MAX_JOINT_DIM
 from evidencecv.density.target import Target, Undefined
 from evidencecv.errors import ModelError
@@ -62,6 +62,7 @@ class Reducer:
         self.rng = Findings(whole, goal).rng("reduction")
         self._tried: set[int | str] = set()
         self._obstacle = COSTLIER
+        self._limit: Limit | None = None  # that left no room to choose a reduction
         self._located: tuple[Reduction, Mode] | None = None
 
     def __call__(self, joint: Findings) -> Solving:
@@ -93,7 +94,13 @@ class Reducer:
             return None
         return Findings(target, self.goal, modes=(self._located[1],))
 
-    def too_large(self) -> ModelError:
+    def too_large(self, limit: Limit | None = None) -> ModelError:
+        """Return the error for a model that is too large for the joint search. `limit` is any that ended the search."""
+        if limit := limit or self._limit:
+            return ModelError(
+                f"{limit.name} ended the run before the model's {self.whole.dim:,} latents were integrated out, so "
+                f"there is no estimate. {limit.remedy}."
+            )
         return self.whole.compiled.too_large(f"they cannot be integrated out ({self.obstacle})")
 
     def explanation(self) -> str:
@@ -119,7 +126,7 @@ class Reducer:
             self.whole.evaluator.begin("latents")
             reduction = choose()
         except LimitReached as reached:  # the joint search needs less to begin with
-            self._obstacle = f"{reached.limit.name} left no room for that"
+            self._obstacle, self._limit = f"{reached.limit.name} left no room for that", reached.limit
         while reduction:
             for found in solve(Findings(reduction.target, self.goal), partial(self._stop_if_noisy, reduction)):
                 if found.checked and found.cost * reduction.work > _WORTH_LEAVING_AGAIN * to_beat:
@@ -236,10 +243,7 @@ class Reducer:
     def _cheapest(self, to_beat: float, most_dense: float) -> Reduction | None:
         best, options = None, [self._at_best(index) for index in range(len(methods_of(self.whole.compiled)))]
         places: dict[Split, Place] = {}
-        start = self.goal.start
-        for option in sorted(options, key=lambda option: (option.plan.method != start.method, option.cost)):
-            if best and best.plan.method == start.method:
-                break
+        for option in sorted(options, key=lambda option: option.cost):
             split, bar = option.method.split, best.cost if best else to_beat
             dense = split.num_dense > max(most_dense, split.num_sparse) and option.cost >= _WORTH_LEAVING
             needed = bar / (_WORTH_TRYING if best and split not in places else 1)
@@ -247,7 +251,7 @@ class Reducer:
                 continue
             self._tried.add(option.plan.method)
             with self._noting_obstacles():
-                mode, points, plan = places[split] = places.get(split) or option.locate(self.rng, start.mode)
+                mode, points, plan = places[split] = places.get(split) or option.locate(self.rng)
                 warm = option.with_plan(start=plan.start, drift=plan.drift)
                 self._located = self._located or (warm.with_plan(rules=warm.method.first_rules()[0]), mode)
                 best = warm.tried(points, option.target.centring, self.rng, self.tol, bar)

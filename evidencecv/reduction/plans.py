@@ -79,21 +79,21 @@ class Reduction:
     def with_plan(self, **changes: Any) -> Reduction:
         return Reduction(self.whole, replace(self.plan, **changes))
 
-    def locate(self, rng: np.random.Generator, start: tuple[float, ...] = ()) -> Place:
-        """Return the place of a mode of the outer latents, climbing from `start` if that fits, or else from near zero.
+    def locate(self, rng: np.random.Generator) -> Place:
+        """Return the place of a mode of the outer latents, climbing from near zero.
 
         The climb uses small grids if there are any, and otherwise Laplace's approximation. Where groups have a few
         binary rows and a large scale, that approximation can peak far from the posterior.
         """
         method = self.method
         grids = (own for own in method.first_rules() if method.all_grids(own) and method.nodes(own, 1) <= _SMALL_GRID)
-        return self.with_plan(rules=next(grids, self.plan.rules))._located(rng, start)
+        return self.with_plan(rules=next(grids, self.plan.rules))._located(rng)
 
-    def _located(self, rng: np.random.Generator, start: tuple[float, ...]) -> Place:
+    def _located(self, rng: np.random.Generator) -> Place:
         target = self.target.smoothed()
         self.method.conditional.compile_aside(self.method.nodes(self.plan.rules, 1), target.differentiable)
         starts = 0.3 * rng.standard_normal((2, target.dim))
-        points, heights = climb(target, np.array([start]) if len(start) == target.dim else starts)
+        points, heights = climb(target, starts)
         if heights.max() == -inf:
             raise Obstacle("the likelihood is zero or undefined at the centre of their prior")
         point = points[heights.argmax()]

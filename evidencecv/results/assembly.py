@@ -22,6 +22,7 @@ from evidencecv.results.evidence import Evidence
 from evidencecv.results.likelihood import Likelihood
 from evidencecv.results.live import Live
 from evidencecv.results.posterior import Posterior
+from evidencecv.results.ranges import range_notes
 from evidencecv.sampling.loop import Run
 from evidencecv.sampling.margins import described
 from evidencecv.sampling.verdict import Assessment
@@ -76,6 +77,7 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
     objections += _noise(run)
     audited = audit(run, bool(objections))
     objections, notes = audited.objections + objections, notes + audited.notes
+    notes += range_notes(run)
     assessment = replace(assessment, rounding=audited.rounding)
 
     draws = Draws(*integral.kept)
@@ -89,7 +91,7 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
         _diagnostics(replace(run, assessment=assessment)),
         draws=draws,
         source=live,
-        observed=audited.observed,
+        observations=audited.observations,
         replicates=integral.num_replicates,
     )
     imprecise = bool(imprecision) and not objections

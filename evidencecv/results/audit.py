@@ -19,14 +19,15 @@ import numpy as np
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.faults import reference_data
 from evidencecv.density.pointwise import AS_ZERO
-from evidencecv.density.reference import digests
 from evidencecv.density.rounding import UNIT_ROUNDOFF
 from evidencecv.density.summation import eliminations_differ
 from evidencecv.errors import ModelError
+from evidencecv.results.observations import Observations
 from evidencecv.sampling.loop import Run
 from evidencecv.sampling.verdict import MOST_UNSURE
 from evidencecv.search.integrand import Weights
 from evidencecv.tracing.containers import named_arrays
+from evidencecv.tracing.parameters import IN_64_BITS
 from evidencecv.transport.normal import log_standard_normal
 
 _EACH = 4  # the number of prior draws, and of heaviest draws, that are compared
@@ -48,10 +49,7 @@ _HUGE_TERMS = (
     "The log-density of '{}' is a sum of terms as large as {:.1g}, which float64 rounds. Write it in a form without "
     "them, such as its normal limit, or raise tol."
 )
-_FLOAT32_PRIOR = (
-    "The prior of '{}' was built in float32, which has rounded its parameters. Build it inside the model, or inside "
-    "`with jax.enable_x64(True):`."
-)
+_FLOAT32_PRIOR = "The prior of '{}' was built in float32, which has rounded its parameters. " + IN_64_BITS
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class Audit:
     """The findings of the audit. Its `objections` make the result unreliable, and its `notes` do not."""
 
     objections: list[str]
-    observed: dict[str, str]  # a digest of each observed site's data
+    observations: Observations
     notes: list[str] = field(default_factory=list)
     rounding: float = 0.0  # about how far rounding may have moved ln Z, in nats
 
@@ -67,20 +65,20 @@ class Audit:
 def audit(run: Run, doubted: bool) -> Audit:
     """Return the findings of the audit of `run`, and charge its evaluations to the run's budget.
 
-    `doubted` says that the result is already unreliable. A likelihood that calls Python is then not evaluated again,
-    and only the digests of the data are returned.
+    `doubted` says that the result is already unreliable. The likelihood is then not evaluated again if it calls Python
+    or if time has run out, and only the record of the data is returned.
     """
     target = run.proposal.target
     compiled = target.compiled
     try:
-        if doubted and compiled.program.calls_python:
-            return Audit([], digests(reference_data(compiled)))
+        if doubted and (compiled.program.calls_python or target.budget.out_of_time):
+            return Audit([], Observations.of(reference_data(compiled), compiled.survey))
         points, recorded = _points(run)
         ours = target.inspect("audit", points, np.linspace(0.1, 0.9, len(points)))
         latents = {name: value.astype(float) for name, value in ours["latents"].items()}
         theirs = compiled.reference.run(latents, _NO_CENTRING, size=1)
     except ModelError as error:
-        return Audit([f"The density could not be compared with NumPyro's, for {error}"], {})
+        return Audit([f"The density could not be compared with NumPyro's, for {error}"], Observations({}))
     target.budget.spend_whole(len(points) + (len(points) if latents else 1) * (2 if theirs["strayed"] else 1))
     objections, notes = [*_mismatches(ours, theirs, recorded), *_stray_reads(compiled, theirs)], []
     if names := _masked_dependents(run, latents, theirs, discrete=False):
@@ -91,7 +89,7 @@ def audit(run: Run, doubted: bool) -> Audit:
     if (rounding := sum(roundings.values())) > MOST_UNSURE * run.assessment.tol:
         cause = max(roundings, key=roundings.__getitem__)
         objections.append(f"Rounding may have moved ln Z by {rounding:.2g}. {cause}")
-    return Audit(objections, digests(theirs["data"]), notes, rounding)
+    return Audit(objections, Observations.of(theirs["data"], compiled.survey), notes, rounding)
 
 
 def _points(run: Run) -> tuple[np.ndarray, np.ndarray]:

@@ -16,10 +16,11 @@ from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws, Source
 from evidencecv.results.expectation import Expectation, expect
 from evidencecv.results.export import export
+from evidencecv.results.observations import Observations
 from evidencecv.results.plots import plot_evidence
 from evidencecv.results.posterior import Posterior
 from evidencecv.results.record import Record
-from evidencecv.settings import tolerates_underflow, traces_user_code
+from evidencecv.settings import tolerates_underflow
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,7 +54,7 @@ class Evidence(Record):
         *,
         draws: Draws,
         source: Source,
-        observed: dict[str, str],
+        observations: Observations,
         replicates: int,
     ) -> Evidence:
         return cls(
@@ -64,7 +65,7 @@ class Evidence(Record):
             int(num_evals),
             diagnostics,
             _posterior=Posterior.of(draws, source),
-            _observed=dict(observed),
+            _observations=observations,
             _replicates=int(replicates),
         )
 
@@ -87,7 +88,7 @@ class Evidence(Record):
         self._caution()
         return samples
 
-    @traces_user_code
+    @tolerates_underflow
     def expectation(self, fn: Callable[[dict[str, Any]], Any]) -> Expectation:
         """Return the posterior mean of a function of the sites, with its Monte Carlo standard error.
 
@@ -106,7 +107,7 @@ class Evidence(Record):
         self._caution()
         return expectation
 
-    @traces_user_code
+    @tolerates_underflow
     def to_arviz(self, num_samples: int | None = None, seed: Any = 0, predictive: bool = False) -> Any:
         """Return posterior draws in an ArviZ container, with ln Z, its error and the verdict in the attributes.
 

@@ -9,11 +9,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from math import inf, isfinite, nan
 from numbers import Real
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 from scipy.special import stdtrit
 
 from evidencecv.results.diagnostics import Diagnostics
+from evidencecv.results.observations import Observations
 from evidencecv.results.posterior import Posterior
 from evidencecv.tracing.plates import Coords, Plates
 
@@ -29,7 +30,7 @@ class Record:
     num_evals: int
     diagnostics: Diagnostics
     _posterior: Posterior = field(kw_only=True)
-    _observed: dict[str, str] = field(kw_only=True)  # a digest of each observed site's data
+    _observations: Observations = field(kw_only=True)
     _replicates: int = field(kw_only=True)  # the number of independent replicates behind the error
     # Stored results may lack the fields from here on, and then read the defaults.
     _latents: tuple[str, ...] | None = field(kw_only=True, default=None)  # the names of the latent sites
@@ -37,6 +38,11 @@ class Record:
     _coords: Coords | None = field(kw_only=True, default=None)  # the labels along each named dimension
     _likelihood: SupportsFloat = field(kw_only=True, default=nan)  # a live `Likelihood`, or its mean
     _imprecise: bool = field(kw_only=True, default=False)  # whether the only fault is an error above `tol`
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_observed" in state:  # as pickled up to 0.2.0
+            state["_observations"] = Observations(state.pop("_observed"))
+        vars(self).update(state)
 
     @property
     def verdict(self) -> str:

@@ -11,7 +11,7 @@ import os
 import shutil
 import uuid
 import zipfile
-from dataclasses import fields
+from dataclasses import asdict, fields
 from math import isfinite, prod
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ import numpy as np
 
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws
+from evidencecv.results.observations import Observations
 from evidencecv.results.posterior import Posterior
 from evidencecv.results.record import Record
 
@@ -99,6 +100,7 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             diagnostics[field.name] = [[list(names), _plain(share)] for names, share in value.items()]
         else:
             diagnostics[field.name] = _plain(value)
+    observations = asdict(result._observations)
     manifest = {
         "format": _FORMAT,
         "version": VERSION,
@@ -109,7 +111,8 @@ def _take_apart(result: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "warnings": result.warnings,
         "num_evals": result.num_evals,
         "replicates": result._replicates,
-        "observed": result._observed,
+        "observed": observations.pop("sites"),
+        "observations": observations,
         "sites": list(sites),
         "diagnostics": diagnostics,
         "latents": result._latents,
@@ -150,7 +153,7 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         int(manifest["num_evals"]),
         Diagnostics(**diagnostics),
         _posterior=Posterior(Draws(points, np.empty((len(points), 0)), log_weights, replicates), sites=sites),
-        _observed=dict(manifest["observed"]),
+        _observations=Observations(dict(manifest["observed"]), **manifest.get("observations", {})),
         _replicates=int(manifest["replicates"]),
         _latents=None if manifest.get("latents") is None else tuple(manifest["latents"]),
         _plates={name: tuple(names) for name, names in (manifest.get("plates") or {}).items()},

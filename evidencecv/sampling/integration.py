@@ -80,7 +80,10 @@ def _assess(proposal: Proposal, options: Options, integral: Replicated) -> Asses
     missed = proposal.missed(summary.log_value, summary.draws, summary.tail[0])
     edges = margins(proposal, integral, summary.log_value, options.tol)
     unsure, must_reach_tol = sum(margin.share for margin in edges), options.num_samples is None
-    return Assessment(summary, missed, proposal.found.floor, options.tol, must_reach_tol, unsure, margins=edges)
+    floor = proposal.floor(summary.log_value, summary.draws)
+    return Assessment(
+        summary, missed, floor, options.tol, must_reach_tol, unsure, settles=proposal.candidate.direct, margins=edges
+    )
 
 
 def _ended(run: Run) -> Run | Restart:

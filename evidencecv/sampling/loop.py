@@ -18,7 +18,6 @@ from evidencecv.execution.threads import threaded_map
 from evidencecv.options import Options
 from evidencecv.sampling.proposal import Proposal
 from evidencecv.sampling.verdict import Assessment
-from evidencecv.search.findings import LIGHTER
 from evidencecv.search.integrand import Integrand, Weights
 from evidencecv.transport.flow import Flow
 
@@ -61,10 +60,8 @@ def draw_in_rounds(
     target, budget, each = proposal.target, proposal.target.budget, integrand.evals_per_draw
     most = min(options.num_samples or np.inf, budget.room / each, 2**62)
     fewest = integrand.first_draws
-    if proposal.found.familiar:
-        fewest = max(fewest // LIGHTER, min(fewest, FIRST_DRAWS.least))
     integral = Replicated(integrand, integrand.dim, _rule(proposal, integrand, options, fewest), seed, most, width)
-    total, pilot = options.num_samples or _first_total(integrand, options, fewest), proposal.candidate.pilot
+    total, pilot = options.num_samples or _first_total(integrand, fewest), proposal.candidate.pilot
     _report(proposal, pilot.log_evidence, (pilot.cv2 / len(pilot.points)) ** 0.5, total)
     plain = isinstance(integrand, Weights)
     threaded = plain and target.evaluator.runner.local and not target.compiled.program.calls_python
@@ -99,7 +96,7 @@ def _rule(proposal: Proposal, integrand: Integrand, options: Options, fewest: in
     return Rule(options.method, options.points, basis, surrogate, max(1, fewest // 1024))
 
 
-def _first_total(integrand: Integrand, options: Options, fewest: int) -> int:
+def _first_total(integrand: Integrand, fewest: int) -> int:
     """Return the draws of the first round: `fewest`, doubled while that costs little beside the search.
 
     More draws fit the controls better, and show more of the weights' tail.
@@ -109,7 +106,7 @@ def _first_total(integrand: Integrand, options: Options, fewest: int) -> int:
     most = (_MOST_ROUGH_GROWTH if rough else _MOST_GROWTH) * fewest
     while total < most and total <= _LITTLE * (spent + total):
         total *= 2
-    return max(total, options.least_draws)
+    return total
 
 
 def _next_total(draws: int, needed: float, balanced: bool) -> int:

@@ -9,18 +9,21 @@ from __future__ import annotations
 import numpy as np
 
 from evidencecv.cubature.sequential import Replicated
+from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.target import Target
+from evidencecv.sampling.far_states import far_states
 from evidencecv.sampling.proposal import Proposal
 from evidencecv.sampling.verdict import Margin
 from evidencecv.search.integrand import Weights
 from evidencecv.transport.normal import log_standard_normal
-from evidencecv.transport.weights import normalised
+from evidencecv.transport.weights import normalised, resampled
 
 _WEIGHED = 4096  # the most draws from which a margin's mass is estimated
 _WEIGHED_WORK = 2**32  # their total cost, which gives a costly model fewer
 _TRIED = 32  # draws of zero weight, which are tested for an undefined likelihood
 _FOLLOWED = 8  # undefined draws among those, which are followed to the edge of their region
 _HALVINGS = 12  # bisection steps towards that edge
+_FROM_EACH = 8  # draws of the posterior, and of the prior, at which a count's far states are tried
 _REMAINDER = 0.05  # the share of the posterior that a sum over states may leave out, as a multiple of `tol`
 
 
@@ -33,9 +36,14 @@ def margins(proposal: Proposal, integral: Replicated, log_value: float, tol: flo
         found.append(Margin(min(mass, 1.0), _undefined(proposal, mass)))
     _, points, log_weights, _ = integral.kept
     rows = np.flatnonzero(log_weights > -np.inf)[: int(np.clip(_WEIGHED_WORK // target.cost, 128, _WEIGHED))]
-    if len(rows):
+    too_late = proposal.stopped_by and target.budget.out_of_time  # the result is unreliable whatever they hold
+    if len(rows) and not too_late:
         weighed = target, points[rows], normalised(log_weights[rows])
         found += _held(*weighed) + _remainders(*weighed, tol)
+        if target.compiled.survey.open_ended and not any(margin.restart for margin in found):
+            found += target.compiled.once(
+                _far_modes, proposal=proposal, draws=weighed[1:], log_value=log_value, tol=tol
+            )
     return tuple(found)
 
 
@@ -83,10 +91,15 @@ def _undefined(proposal: Proposal, mass: float) -> str:
 
 
 def described(target: Target, point: np.ndarray) -> str:
-    """Return the latents' values at a point, as text for a warning."""
+    """Return the latents' values at a point, as text for a warning.
+
+    A latent that is integrated out or recentred has no value where the density is undefined, and is left out.
+    """
     values = target.values(point[None], np.full(1, 0.5))
-    shown = [(name, value[0]) for name, value in values.items() if name in target.compiled.survey.sites]
-    return ", ".join(f"{name}={np.array2string(value, precision=4, threshold=8)}" for name, value in shown[:12])
+    latents = {name: value[0] for name, value in values.items() if name in target.compiled.survey.sites}
+    shown = [(name, value) for name, value in latents.items() if not np.isnan(value).any()]
+    texts = [f"{name}={np.array2string(value, precision=4, threshold=8)}" for name, value in shown[:12]]
+    return ", ".join(texts) or "a point where no latent has a value"
 
 
 def _held(target: Target, points: np.ndarray, weights: np.ndarray) -> list[Margin]:
@@ -126,3 +139,25 @@ def _remainders(target: Target, points: np.ndarray, weights: np.ndarray, tol: fl
         "Give it a prior with a lighter tail, or treat so large a count as continuous."
     )
     return [Margin(own, message.format(sites[name], name, 100 * own), name in wanting) for name, own in shares.items()]
+
+
+def _far_modes(
+    _: CompiledModel, proposal: Proposal, draws: tuple[np.ndarray, np.ndarray], log_value: float, tol: float
+) -> list[Margin]:
+    """Return a margin of the whole posterior if a count has a mode beyond its states, with a `Restart` if possible.
+
+    `draws` are points with their normalised weights. The prior's are tried too: that mode may need other latents.
+    """
+    target, prior = proposal.target, proposal.found.prior
+    near = draws[0][resampled(draws[1], _FROM_EACH, np.random.default_rng(0))]
+    points = np.vstack([near, prior.points[:_FROM_EACH]])
+    log_masses = np.r_[np.zeros(_FROM_EACH), prior.log_weights[:_FROM_EACH] - log_value] - np.log(_FROM_EACH)
+    if not target.dim:
+        points, log_masses = points[:1], np.zeros(1)
+    if not (states := far_states(target, points, log_masses, _REMAINDER * tol)):
+        return []
+    message = (
+        f"The posterior of {', '.join(map(repr, states))} has a mode beyond the states that could be summed. "
+        "Give it a prior that reaches the data, or treat so large a count as continuous."
+    )
+    return [Margin(1.0, message, restart=target.restart(states=states))]

@@ -18,8 +18,6 @@ from evidencecv.density.compiled import MAX_JOINT_DIM, Restart
 from evidencecv.density.faults import reach_the_data, refuse_bad_data
 from evidencecv.density.noise import noise_at, without_noise
 from evidencecv.density.target import Target
-from evidencecv.latents.target import OuterTarget
-from evidencecv.options import Start
 from evidencecv.reduction.choice import Reducer
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.driver import search
@@ -72,17 +70,20 @@ class Proposal:
         return " > ".join(("recentred",) * self.target.is_recentred + self.candidate.route)
 
     @property
-    def start(self) -> Start:
-        """What the search of a similar problem can start from."""
-        target = self.target
-        return Start(self.found.only_mode, target.runner.plan.method if isinstance(target, OuterTarget) else None)
-
-    @property
     def evals_per_draw(self) -> int:
         """The whole model's evaluations in one draw: measured on the final draws, or before any, on the search."""
         budget, each = self.target.budget, self.candidate.integrand.evals_per_draw
         before = self.spent if budget.used > self.spent[0] else (0, 0)
         return each * (budget.evaluations - before[1]) // max(budget.used - before[0], 1)
+
+    def floor(self, log_evidence: float, draws: float) -> float:
+        """Return the lower bound on ln Z that still stands beside an estimate from so many `draws`."""
+        if not (self.candidate.direct and np.isfinite(log_evidence)):
+            return self.found.floor
+        above = (each for each in self.found.references if each.least_log_evidence > log_evidence)
+        return max(
+            [self.found.rivals_floor, *(self.candidate.coverage(each).floor(log_evidence, draws) for each in above)]
+        )
 
     def missed(self, log_evidence: float, draws: float, largest: float) -> float:
         """Return the share of the posterior that the reference samples show to be out of reach of so many `draws`.
@@ -101,7 +102,7 @@ def fit_proposal(target: Target, goal: Goal) -> Proposal | Restart:
     if limit and not found.modes:
         found = reducer.first_mode() or found
     if not found.candidates and target.dim > MAX_JOINT_DIM:
-        raise reducer.too_large()
+        raise reducer.too_large(limit)
     found = replace(_with_a_last_resort(found) if limit else found, tol=goal.tol)
     found = replace(found, not_reduced=reducer.explanation() if found.problem.dim == target.dim else "")
     unchecked = limit if found.problem.searchable and not found.checked else None

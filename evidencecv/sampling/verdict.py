@@ -17,6 +17,7 @@ from evidencecv.search.references import FOR_MISSED
 
 FEWEST_EFFECTIVE = 100  # the effective sample size below which a result is unreliable
 MOST_UNSURE = 0.5  # the share of the posterior in the margins that makes a result unreliable, as a multiple of `tol`
+_MOST_FOR_A_FLOOR = 2**17  # draws, after which more will not settle the doubt of a pilot that found a higher ln Z
 _HEAVY = 0.7  # the Pareto shape k above which the weights' tail counts as heavy
 _EVEN = 0.5  # the effective sample size per draw above which a warning blames too few draws, not uneven weights
 
@@ -42,6 +43,7 @@ class Assessment:
     must_reach_tol: bool  # False if the user fixed `num_samples`
     unsure: float = 0.0  # the share of the posterior that may lie where the density is not the model's own
     rounding: float = 0.0  # about how far rounding may have moved ln Z. It is known only once the draws have ended
+    settles: bool = False  # more draws may lower `floor`
     margins: tuple[Margin, ...] = ()  # their shares add up to `unsure`
 
     @property
@@ -88,7 +90,13 @@ class Assessment:
         tol = self.tol * np.sqrt(1 - min(self.unsure / self.tol, MOST_UNSURE) ** 2)
         scatter, allowances = self.summary.std_error / tol, self._beyond / tol
         for_tol = scatter**2 / 2 + np.hypot(scatter**2 / 2, allowances)
-        return float(max(for_tol, FEWEST_EFFECTIVE / max(self.summary.effective_size, 1), self._tail_excess))
+        for_the_floor = 2.0 * (self._below_the_floor and self.summary.draws < _MOST_FOR_A_FLOOR and self.settles)
+        for_the_checks = FEWEST_EFFECTIVE / max(self.summary.effective_size, 1), self._tail_excess, for_the_floor
+        return float(max(for_tol, *for_the_checks))
+
+    @property
+    def _below_the_floor(self) -> bool:
+        return self.summary.log_value + 4 * self.std_error < self.floor
 
     @property
     def _tail_excess(self) -> float:
@@ -119,7 +127,7 @@ class Assessment:
                 f"About {min(self.missed, 1):.1%} of the posterior was seen while fitting, and the draws do not reach "
                 f"it. {'' if reasons else remedy}".strip()
             )
-        if summary.log_value + 4 * self.std_error < self.floor:
+        if self._below_the_floor:
             reasons.append(f"Pilot draws put ln Z above {self.floor:.2f}, so the draws miss mass. {remedy}")
         return reasons
 

@@ -6,7 +6,7 @@ Findings are immutable: a step returns new ones, so the earlier ones are still w
 from __future__ import annotations
 
 from collections.abc import Generator, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import exp, inf, log
 from typing import Any
@@ -15,7 +15,6 @@ from zlib import crc32
 import numpy as np
 
 from evidencecv.density.given_draws import GivenDraws
-from evidencecv.options import Start
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import Mode
@@ -27,7 +26,6 @@ from evidencecv.transport.flow import Affine, Transport
 from evidencecv.transport.gaussians import Mixture
 
 USUAL_TOL = 0.01  # the error of ln Z at which the first fits aim, whatever the user asked for
-LIGHTER = 4  # the factor by which pilots shrink where a similar problem has been searched in full
 _DISCREDITED = 3.0  # a candidate is discredited once its cost is this many times what its own pilot predicted
 UNMAPPED = 1000.0  # a cv2 at which annealing does no worse than a map, even on a few hundred latents
 _LOG_MOST_COST = 250.0  # caps ln of a cost, so that costs stay finite
@@ -43,7 +41,6 @@ class Goal:
     thorough: bool = False  # run a large population, whatever the climbs show
     num_samples: int = 0  # the number of final draws if the user set it, or else 0
     long_tailed: bool = False  # the posterior of a count has repeatedly run past the states that were summed
-    start: Start = field(default_factory=Start)  # what the search of a similar problem found
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +57,7 @@ class Findings:
     rival: Findings | None = None  # the findings in another parameterisation, whose best candidate costs more
     to_beat: float = inf  # if these findings are the rival: the cost in the leading parameterisation
 
-    floor: float = -inf  # a lower bound on ln Z, from pilots or populations
+    rivals_floor: float = -inf  # the `floor` of the findings in other parameterisations
     ceiling: float = -inf  # the highest ln Z of any pilot
     undefined_share: float = 0.0  # the share of prior draws at which the likelihood is undefined
     starts: int = 0  # the number of climbs from prior draws
@@ -69,7 +66,6 @@ class Findings:
     rugged: bool = False  # climbs have ended at several local maxima, even if only at negligible ones
     in_doubt: bool = False  # climbs keep ending at new modes, and nothing independent has weighed the unknown ones
     unsettled: bool = False  # a refit to the final draws found much mass that the search had missed
-    familiar: bool = False  # climbs from `goal.start` and from the prior agree, so a lighter search will do
     checked: bool = False  # the candidates have been held against every reference sample that was called for
     not_reduced: str = ""  # why no smaller problem was solved in place of a large one, for the user to read
 
@@ -83,13 +79,13 @@ class Findings:
         return self.candidates[0].pilot
 
     @property
-    def pilot_size(self) -> int:
-        return max(PILOT.at(self.problem.cost) // (LIGHTER if self.familiar else 1), PILOT.least)
+    def floor(self) -> float:
+        """The highest lower bound on ln Z that a pilot or a population gives by itself."""
+        return max([self.rivals_floor, *(each.least_log_evidence for each in self.references)])
 
     @property
-    def only_mode(self) -> tuple[float, ...]:
-        """The position of the mode if the search met no sign of another, or else an empty tuple."""
-        return tuple(self.modes[0].gaussian.mean) if len(self.modes) == 1 and not (self.rugged or self.in_doubt) else ()
+    def pilot_size(self) -> int:
+        return PILOT.at(self.problem.cost)
 
     def with_reference(self, reference: Reference, **changes: Any) -> Findings:
         return replace(self, references=(*self.references, reference), **changes)
@@ -100,8 +96,7 @@ class Findings:
         found = replace(self, candidates=(*others, candidate))
         if pilot.from_posterior:
             return found
-        ceiling, floor = max(self.ceiling, pilot.log_evidence), max(self.floor, pilot.least_log_evidence)
-        return found.with_reference(pilot.reference, ceiling=ceiling, floor=floor)
+        return found.with_reference(pilot.reference, ceiling=max(self.ceiling, pilot.log_evidence))
 
     def with_transport(
         self,
@@ -184,8 +179,10 @@ class Findings:
         them, and its cost depends on typical weights, not on their variance.
         """
         entries = [self, *filter(None, others)]
-        ceiling, floor = max(each.ceiling for each in entries), max(each.floor for each in entries)
-        entries = [replace(each, ceiling=ceiling, floor=floor, rival=None, to_beat=inf) for each in entries]
+        ceiling, floors = max(each.ceiling for each in entries), [each.floor for each in entries]
+        for index, each in enumerate(entries):
+            floor = max([each.rivals_floor, *floors[:index], *floors[index + 1 :]])
+            entries[index] = replace(each, ceiling=ceiling, rivals_floor=floor, rival=None, to_beat=inf)
         entries.sort(key=lambda each: each.log_cost(each.best))
         if entries[0].cv2 >= UNMAPPED:
             entries.sort(key=lambda each: -max(candidate.pilot.typical for candidate in each.candidates))

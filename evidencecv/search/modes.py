@@ -111,9 +111,15 @@ def with_far_modes(problem: Problem, modes: tuple[Mode, ...]) -> tuple[Mode, ...
     starts, before = np.array([mode.gaussian.mean for mode in known]), np.array([mode.height for mode in known])
     ends, heights = climb(problem, starts, _WIDER_STEPS, _WIDER_PRIOR)
     gains = heights - _WIDER_PRIOR * log_standard_normal(ends) - (before - log_standard_normal(starts))
-    if not (gains > _FAR_GAIN).any():
+    return with_modes_from(problem, modes, ends[gains > _FAR_GAIN])
+
+
+def with_modes_from(problem: Problem, modes: tuple[Mode, ...], starts: np.ndarray) -> tuple[Mode, ...]:
+    """Return the modes, and any that matter among the ends of short climbs from the (n, dim) `starts`."""
+    if not len(starts):
         return modes
-    ends, heights = climb(problem, ends[gains > _FAR_GAIN], _WIDER_STEPS, known=(starts[0], before[0]))
+    problem = problem.smoothed()
+    ends, heights = climb(problem, starts, _WIDER_STEPS, known=(modes[0].gaussian.mean, modes[0].height))
     new = (heights > modes[0].height + _NEGLIGIBLE) & ~np.any([mode.holds(ends) for mode in modes], axis=0)
     return find_modes(problem, ends[new], modes, _MOST_CHECKED).modes if new.any() else modes
 

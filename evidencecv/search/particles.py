@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from evidencecv.search.outskirts import far_points
 from evidencecv.search.problem import Problem
 from evidencecv.transport.blend import Blend, fit_blend
 from evidencecv.transport.normal import log_standard_normal
@@ -76,6 +77,18 @@ class Particles:
             self._metropolis(
                 trials, np.where(states[one] > 0, log_standard_normal(self.points) - log_standard_normal(trials), 0)
             )
+
+    def leap(self, count: int) -> None:
+        """Try `count` far points for each particle, and move it to any whose density is higher than all of theirs.
+
+        This leaves the posterior, but only for a mode in the prior's far tails, which no other move would reach.
+        """
+        highest = self.log_posterior.max()
+        for _ in range(count if (self.problem.states == 0).any() else 0):
+            trials = far_points(self.problem, self.points, self.rng)
+            log_ratios = self.problem.far_log_ratio(trials)
+            higher = log_ratios + log_standard_normal(trials) > highest
+            self.points[higher], self.log_ratios[higher] = trials[higher], log_ratios[higher]
 
     def _metropolis(self, trials: np.ndarray, log_proposal_ratio: np.ndarray) -> np.ndarray:
         """Accept or reject each trial, given ln of its proposal ratio, and return which were accepted."""

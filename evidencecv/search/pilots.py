@@ -104,14 +104,15 @@ class Pilot:
     @cached_property
     def reference(self) -> Reference:
         """The draws as a reference sample. A large pilot is thinned, but for its heaviest draws, to save weighing."""
-        count = len(self.points)
+        count, least = len(self.points), self.least_log_evidence
         if count <= 2 * _REFERENCE_SIZE:
-            return Reference(self.points, self.log_posterior, self.log_weights)
+            return Reference(self.points, self.log_posterior, self.log_weights, least_log_evidence=least)
         heaviest = np.argsort(-np.fmax(self.log_posterior - self.log_transport, -np.inf))[:_REFERENCE_SIZE]
         others = np.delete(np.arange(count), heaviest)
         rows = np.r_[heaviest, others[np.linspace(0, len(others) - 1, _REFERENCE_SIZE).astype(int)]]
         stands_for = np.repeat([1, len(others) / _REFERENCE_SIZE], _REFERENCE_SIZE) * len(rows) / count
-        return Reference(self.points[rows], self.log_posterior[rows], self.log_weights[rows] + np.log(stands_for))
+        log_weights = self.log_weights[rows] + np.log(stands_for)
+        return Reference(self.points[rows], self.log_posterior[rows], log_weights, least_log_evidence=least)
 
 
 def run_pilot(problem: Problem, transport: Transport, count: int, rng: np.random.Generator) -> Pilot:

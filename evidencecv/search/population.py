@@ -61,11 +61,6 @@ class Population:
     def log_evidence(self) -> float:
         return float(logsumexp(self.log_ratios + self.log_prior_masses))
 
-    @property
-    def least_log_evidence(self) -> float:
-        """A lower bound on ln Z."""
-        return self.log_evidence - self._leeway
-
     @cached_property
     def sample(self) -> Reference:
         """Equally weighted draws of the posterior.
@@ -74,7 +69,8 @@ class Population:
         """
         rows = self._resampled(1.0)
         log_posterior = self.log_ratios[rows] + log_standard_normal(self.points[rows])
-        return Reference(self.points[rows], log_posterior, log_most_mass=self.log_evidence + 2 * self._leeway)
+        least, most = self.log_evidence - self._leeway, self.log_evidence + 2 * self._leeway
+        return Reference(self.points[rows], log_posterior, least_log_evidence=least, log_most_mass=most)
 
     def flattened(self, power: float) -> np.ndarray:
         """Return equally weighted draws of prior x likelihood^power."""

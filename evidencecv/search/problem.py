@@ -84,6 +84,9 @@ class Problem(Protocol):
     def log_ratio(self, points: np.ndarray) -> np.ndarray:
         """Return (n,) values whose exponentials are unbiased, with -inf where the likelihood is undefined."""
 
+    def far_log_ratio(self, points: np.ndarray) -> np.ndarray:
+        """Return `log_ratio` at points far in the prior's tails, or -inf beyond where the model can be evaluated."""
+
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Return the unnormalised log posterior, whose exponential integrates to Z."""
 

@@ -28,6 +28,7 @@ class Reference:
     log_posterior: np.ndarray  # unnormalised
     log_weights: np.ndarray | None = None
     chains: int | None = None  # the number of Markov chains, if the points are their states, interleaved
+    least_log_evidence: float = -np.inf  # a lower bound on ln Z that the sample gives by itself
     log_most_mass: float = np.inf  # ln of a bound on the part of Z that unweighted points stand for
 
     @property
@@ -105,6 +106,17 @@ class Coverage:
         expected = draws * claimed / weights
         credible = np.maximum(_MOST_UNMET - np.r_[0, np.cumsum(expected[:-1])], 0)
         return float(np.minimum(claimed, credible * weights / draws).sum())
+
+    def floor(self, log_evidence: float, draws: float) -> float:
+        """Return what is left of the sample's lower bound on ln Z, once it is pooled with a run's N `draws`.
+
+        One lucky point can lift that bound above the truth. As in `missed`, a point of weight w then counts for at most
+        w / N of Z. So more draws settle the doubt if they reach the point, and leave it whole if they do not.
+        """
+        masses = self.reference.masses(log_evidence, log_most=300.0)
+        masses *= np.exp(min(self.reference.least_log_evidence - log_evidence, 300)) / masses.sum()
+        pooled = masses / (1 + draws * (masses / self.weights(log_evidence)))
+        return log_evidence + float(np.log(pooled.sum()))
 
     def hidden_error(self, log_evidence: float, piloted: int, draws: np.ndarray) -> np.ndarray:
         """Return, for each number N of `draws`, the squared error of ln Z from weights that a pilot would not meet.

@@ -6,6 +6,8 @@ pandas and polars are optional, so their types are looked up among the imported 
 
 from __future__ import annotations
 
+import copy
+import re
 import sys
 from collections.abc import Callable, Iterator
 from numbers import Number
@@ -43,25 +45,37 @@ def each_item(change: Callable[[Any], Any], value: Any) -> Any:
     return change(value)
 
 
-def private_copy(value: Any) -> Any:
-    """Return a copy of a container, with the same type and labels and with 64-bit numbers, for a model to change."""
-    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf" and np.ma.is_masked(value):
-        # np.asarray and jnp.array silently drop a mask, so the masked entries become NaN and cannot pass for data.
-        return np.ma.array(as_array(value), mask=value.mask.copy(), fill_value=value.fill_value)
+def private_copy(value: Any, floats: bool = True) -> Any:
+    """Return a copy of a container, with the same type and labels and with 64-bit numbers, for a model to change.
+
+    Without `floats`, only integers are widened.
+    """
     if _is_from("polars", "DataFrame", value):
-        return value.with_columns(map(private_copy, value.get_columns()))
-    if _is_from("polars", "Series", value):
-        return value.cast(int if value.dtype.is_integer() else float) if _is_narrow_polars(value) else value.clone()
+        return value.with_columns(private_copy(column, floats) for column in value.get_columns())
     if _is_from("pandas", "DataFrame", value):
         table = value.copy()
         for position in range(table.shape[1]):  # names may repeat
-            table.isetitem(position, private_copy(table.iloc[:, position]))
+            table.isetitem(position, private_copy(table.iloc[:, position], floats))
         return table
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf" and np.ma.is_masked(value):
+        # np.asarray and jnp.array silently drop a mask, so the masked entries become NaN and cannot pass for data.
+        filled = widened(as_array(value)) if floats else as_array(value)
+        return np.ma.array(filled, mask=value.mask.copy(), fill_value=value.fill_value)
+    if not floats and has_narrow_floats(value):
+        return copy.deepcopy(value)
+    if _is_from("polars", "Series", value):
+        return value.cast(int if value.dtype.is_integer() else float) if _is_narrow_polars(value) else value.clone()
     if not (hasattr(value, "dtype") and hasattr(value, "astype")) or isinstance(value, jax.Array | np.generic):
         return widened(value)
     if isinstance(value.dtype, np.dtype):
         return value.astype(widened(np.asarray(value)).dtype) if hasattr(value, "__array__") else value
     return value.astype(_NULLABLE[value.dtype.kind]) if _is_narrow_nullable(value) else value.copy()
+
+
+def has_narrow_floats(value: Any) -> bool:
+    """Return whether an array, a Series or a table holds floats of under 64 bits, by its type's name in any library."""
+    types = value.dtypes if is_table(value) else [getattr(value, "dtype", "")]
+    return any(re.search(r"float(16|32|\[)|'<f[24]'", str(each), re.IGNORECASE) for each in types)
 
 
 def _is_narrow_nullable(array: Any) -> bool:
@@ -75,9 +89,9 @@ def _is_narrow_polars(series: Any) -> bool:
 
 
 def as_array(value: Any) -> np.ndarray:
-    """Return the contents as a plain 64-bit array, with NaN for each missing or masked number. Text stays text."""
+    """Return the contents as a plain array, with 64-bit integers and NaN for each missing or masked number."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return np.ma.filled(value.astype(np.result_type(value.dtype, float)), np.nan)
+        return np.ma.filled(value.astype(value.dtype if value.dtype.kind in "fc" else float), np.nan)
     array = np.asarray(value)
     if array.dtype == object:
         absent = (None, getattr(sys.modules.get("pandas"), "NA", None))
@@ -85,7 +99,7 @@ def as_array(value: Any) -> np.ndarray:
         if all(isinstance(item, Number | np.bool_) for item in items):
             numbers = np.array(items).reshape(array.shape)
             array = numbers.astype(float) if numbers.dtype == object else numbers  # Decimals, for example
-    return widened(array)
+    return array if array.dtype.kind == "f" else widened(array)
 
 
 def holds_numbers(array: Any) -> bool:

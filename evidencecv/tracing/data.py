@@ -5,15 +5,17 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from evidencecv.errors import ModelError
 from evidencecv.internals import Namespace, loops_starting_from
-from evidencecv.settings import code_edition
+from evidencecv.patches import Edition, running
 from evidencecv.tracing.containers import (
     each_item,
     is_table,
 )
+from evidencecv.tracing.ranges import outside_range
 from evidencecv.tracing.widths import widened
 
 _AS_ARRAYS = (
@@ -34,16 +36,13 @@ class BoundModel:
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     unused: tuple[str, ...] = ()  # the columns of a table that the model does not take
-    # JAX caches the trace of a loop body or a jitted function, with the globals that it read, which may be stale.
-    # The edition is part of the cache's key, so a new one has the user's code traced afresh.
-    edition: object = field(default_factory=object)
+    edition: Edition = field(default_factory=partial(Edition, outside_range))
     narrow_loops: tuple[Namespace, ...] = ()  # where JAX's loops are patched to widen a 32-bit initial carry
     by_label: set[str] = field(default_factory=set)  # as in `adapted`
     lost_labels: bool = False  # Series and tables were replaced by plain arrays
-    reading: int = 0  # which form of the data this is, in the order of `tracing.readings`
 
     def __call__(self) -> Any:
-        with code_edition(self.edition), loops_starting_from(widened, self.narrow_loops):
+        with running(self.edition), loops_starting_from(widened, self.narrow_loops):
             return self.model(*self.args, **self.kwargs)
 
     @property
@@ -132,12 +131,12 @@ def share_of(model: Callable[..., Any], data: Any) -> Any:
     return {key: value for key, value in data.items() if key in signature.parameters}
 
 
-def refuse_stray_keys(models: Collection[Callable[..., Any]], data: Any) -> None:
+def refuse_stray_keys(models: Collection[Callable[..., Any]], data: Any, subject: str = "`data`") -> None:
     """Raise `ModelError` if `data` is a mapping with a key that none of the models takes."""
     if models and isinstance(data, Mapping):
         taken = {key for model in models for key in share_of(model, data)}
         if stray := ", ".join(repr(key) for key in data if key not in taken):
-            raise ModelError(f"`data` has {stray}, which no model takes. Correct the name, or leave it out.")
+            raise ModelError(f"{subject} has {stray}, which no model takes. Correct the name, or leave it out.")
 
 
 def signature_of(model: Any) -> inspect.Signature | None:

@@ -7,7 +7,6 @@ program.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,26 +19,14 @@ from numpyro.primitives import Messenger
 
 from evidencecv.errors import ModelError
 from evidencecv.priors.lines import is_family
+from evidencecv.tracing.element_names import Index, element_name
 from evidencecv.tracing.sites import peeled
 from evidencecv.tracing.states import is_discrete
 from evidencecv.tracing.walk import Message
 
-Index = tuple[int, ...]
 Elements = Mapping[str, Mapping[Index, float]]  # the held values, by site and index
 
 _AS_HELD = "(as held) "  # before a site's name: the deterministic site that records what the model was handed
-_ELEMENT = re.compile(r"(.+)\[\s*(\d+(?:\s*,\s*\d+)*)\s*\]", re.DOTALL)
-
-
-def element_name(site: str, index: Index) -> str:
-    """Return ArviZ's name of an element, such as "b[1]" or "u[2, 0]"."""
-    return f"{site}[{', '.join(map(str, index))}]" if index else site
-
-
-def parsed_element(name: Any) -> tuple[str, Index] | None:
-    """Return the site and the index that a name such as "b[1]" stands for, or None for any other name."""
-    match = _ELEMENT.fullmatch(name) if isinstance(name, str) else None
-    return (match[1], tuple(map(int, match[2].split(",")))) if match else None
 
 
 def as_held(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from evidencecv.internals import running_reparameteriser
-from evidencecv.tracing.held import Wrapped, declared_priors
+from evidencecv.tracing.held import Wrapped, declared_priors, labels_of
 from evidencecv.tracing.observations import observed_value
 from evidencecv.tracing.walk import Message, Walker, running_walker
 
@@ -41,6 +41,9 @@ class FirstRows(Wrapped):
         if walker.steps > 1:
             self.shapes[name] = (walker.steps,)
             return fn.mask(jnp.asarray(np.arange(walker.steps) < self.count)[walker.step])
+        if (present := labels_of(self).present_in(name)) is not None:
+            self.shapes[name] = present.shape
+            return fn.mask(jnp.asarray(np.nonzero(present)[0] < self.count))
         joined = fn.reinterpreted_batch_ndims if isinstance(fn, dist.Independent) else 0
         fn = fn.base_dist if joined else fn
         # Keep the shape from the first trace, since enumeration puts axes of its own in front.

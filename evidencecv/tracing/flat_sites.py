@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from evidencecv.tracing.jaxprs import all_equations
+from evidencecv.tracing.flattening import flattened
 from evidencecv.tracing.sites import peeled
 
 _SAME = {"convert_element_type", "copy", "reshape", "squeeze"}  # primitives that keep the numbers as they are
 # Primitives that may take part in sums, differences and means of elements.
-_CONTRASTS = _SAME | {"add", "sub", "neg", "div", "reduce_sum", "gather", "slice", "dynamic_slice", "jit", "pjit"}
+_CONTRASTS = _SAME | {"add", "sub", "neg", "div", "reduce_sum", "gather", "slice", "dynamic_slice"}
 _CONTRASTS |= {"broadcast_in_dim", "concatenate", "rev", "transpose", "select_n"}
 
 
@@ -30,16 +30,17 @@ def is_centred(fn: Any) -> bool:
     return not (isinstance(loc, jax.core.Tracer) or np.any(np.asarray(loc)))
 
 
-def is_prior_of(flat: Collection[Any], value: Any, jaxpr: Any, centred: bool, broadcasts: bool) -> bool:
+def is_prior_of(flat: Collection[Any], value: Any, closed: Any, centred: bool, broadcasts: bool) -> bool:
     """Return whether an observed site is a prior on flat latents, judging by how its value is computed from them.
 
     Args:
-        flat: The variables of `jaxpr` that hold the flat latents.
+        flat: The variables of `closed` that hold the flat latents.
         value: The variable that the site observes.
-        jaxpr: The traced model.
+        closed: The traced model.
         centred: Whether the site's distribution is centred on zero.
         broadcasts: Whether the value is broadcast against a larger distribution, and so counts several times.
     """
+    jaxpr, (value, *flat) = _inlined(closed, [value, *flat])
     producers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
     waiting, seen, operations = [value], set(), set[str]()
     while waiting:
@@ -55,10 +56,19 @@ def is_prior_of(flat: Collection[Any], value: Any, jaxpr: Any, centred: bool, br
             inputs = inputs[:1] if isinstance(equation.invars[1], Literal) else []
         if not inputs:
             return False
-        inside = (each for each, _ in all_equations(jaxpr.replace(eqns=[equation])))
-        operations |= {each.primitive.name for each in inside if any(map(_is_float, each.outvars))}
+        operations.add(equation.primitive.name)
         waiting += inputs
     return (operations <= _SAME and not broadcasts) or (operations <= _CONTRASTS and centred)
+
+
+def _inlined(closed: Any, variables: list[Any]) -> tuple[Any, list[Any]]:
+    """Return the jaxpr that computes `variables`, with its calls inlined, and their counterparts in it.
+
+    A jitted function may hold data of its own, which only shows once it is inlined.
+    """
+    info = closed.jaxpr.debug_info.with_unknown_names()
+    jaxpr = flattened(closed.replace(jaxpr=closed.jaxpr.replace(outvars=variables, debug_info=info))).jaxpr
+    return jaxpr, jaxpr.outvars
 
 
 def _is_float(atom: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -27,10 +28,27 @@ def observed_value(msg: Message) -> Array:
     value = msg["value"]
     if not isinstance(value, jax.Array):
         traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        value = jnp.asarray(value) if traced else as_array(value)
+        value = jnp.asarray(value) if traced else widened(as_array(value))
         if not holds_numbers(value):
             raise ModelError(f"site '{msg['name']}' observes {value.dtype} values. Convert them to numbers.")
-    return widened(jnp.asarray(value) if value.ndim or isinstance(value, jax.Array) else jnp.asarray(value[None])[0])
+    value = widened(jnp.asarray(value) if value.ndim or isinstance(value, jax.Array) else jnp.asarray(value[None])[0])
+    return _onto_the_edges(value, msg["fn"])
+
+
+def _onto_the_edges(value: Array, fn: Any) -> Array:
+    """Return the observations with each constant edge of their support in place of its rounding to float32.
+
+    Data that were clipped at an edge in float32 may lie just beyond it once they are widened.
+    """
+    support = offered(lambda: peeled(fn)[0].support) if value.dtype == float else None
+    for name in ("lower_bound", "upper_bound"):
+        edge = getattr(support, name, None)
+        if isinstance(edge, float | np.ndarray):
+            with np.errstate(over="ignore"):
+                rounded = np.asarray(edge, np.float32).astype(float)
+            if np.size(edge) == 1 and rounded not in (edge, 0, np.inf, -np.inf):
+                value = jnp.where(value == rounded.item(), np.asarray(edge).item(), value)
+    return value
 
 
 def is_gaussian(fn: Any) -> bool:

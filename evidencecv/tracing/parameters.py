@@ -6,7 +6,7 @@ A parameter that the model closes over never passes through `data`, so the site 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -41,6 +41,7 @@ _ARGUMENTS: dict[type, list[tuple[str, ...]]] = {
     dist.Pareto: [("scale", "alpha")],
     dist.MultivariateNormal: [("loc", "covariance_matrix"), ("loc", "precision_matrix")],
 }
+IN_64_BITS = "Build the prior inside the model from Python or NumPy numbers, or inside `with jax.enable_x64(True):`."
 _HAS_PARAMETERS = (dist.Distribution, transforms.Transform, constraints.Constraint)
 _LOW_BITS = 0xFFF  # a float32 whose last 12 bits are zero counts as exact: 1 rounded number in 4,096 looks so too
 
@@ -57,21 +58,37 @@ def prepared(fn: Any, nudge: bool = False) -> Any:
     def parameter(value: Any) -> Any:
         if nudge and _is_rounded(value):
             return widened(value) * (1 + 2.0**-24 * signs.choice([-1, 1], value.shape) * _inexact(value))
-        return as_array(value) if is_foreign(value) or _is_array_subclass(value) else widened(value)
+        return widened(as_array(value) if is_foreign(value) or _is_array_subclass(value) else value)
 
     return _changed(fn, parameter, ())
 
 
-def holds_rounded_numbers(part: Any, within: tuple[int, ...] = ()) -> bool:
-    """Return whether a distribution, or a `part` of one, holds float32 JAX arrays that may have lost digits.
+def holds_rounded_numbers(fn: Any) -> bool:
+    """Return whether a distribution holds float32 JAX arrays that may have lost digits."""
+    return any(map(_is_rounded, _parameters(fn)))
+
+
+def is_flattened(fn: Any) -> bool:
+    """Return whether float32 has made the two bounds of a distribution, or of one inside it, into the same number."""
+    fn = _built_again(fn, widened)
+    low, high = (vars(fn).get(name) for name in ("low", "high"))
+    if _is_float32(low) and _is_float32(high) and (np.asarray(low) == np.asarray(high)).any():
+        return True
+    return "base_dist" in vars(fn) and is_flattened(fn.base_dist)
+
+
+def _parameters(part: Any, within: tuple[int, ...] = ()) -> Iterator[Any]:
+    """Yield the parameters of a distribution, or of a `part` of one.
 
     Here and below, `within` lists the ids of the enclosing parts, which stops the recursion at a cycle.
     """
     if type(part) in (list, tuple):
-        return any(holds_rounded_numbers(item, within) for item in part)
-    if not isinstance(part, _HAS_PARAMETERS) or id(part) in within:
-        return _is_rounded(part)
-    return any(holds_rounded_numbers(vars(part)[name], (*within, id(part))) for name in _parameter_names(part))
+        for item in part:
+            yield from _parameters(item, within)
+    elif not isinstance(part, _HAS_PARAMETERS):
+        yield part
+    elif id(part) not in within:
+        yield from _parameters([vars(part)[name] for name in _parameter_names(part)], (*within, id(part)))
 
 
 def runs_user_code(part: Any, within: tuple[int, ...] = ()) -> bool:
@@ -112,15 +129,19 @@ def _parameter_names(part: Any) -> list[str]:
     return [name for name in vars(part) if name in declared]
 
 
+def declines_validation(fn: dist.Distribution) -> bool:
+    """Return whether a user's own density has turned validation off: only its author knows where it holds."""
+    return vars(fn).get(VALIDATES) is False and not _is_numpyros(type(fn).log_prob)
+
+
 def _needs_validation(fn: dist.Distribution) -> bool:
-    """Return whether to turn validation on. A user's own density may decline: only its author knows where it holds."""
-    declined = VALIDATES in vars(fn) and not _is_numpyros(type(fn).log_prob)
-    return not (getattr(fn, VALIDATES) or declined or isinstance(fn, DEFINED_OUTSIDE_SUPPORT) or fn.support is None)
+    exempt = declines_validation(fn) or isinstance(fn, DEFINED_OUTSIDE_SUPPORT) or fn.support is None
+    return not (getattr(fn, VALIDATES) or exempt)
 
 
 def _built_again(part: Any, parameter: Callable[[Any], Any]) -> Any:
-    """Return a distribution of `_ARGUMENTS` rebuilt in 64 bits, if it holds rounded numbers and its arguments allow."""
-    if type(part) in _ARGUMENTS and holds_rounded_numbers(part):
+    """Return a distribution of `_ARGUMENTS` rebuilt in 64 bits, if it holds float32 and its arguments allow."""
+    if type(part) in _ARGUMENTS and any(map(_is_float32, _parameters(part))):
         for names in _ARGUMENTS[type(part)]:
             if names[1] in vars(part) and not _is_rounded(vars(part)[names[1]]):
                 return type(part)(**{name: parameter(vars(part)[name]) for name in names})
@@ -137,9 +158,12 @@ def _is_array_subclass(value: Any) -> bool:
     )
 
 
+def _is_float32(value: Any) -> bool:
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer) and value.dtype == np.float32
+
+
 def _is_rounded(value: Any) -> bool:
-    concrete = isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
-    return concrete and value.dtype == np.float32 and bool(_inexact(value).any())
+    return _is_float32(value) and bool(_inexact(value).any())
 
 
 def _inexact(value: jax.Array) -> np.ndarray:

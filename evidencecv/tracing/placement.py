@@ -25,6 +25,7 @@ from evidencecv.priors.charts import Cursor, NoChart, place, unconstrained
 from evidencecv.priors.claims import claimed_density
 from evidencecv.priors.lines import normal_cdf
 from evidencecv.tracing.observations import likelihood, observed_value
+from evidencecv.tracing.ranges import outside_range
 from evidencecv.tracing.sites import Site, Tabulated, Term, claim_of, peeled, scaled, sum_last
 from evidencecv.tracing.stable import stabilised
 from evidencecv.tracing.states import digits, log_mass, value_at
@@ -96,8 +97,16 @@ class Placement(Walker):
             (base, site), self._enumerated = self._enumerated, None
             msg["value"] = value_at(base, digits(msg["value"], site))
 
-    def _settle(self, msg: Message, value: Array, term: Array, notes: Any = None, claim: Any = None) -> None:
-        """Fix the site's value and term. `term` must include any scale, since the site's own is cleared."""
+    def _settle(
+        self, msg: Message, value: Array, term: Array, notes: Any = None, claim: Any = None, ranged: bool = True
+    ) -> None:
+        """Fix the site's value and term. `term` must include any scale, since the site's own is cleared.
+
+        If the site is `ranged`, its term becomes -inf where a parameter is outside its range.
+        """
+        if (outside := outside_range(msg["fn"]) if ranged else None) is not None:
+            term = jnp.where(outside, -inf, term)
+            claim = jnp.where(outside, jnp.nan, claim) if self.claims else None
         claim = jnp.broadcast_to(claim, term.shape) if self.claims else None
         msg["fn"] = Term(term, msg["fn"].event_shape, notes, claim)
         msg.update(value=value, is_observed=True, scale=None)
@@ -121,7 +130,7 @@ class Placement(Walker):
             if site.flat is not None:
                 cursor.flat = jnp.asarray(site.flat.reshape(site.steps, -1))[self.step]
             if site.flat_scale is not None:
-                cursor.flat_scale = jnp.asarray(site.flat_scale.reshape(site.steps, -1, 2))[self.step]
+                cursor.flat_scale = jnp.asarray(site.flat_scale.reshape(site.steps, -1, 3))[self.step]
             self._continuous(msg, fn, site, cursor)
 
     def _slice(self, array: Array, site: Site, start: int, count: int) -> Array:
@@ -136,7 +145,7 @@ class Placement(Walker):
         value = jnp.zeros(fn.shape(), int if site.integer else float)
         if self.draw_key is not None:
             value = fn.sample(jax.random.fold_in(self.draw_key, list(self.sites).index(site.name))).astype(value.dtype)
-        self._settle(msg, value, jnp.zeros(fn.batch_shape), None, jnp.nan)
+        self._settle(msg, value, jnp.zeros(fn.batch_shape), None, jnp.nan, ranged=False)
 
     def _continuous(self, msg: Message, fn: Any, site: Site, cursor: Cursor) -> None:
         given, prior = self.given.get(site.name), fn
@@ -189,6 +198,8 @@ class Placement(Walker):
             return self._in_state(msg, fn, index)
         joint = jnp.arange(site.states ** prod(site.event)).reshape(-1, *(1,) * len(fn.batch_shape))
         table = scaled(log_mass(fn, index := digits(joint, site)), msg)
+        if (outside := outside_range(fn)) is not None:
+            table = jnp.where(outside, -inf, table)
         if self.bias is not None:
             bias = self.bias[site.name].reshape(site.steps, *site.shape, *site.event, site.states)[self.step]
             rows = jnp.arange(count).reshape(site.shape + site.event)

@@ -18,7 +18,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from evidencecv.errors import ModelError
-from evidencecv.settings import jax_scope, traces_user_code
+from evidencecv.settings import jax_scope, tolerates_underflow
 
 _BATCH = 32  # points in one callback, for a function that takes them one at a time
 _VECTORISED_BATCH = 256  # and for one that takes them all at once
@@ -27,7 +27,7 @@ _TRIALS = 3  # prior draws at which the traced function must agree with the plai
 LogLikelihood = Callable[[dict[str, Any]], Any]
 
 
-@traces_user_code
+@tolerates_underflow
 def from_likelihood(
     log_likelihood: LogLikelihood, priors: Mapping[str, dist.Distribution], vectorized: bool = False
 ) -> Callable[[], None]:

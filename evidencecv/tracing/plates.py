@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,14 @@ class Labelled:
     def notes(self, likelihood: Collection[str]) -> list[str]:
         """Return warnings for the reader of a result, given the names of the sites that counted as the likelihood."""
         return []
+
+    def present_in(self, site: str) -> np.ndarray | None:
+        """Return a mask of the data that an observed site holds in one flat row, or None if it has their shape."""
+        return None
+
+    def completed(self, draws: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a sampler's draws by site, with those of any latent that it is known to leave out."""
+        return dict(draws)
 
 
 def plates_of(trace: dict[str, Message]) -> Plates:

@@ -9,15 +9,17 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.primitives import Messenger
 
+from evidencecv.errors import ModelError
 from evidencecv.internals import namespaces_of_failed_loop
 from evidencecv.settings import jax_scope
 from evidencecv.tracing.adapters import adapted
@@ -26,6 +28,7 @@ from evidencecv.tracing.containers import (
     as_array,
     as_matrix,
     each_item,
+    has_narrow_floats,
     is_foreign,
     is_table,
     private_copy,
@@ -34,12 +37,16 @@ from evidencecv.tracing.containers import (
 from evidencecv.tracing.data import BoundModel, bind
 from evidencecv.tracing.failures import failure, is_fault_of_the_model
 from evidencecv.tracing.survey import Survey, survey
+from evidencecv.tracing.walk import Message, alone
+from evidencecv.tracing.widening import only_adds_digits
 
 
 def read_model(
     model: Callable[..., Any], data: Any, exact: bool, states: dict[str, int], drawn: Collection[str]
 ) -> tuple[BoundModel, Survey]:
     """Return the model bound to a private copy of its data, and its survey.
+
+    Narrow floats are widened, unless that changes what the model computes, as in `dose > 0.1`.
 
     Args:
         model: The user's NumPyro model.
@@ -49,45 +56,78 @@ def read_model(
     Raises:
         ModelError: If the model runs on no reading. It reports the attempt that got furthest into the model.
     """
-    errors = []
+    given, attempt = bind(model, data), partial(_first_that_runs, how=(exact, states, drawn))
     with jax_scope():
-        for number, bound in enumerate(_readings(bind(model, data))):
-            try:
-                return _surveyed(replace(bound, reading=number), exact, states, drawn)
-            except Exception as error:
-                if not is_fault_of_the_model(error):
-                    raise
-                errors.append(error)
-    furthest = max(errors, key=_running_lines)
-    raise failure(furthest) from furthest
+        found = attempt(_readings(given, floats=True))
+        if any(map(has_narrow_floats, _leaves(given))):
+            own = attempt(_readings(given, floats=False))
+            if isinstance(own, tuple) and not (
+                isinstance(found, tuple) and only_adds_digits(own[1].closed, found[1].closed)
+            ):
+                return own
+    if isinstance(found, Exception):
+        raise failure(found) from found
+    return found
 
 
-def read_like(model: Callable[..., Any], data: Any, like: BoundModel) -> BoundModel:
-    """Return the model bound to the reading of `data` that served an earlier data set. The model is not run."""
-    return next(islice(_readings(bind(model, data)), like.reading, None))
+def _first_that_runs(readings: Iterator[BoundModel], how: tuple[Any, ...]) -> tuple[BoundModel, Survey] | Exception:
+    """Return the first reading that can be surveyed, with its survey; or the error of the one that got furthest."""
+    errors = []
+    for bound in readings:
+        try:
+            return _surveyed(bound, *how)
+        except Exception as error:
+            if not is_fault_of_the_model(error):
+                raise
+            errors.append(error)
+    return max(errors, key=_running_lines)
 
 
-def _readings(given: BoundModel) -> Iterator[BoundModel]:
+def built_by(model: Any, data: Any) -> Any:
+    """Return what a function returns on this data, if it makes no NumPyro statement, and otherwise None.
+
+    It runs only as far as its first such statement. If it fails before that, `read_model` will say why.
+    """
+    returned = []
+    with suppress(Exception), jax_scope(), alone(), _Interruption():
+        bound = bind(model, data).converted(partial(private_copy, floats=False))
+        jax.eval_shape(lambda: returned.append(bound()))
+    return returned[0] if returned else None
+
+
+class _Interruption(Messenger):
+    def process_message(self, msg: Message) -> None:
+        raise ModelError("it is a NumPyro model")
+
+
+def _readings(given: BoundModel, floats: bool) -> Iterator[BoundModel]:
     """Yield the model on private copies of its arguments, each converted further than the last.
 
-    First come the user's own containers, with their numbers in 64 bits. Then lists become arrays, and containers
-    that JAX refuses get adapters; then those become plain arrays. Last, integers keep the types that they came in.
+    First come the user's own containers, with their integers in 64 bits, and their `floats` too if that is set. Then
+    lists become arrays, and containers that JAX refuses get adapters; then those become plain arrays. Last, integers
+    keep the types that they came in.
     """
-    items: list[Any] = []
-    each_item(items.append, arguments := [*given.args, *given.kwargs.values()])
+    items, copied = _leaves(given), partial(private_copy, floats=floats)
     foreign, by_label = any(map(is_foreign, items)), set[str]()
-    yield given.converted(private_copy)
-    if foreign or any(with_arrays_for_lists(value) is not value for value in arguments):
-        yield replace(_without_lists(given).converted(partial(adapted, by_label=by_label)), by_label=by_label)
+    yield given.converted(copied)
+    if foreign or any(with_arrays_for_lists(value) is not value for value in (*given.args, *given.kwargs.values())):
+        arrays = _without_lists(given.converted(copied))
+        yield replace(arrays.converted(partial(adapted, by_label=by_label)), by_label=by_label)
     if foreign:
         for table in [as_matrix, Columns] if any(map(is_table, items)) else [as_matrix]:
-            yield replace(_without_lists(given).converted(partial(_plain, table=table)), lost_labels=True)
+            arrays = _without_lists(given.converted(copied))
+            yield replace(arrays.converted(partial(_plain, table=table)), lost_labels=True)
     if any(getattr(getattr(item, "dtype", None), "kind", "") in ("i", "u") for item in items):
-        yield given.converted(_keeping_integers)
+        yield given.converted(partial(_keeping_integers, floats=floats))
 
 
-def _without_lists(given: BoundModel) -> BoundModel:
-    own = given.converted(private_copy)
+def _leaves(given: BoundModel) -> list[Any]:
+    leaves: list[Any] = []
+    each_item(leaves.append, [*given.args, *given.kwargs.values()])
+    return leaves
+
+
+def _without_lists(own: BoundModel) -> BoundModel:
     return replace(own, args=tuple(map(with_arrays_for_lists, own.args)), kwargs=with_arrays_for_lists(own.kwargs))
 
 
@@ -96,10 +136,10 @@ def _plain(value: Any, table: Callable[[Any], Any]) -> Any:
     return table(value) if is_table(value) else as_array(value).copy() if is_foreign(value) else value
 
 
-def _keeping_integers(value: Any) -> Any:
-    """Return a copy in which only floats are widened, for a raw random key or the operands of `jax.lax`."""
+def _keeping_integers(value: Any, floats: bool) -> Any:
+    """Return a copy in which no integer is widened, for a raw random key or the operands of `jax.lax`."""
     is_integer = isinstance(value, np.ndarray | np.generic | jax.Array) and jnp.issubdtype(value.dtype, jnp.integer)
-    return value.copy() if is_integer else private_copy(value)
+    return value.copy() if is_integer else private_copy(value, floats)
 
 
 def _surveyed(

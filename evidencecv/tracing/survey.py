@@ -28,6 +28,7 @@ from evidencecv.tracing.flat_sites import is_centred, is_prior_of
 from evidencecv.tracing.held import declared_priors
 from evidencecv.tracing.jaxprs import largest_shape, takes_batches
 from evidencecv.tracing.observations import is_gaussian
+from evidencecv.tracing.parameters import IN_64_BITS, is_flattened
 from evidencecv.tracing.placement import Placement, asked_by
 from evidencecv.tracing.plates import Plates, plates_of
 from evidencecv.tracing.sites import Site, is_real, notes_of, peeled, term_of
@@ -52,6 +53,7 @@ class Survey:
     notes: tuple[str, ...]  # what the reader of a result should know
     slips: tuple[str, ...]  # likely mistakes in the data, which make a result unreliable
     has_gaussian_rows: bool  # some observed site is normal or lognormal
+    weighted: bool  # some observed site is scaled
     nested: bool  # some site is in a scan or a cond
     largest: tuple[int, ...]  # the shape of the largest array that the density computes, for one discrete state
     batchable: bool  # all the model's callbacks allow `jax.vmap`
@@ -59,6 +61,7 @@ class Survey:
     relevant: frozenset[str]  # the latents that an observed site depends on
     shapes: dict[str, tuple[int, ...]]  # the shape of each site's value, if that is one array
     plates: Plates
+    closed: Any  # the jaxpr that the survey read
 
     @property
     def continuous(self) -> list[Site]:
@@ -97,7 +100,7 @@ class _Surveyor(Placement):
         self.unsampled: set[str] = set()  # latents whose distribution has no `sample` method
         self.centred: set[str] = set()  # observed sites whose `loc` is zero
         self.masked_out: dict[str, str] = {}  # latents that a mask makes flat, each with a proper prior
-        self.nested = self.has_gaussian_rows = False
+        self.nested = self.has_gaussian_rows = self.weighted = False
 
     def key(self) -> Array:
         return jax.random.key(self.key_seed)
@@ -121,12 +124,15 @@ class _Surveyor(Placement):
         self.slips += broadcasting(msg["name"], msg["fn"], msg["value"])
         if is_centred(msg["fn"]):
             self.centred.add(msg["name"])
+        self.weighted |= msg["scale"] is not None
         self.has_gaussian_rows |= is_gaussian(msg["fn"])
         super().observe(msg)
 
     def latent(self, msg: Message, fn: Any) -> None:
         name, (base, mask) = msg["name"], peeled(fn)
         site = self.sites.setdefault(name, Site(name, tuple(fn.batch_shape), self.steps, self.depth > 0))
+        if is_flattened(self.given_fn):
+            raise ModelError(f"site '{name}' has bounds that are the same number in float32. {IN_64_BITS}")
         if msg["scale"] is not None:
             self.scaled.append(name)
         if type(base).sample is dist.Distribution.sample:
@@ -172,8 +178,14 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
     def run(seed: Array, key_seed: Array) -> dict[str, Any]:
         surveyor = seen["surveyor"] = _Surveyor(seed, key_seed, exact)
         trace = surveyor.run(model)
+        if not trace:
+            raise ModelError(
+                "`model` makes no NumPyro site. Call numpyro.sample in it or, if it builds a PyMC or Bambi model, "
+                "return just that model."
+            )
         samples = {name: site for name, site in trace.items() if site["type"] == "sample"}
         seen["shapes"] = {name: site["value"].shape for name, site in trace.items() if hasattr(site["value"], "shape")}
+        seen["scaled"] = any(site["scale"] is not None for site in samples.values())  # from outside a scan
         seen["plates"] = plates_of(trace)
         seen["missing_plate"] = missing_plate(trace) if any(site.integer for site in surveyor.sites.values()) else ""
         seen["events"] = {name: prod(site["fn"].event_shape) for name, site in samples.items()}
@@ -231,9 +243,7 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
     flat = {values[name] for name, site in sites.items() if site.proper_prior}
     for name in (name for name in observed if name not in surveyor.prior_factors):
         broadcasts = terms[name].aval.size * seen["events"][name] > values[name].aval.size
-        if name in declared or (
-            flat and is_prior_of(flat, values[name], closed.jaxpr, name in surveyor.centred, broadcasts)
-        ):
+        if name in declared or (flat and is_prior_of(flat, values[name], closed, name in surveyor.centred, broadcasts)):
             unnormalised[name] = _flat_among(_ancestors({*dependence.sources([terms[name]])}, parents), surveyor)
     _refuse_improper(sites, unnormalised, exact)
     priors = {*surveyor.prior_factors, *unnormalised}
@@ -246,6 +256,7 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
         notes=notes,
         slips=slips,
         has_gaussian_rows=surveyor.has_gaussian_rows,
+        weighted=surveyor.weighted or seen["scaled"],
         nested=surveyor.nested,
         largest=largest_shape(dependence.behind_all([*terms.values()])),
         batchable=takes_batches(closed.jaxpr),
@@ -253,6 +264,7 @@ def survey(model: BoundModel, exact: bool, states: dict[str, int], drawn: Collec
         relevant=relevant,
         shapes=seen["shapes"],
         plates=seen["plates"],
+        closed=closed,
     )
 
 

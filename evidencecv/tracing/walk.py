@@ -19,7 +19,7 @@ from numpyro.primitives import Messenger
 
 from evidencecv.errors import ModelError
 from evidencecv.internals import has_left_its_body, running_handlers, substitute_inside
-from evidencecv.settings import code_edition
+from evidencecv.patches import running
 from evidencecv.tracing.parameters import prepared, runs_user_code
 from evidencecv.tracing.widths import widened
 
@@ -109,7 +109,7 @@ class Walker(Messenger):
             msg["name"] = name
             msg["infer"] = {**msg["infer"], "reached": True}
             # JAX's cached traces of NumPyro's own code cannot be stale, and reusing them saves most of a trace's time.
-            with nullcontext() if runs_user_code(msg["fn"]) else code_edition(None):
+            with nullcontext() if runs_user_code(msg["fn"]) else running(None):
                 self.visit(msg)
 
     def _enter(self, msg: Message, prefix: str) -> None:

@@ -39,9 +39,7 @@ def test_models_are_ranked_as_the_closed_form_says():
     assert list(table.index) == ["any", "fair"]
     assert (abs(table["log_evidence"] - np.log(evidences)) < 4 * table["std_error"] + 1e-9).all()
     assert (abs(table["probability"] - evidences / evidences.sum()) < 4 * table["probability_error"] + 1e-9).all()
-    assert (
-        table.attrs["results"]["fair"].log_evidence == estimate(coin(20.0), 2, seed=3, progress_bar=False).log_evidence
-    )
+    assert table.equals(compare({"any": coin(1.0), "fair": coin(20.0)}, {"heads": 2}, seed=3, progress_bar=False))
 
 
 def test_the_table_by_hand(having):
@@ -76,16 +74,6 @@ def test_an_open_ranking_is_announced(having):
     with pytest.warns(EvidenceWarning, match="ranking of 'a', 'b' open"):
         table = compare({"a": having(0.0), "b": having(-0.02), "c": having(-1.0)})
     assert table["ranking_open"].tolist() == [True, True, False]
-
-
-def test_different_observations_are_announced(having):
-    other = estimate(coin(1.0), 3, progress_bar=False)
-    with pytest.warns(EvidenceWarning, match="different observations"):
-        compare({"two": having(0.0), "three": other})
-    with pytest.warns(EvidenceWarning, match="different observations"):
-        bayes_factor(having(0.0), other)
-    renamed = having(1.0, _observed={"y": having(0.0)._observed["heads"]})
-    assert len(compare({"two": having(0.0), "renamed": renamed})) == 2
 
 
 def test_a_factor_beside_observations_is_announced(having):
@@ -132,8 +120,10 @@ def test_each_model_gets_its_own_checkpoint(tmp_path):
     assert tables[0]["reliable"].all()
     more = compare(models | {"new": coin(3.0)}, 2, checkpoint=tmp_path / "runs", tol=0.005, progress_bar=False)
     assert more["probability"].sum() == pytest.approx(1)
-    with pytest.raises(ValueError, match="another model"):  # and not a row of NaN
-        compare({"a b": coin(2.0), "other": coin(1.0)}, 2, checkpoint=tmp_path / "runs", progress_bar=False)
+    stored = {path: path.read_bytes() for path in (tmp_path / "runs").iterdir()}
+    edited = compare({"a b": coin(1.0)}, 2, checkpoint=tmp_path / "runs", progress_bar=False)
+    assert edited["log_evidence"].item() == pytest.approx(-log(11), abs=1e-3)
+    assert all(path.read_bytes() == content for path, content in stored.items())
 
 
 def test_names_are_escaped_in_a_notebook(having):

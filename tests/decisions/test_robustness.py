@@ -1,5 +1,3 @@
-from fractions import Fraction
-
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -10,7 +8,6 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from evidencecv import EvidenceWarning, ModelError, plot_sensitivity, sensitivity
-from evidencecv.decisions import sweep
 
 pytestmark = pytest.mark.filterwarnings("error::evidencecv.EvidenceWarning")
 WIDTHS = np.geomspace(0.05, 2, 20)
@@ -25,14 +22,7 @@ def line(y, centre=0.0, scale=1.0):
     sample("y", dist.Normal(sample("mean", dist.Normal(centre, scale)), 0.5), obs=y)
 
 
-@pytest.fixture
-def runs(monkeypatch):
-    made, conduct = [], sweep.conduct
-    monkeypatch.setattr(sweep, "conduct", lambda *args: made.append(conduct(*args)) or made[-1])
-    return made
-
-
-def test_the_default_t_test_over_twenty_widths(t_test, null_of_the_t_test, runs):
+def test_the_default_t_test_over_twenty_widths(t_test, null_of_the_t_test):
     table = sensitivity(t_test.model, t_test.data, vary={"scale": WIDTHS}, against=null_of_the_t_test)
     assert list(table) == [
         "scale",
@@ -42,7 +32,7 @@ def test_the_default_t_test_over_twenty_widths(t_test, null_of_the_t_test, runs)
         "log_bayes_factor",
         "log_bayes_factor_error",
     ]
-    assert table["reliable"].all() and len(runs) <= 6
+    assert table["reliable"].all()
     close(table["log_bayes_factor"], table["log_bayes_factor_error"], [t_test.log_bayes_factor(w) for w in WIDTHS])
 
     ax = plot_sensitivity(table)
@@ -52,13 +42,12 @@ def test_the_default_t_test_over_twenty_widths(t_test, null_of_the_t_test, runs)
     pyplot.close("all")
 
 
-def test_a_mixed_model_is_estimated_at_a_few_values(mixed, runs):
-    table = sensitivity(mixed.model, vary={"scale": WIDTHS[::-2]})
-    close(table["log_evidence"], table["std_error"], [mixed.null() + mixed.slope(w)[1] for w in WIDTHS[::-2]])
-    assert len(runs) <= 5 and all(run.diagnostics.integrated_out for run in runs)
+def test_a_mixed_model_has_each_of_its_rows(mixed):
+    table = sensitivity(mixed.model, vary={"scale": WIDTHS[::-8]})
+    close(table["log_evidence"], table["std_error"], [mixed.null() + mixed.slope(w)[1] for w in WIDTHS[::-8]])
 
 
-def test_a_grid_against_a_model_that_takes_one_of_its_arguments(runs):
+def test_a_grid_against_a_model_that_takes_one_of_its_arguments():
     def null(y, centre):
         sample("y", dist.Normal(centre, 0.5), obs=y)
 
@@ -68,7 +57,6 @@ def test_a_grid_against_a_model_that_takes_one_of_its_arguments(runs):
     truth = stats.norm.logpdf(0.7, table["centre"], np.hypot(table["scale"], 0.5))
     factor = truth - stats.norm.logpdf(0.7, table["centre"], 0.5)
     close(table["log_bayes_factor"], table["log_bayes_factor_error"], factor)
-    assert sum(run.diagnostics.dim == 0 for run in runs) == 2
     assert [text.get_text() for text in plot_sensitivity(table).get_legend().texts] == ["centre = 0.0", "centre = 0.2"]
     pyplot.close("all")
 
@@ -138,30 +126,3 @@ def test_unreliable_rows_and_other_data_warn_and_show():
 def test_bad_arguments_are_named(arguments, error, pattern):
     with pytest.raises(error, match=pattern):
         sensitivity(line, {"y": 0.7}, **arguments)
-
-
-def test_the_work_before_the_first_run_grows_only_with_the_values():
-    class Started(BaseException):
-        pass
-
-    class Counted(float):
-        comparisons = 0
-
-        def __lt__(self, other):
-            Counted.comparisons += 1
-            return float(self) < float(other)
-
-    def model(scale):
-        raise Started
-
-    values = [Fraction(1, 2), *map(Counted, np.linspace(1, 2, 500))]  # of mixed types, so that Python compares them
-    with pytest.raises(Started):
-        sensitivity(model, vary={"scale": values})
-    assert 0 < Counted.comparisons < 20 * len(values)
-
-
-def test_a_row_is_held_to_the_users_tol_and_not_to_that_of_a_donor(monkeypatch):
-    monkeypatch.setattr(sweep, "_DONOR_TOL", 1e-9)
-    table = sensitivity(line, {"y": 0.3}, vary={"scale": WIDTHS[-4:]}, max_evals=20_000)
-    assert table["reliable"].all()
-    close(table["log_evidence"], table["std_error"], stats.norm.logpdf(0.3, 0, np.hypot(0.5, WIDTHS[-4:])))

@@ -12,7 +12,6 @@ from scipy import integrate, stats
 
 from evidencecv import EvidenceWarning, ModelError, estimate_many
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.series import SeriesCompiler
 
 RNG = np.random.default_rng(0)
 ROWS = [RNG.normal(0.3, 1, 12) for _ in range(8)]
@@ -60,23 +59,6 @@ def test_a_model_may_read_its_data_in_python():
 
     datasets = np.array([[0.1, 1], [0.2, 2], [0.3, 3], [4.5, 1], [7.5, 2], [-3.5, 2], [0.5, -1]])
     agrees(estimate_many(model, datasets), list(map(truth, datasets)))
-
-
-def test_later_data_sets_are_traced_once_and_give_the_same_programs():
-    runs = []
-
-    def model(y):
-        runs.append(y)
-        shifted(y)
-
-    compiler = SeriesCompiler(exact=False)
-    for y in ROWS[:2]:
-        assert compiler.quickly(model, y) is None
-        compiler.in_full(model, y)
-    runs.clear()
-    quick = [program.fingerprint() for program in compiler.quickly(model, ROWS[2]).programs]
-    assert len(runs) == 1
-    assert quick == [program.fingerprint() for program in CompiledModel(model, ROWS[2]).programs]
 
 
 def test_a_mode_that_the_first_data_set_lacks_is_found():

@@ -81,7 +81,7 @@ def test_a_product_of_matrices_is_counted_by_its_multiplications():
             matrix = sample("x", dist.Normal()) + np.eye(size)
             factor("fit", -(matrix @ matrix)[0, 0])
 
-        return effort.cost_of(CompiledModel(model, None))
+        return effort.cost_of(CompiledModel(model, None).program)
 
     assert cost(800) / cost(400) > 7
 

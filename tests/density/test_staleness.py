@@ -151,9 +151,9 @@ def test_workers_with_another_copy_of_the_model_are_not_used(tmp_path, monkeypat
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         with pytest.warns(EvidenceWarning, match="worker's model differs"):
             here = recovers(module.model, None, marginal(5), executor=pool)
-        with pytest.warns(EvidenceWarning, match="'edited' is estimated here"):
+        with pytest.warns(EvidenceWarning, match="rows are estimated here"):
             table = compare({"edited": module.model, "other": module.other}, executor=pool)
-    assert table.loc["edited", "log_evidence"] == here.log_evidence
+    assert table.loc["edited", "log_evidence"] == pytest.approx(here.log_evidence, abs=1e-3)
 
 
 SCRIPT = """

@@ -161,7 +161,7 @@ def test_a_checkpoint_of_the_first_release_resumes(name, proposal, stored, recov
     assert path.read_bytes().startswith(content)
 
 
-@pytest.mark.parametrize("writer", ["549371c", "v2"])
+@pytest.mark.parametrize("writer", ["549371c", "v2", "1193436"])
 @pytest.mark.parametrize("name", CHECKPOINTED)
 def test_a_stored_checkpoint_resumes_under_other_limits(name, writer, stored, recovers):
     """The second release computed the values in its "int32" in float32, and was 1.1 off."""
@@ -170,7 +170,7 @@ def test_a_stored_checkpoint_resumes_under_other_limits(name, writer, stored, re
     assert path.read_bytes().startswith(content)
 
 
-@pytest.mark.parametrize("writer", ["549371c", "v2"])
+@pytest.mark.parametrize("writer", ["549371c", "v2", "1193436"])
 def test_a_stored_checkpoint_is_refused_to_other_data_and_to_a_changed_callback(writer, stored):
     path, content = stored(f"callback-{writer}")
     model, data, _ = CHECKPOINTED["callback"]

@@ -35,7 +35,7 @@ def test_the_bar_shows_the_step_the_estimate_and_the_time_left(at_once, capsys):
 def test_compare_names_its_model_and_prints_every_column(at_once, capsys, monkeypatch):
     table = compare({"narrow": model, "wide": lambda: model(9.0)})
     shown = capsys.readouterr().err
-    assert "narrow (1/2): fitting" in shown and "wide (2/2): fitting" in shown
+    assert "narrow: fitting" in shown and "wide: fitting" in shown and "2/2" in shown
     monkeypatch.setenv("COLUMNS", "80")
     for text in (str(table), str(table.round(3))):
         assert set(table.columns) <= set(text.split()) and "..." not in text

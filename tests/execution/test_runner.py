@@ -67,5 +67,5 @@ def test_a_model_that_crashes_its_process_loses_no_other(make_model, make_proces
 
     with make_processes(1) as processes, pytest.warns(EvidenceWarning, match="'crash' failed.*process was lost"):
         table = compare({"crash": crash, "sound": make_model()}, Y, executor=processes)
-    assert table.loc["sound", "log_evidence"] == answer(make_model())[0]
+    assert table.loc["sound", "log_evidence"] == compare({"sound": make_model()}, Y)["log_evidence"].item()
     assert table["reliable"].to_dict() == {"sound": True, "crash": False}

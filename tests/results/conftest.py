@@ -10,6 +10,7 @@ from scipy.stats import qmc
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws
 from evidencecv.results.evidence import Evidence
+from evidencecv.results.observations import Observations
 
 REPLICATES = 32
 
@@ -66,7 +67,9 @@ def make_result():
             control_shares={("x[0]",): 0.3, ("x[1]",): 0.1, ("x[0]", "x[1]"): 0.6},
         )
         fields = (log_evidence, error, True, [], count, diagnostics)
-        return Evidence._from_run(*fields, draws=draws, source=source, observed={"y": "ab"}, replicates=REPLICATES)
+        return Evidence._from_run(
+            *fields, draws=draws, source=source, observations=Observations({"y": "ab"}), replicates=REPLICATES
+        )
 
     return make
 

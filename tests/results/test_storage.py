@@ -21,7 +21,7 @@ FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def assert_same(loaded, result):
-    for name in ("log_evidence", "std_error", "reliable", "warnings", "num_evals", "_observed"):
+    for name in ("log_evidence", "std_error", "reliable", "warnings", "num_evals", "_observations"):
         assert getattr(loaded, name) == getattr(result, name)
     assert loaded.interval() == result.interval()
     np.testing.assert_equal(asdict(loaded.diagnostics), asdict(result.diagnostics))
@@ -141,11 +141,12 @@ def test_pickles_of_the_first_release_still_load():
     assert stored["bayes_factor"] == evidencecv.bayes_factor(result, result)
 
 
-def test_a_result_of_the_second_release_loads_whole():
-    result = load(FIXTURES / "result-549371c.npz")
+@pytest.mark.parametrize(("release", "information"), [("549371c", 43.5), ("1193436", 43.7)])
+def test_a_result_of_a_later_release_loads_whole(release, information):
+    result = load(FIXTURES / f"result-{release}.npz")
     assert result.reliable and abs(result.log_evidence - stored_models.GROUPED_TRUTH) < 4 * result.std_error
     assert result.diagnostics.integrated_out == {"level": "field"} and result.information == pytest.approx(
-        43.5, abs=0.05
+        information, abs=0.05
     )
     mean = result.expectation(lambda sites: sites["twice"] / 2)
     assert abs(mean.value - stored_models.SCORES.sum() / 203) < 4 * mean.std_error + 1e-6
@@ -153,8 +154,9 @@ def test_a_result_of_the_second_release_loads_whole():
         assert result.to_arviz(8).posterior["level"].dims == ("chain", "draw", "groups")
 
 
-def test_pickles_of_the_second_release_still_load():
-    stored = pickle.loads((FIXTURES / "pickled-549371c.pkl").read_bytes())
+@pytest.mark.parametrize("release", ["549371c", "1193436"])
+def test_pickles_of_a_later_release_still_load(release):
+    stored = pickle.loads((FIXTURES / f"pickled-{release}.pkl").read_bytes())
     free, positive = stored["results"].values()
     assert abs(free.log_evidence - stored_models.CHECKPOINTED["scan"][2]) < 4 * free.std_error
     assert positive.posterior_samples(100)["start"].min() > 0 and "information" in repr(positive)
@@ -162,7 +164,15 @@ def test_pickles_of_the_second_release_still_load():
     np.testing.assert_allclose(
         stored["table"]["probability"], evidencecv.compare(stored["table"].attrs["results"])["probability"]
     )
-    assert list(stored["average"].inclusion.index) == ["start"]
+    assert stored["average"].inclusion.index[0] == "start"
+
+
+def test_pickles_of_the_third_release_hold_their_tables_too():
+    stored, truth = pickle.loads((FIXTURES / "pickled-1193436.pkl").read_bytes()), stored_models.CHECKPOINTED["scan"][2]
+    assert stored["many"]["log_evidence"].tolist() == pytest.approx([truth, truth], abs=1e-4)
+    assert abs(stored["integral"].value - 1 / 3) < 1e-9 and stored["expectation"].std_error < 0.1
+    again = evidencecv.estimate(*stored_models.CHECKPOINTED["scan"][:2])
+    assert evidencecv.bayes_factor(again, stored["results"]["free"]).reliable
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o664])

@@ -43,7 +43,7 @@ def test_a_population_crosses_a_phase_transition(seed):
     masses = SHARES * stats.norm.pdf(0, 0, np.hypot(1, WIDTHS[:, 0])) ** 5
     run = squeezed(spike_on_a_slab, seed)
     assert abs(run.log_evidence - np.log(masses.sum())) < 4 * np.sqrt(len(run.levels) / run.size)
-    assert run.least_log_evidence < np.log(masses.sum())
+    assert run.sample.least_log_evidence < np.log(masses.sum())
     assert np.mean(np.linalg.norm(run.sample.points, axis=1) < 0.12) == pytest.approx(masses[1] / masses.sum(), abs=0.1)
 
 

@@ -21,6 +21,7 @@ from evidencecv.latents.terms import Arrays, BySite, Terms, goes_by_value
 from evidencecv.priors.charts import Cursor
 from evidencecv.priors.lines import is_family
 from evidencecv.tracing.observations import is_gaussian, observed_value
+from evidencecv.tracing.ranges import outside_range
 from evidencecv.tracing.sites import Site, notes_of, peeled, scaled, sum_last, term_of
 from evidencecv.tracing.walk import Message
 
@@ -72,6 +73,8 @@ class _Residuals(BySite):
     def _standardise(self, msg: Message, fn: Any, value: Array) -> None:
         (base, mask), shape = peeled(fn), jnp.broadcast_shapes(value.shape, fn.shape())
         residual, constant = _standardised(base, value.astype(float))
+        if (outside := outside_range(base)) is not None:  # before it is spread over the rows, so that it is tested once
+            constant = jnp.where(outside.reshape(outside.shape + (1,) * base.event_dim), -jnp.inf, constant)
         residual, constant = jnp.broadcast_to(residual, shape), jnp.broadcast_to(constant - log(2 * pi) / 2, shape)
         if mask is not None:
             mask = jnp.reshape(mask, jnp.shape(mask) + (1,) * base.event_dim)
@@ -79,7 +82,7 @@ class _Residuals(BySite):
         if msg["scale"] is not None:
             residual *= jnp.reshape(jnp.sqrt(msg["scale"]), jnp.shape(msg["scale"]) + (1,) * fn.event_dim)
         self.gaussian[msg["name"]] = None
-        self._settle(msg, value, scaled(sum_last(constant, fn.event_dim), msg), residual)
+        self._settle(msg, value, scaled(sum_last(constant, fn.event_dim), msg), residual, ranged=False)
 
 
 def _standardised(fn: Any, value: Array) -> tuple[Array, Array]:

@@ -27,6 +27,7 @@ _PROGRESS = 0.85  # the fits end once one leaves more than this share of the cos
 _CV2_LEFT = 0.6  # the share of the cv2 that another fit may leave
 _CHAINS = 256  # chains of local moves, which walk into what the fitted moves leave out
 _SWEEPS = 4  # states that are kept of each chain, `dim` moves apart
+_LEAPS = 16  # points in the prior's far tails that each chain tries first
 _MOST_CHECKS = 3  # rounds of fitting and checking
 _PARTICLE_WORTH = 0.5  # the independent draws that one particle counts as in a fit
 
@@ -59,6 +60,7 @@ def _with_particles(found: Findings) -> Findings:
     found = found.with_reference(Reference(particles.points, particles.log_posterior, chains=count))
     rows, states = np.arange(0, count, count // _CHAINS), []
     chains = Particles(problem, particles.points[rows], particles.log_ratios[rows], rng)
+    chains.leap(_LEAPS)
     for _ in range(_SWEEPS):
         chains.move_locally(problem.dim)
         states.append((chains.points.copy(), chains.log_posterior))

@@ -6,7 +6,7 @@ of an evaluation, not on what it may save.
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -17,9 +17,10 @@ from evidencecv.density.budget import LimitReached
 from evidencecv.density.effort import Effort
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.climb import choose_starts
-from evidencecv.search.findings import LIGHTER, Findings, Steps
+from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import Mode, find_modes, is_rugged, with_far_modes
+from evidencecv.search.outskirts import with_outlying_modes
 from evidencecv.search.pilots import Pilot, run_pilot
 from evidencecv.search.problem import Problem
 from evidencecv.search.references import Reference
@@ -40,8 +41,7 @@ _FEWEST_STARTS = (8, 24)  # the fewest climbs: without gradients or on a very co
 _MOST_WORK_A_STEP = 2**29  # numbers that one step of those fewest climbs may compute
 _MOST_PICKED = 32  # starts that are picked by `choose_starts`, and not at random
 _FIRST_SHARE = 32  # a preliminary round is this many times smaller, so that a small limit still finds a mode
-_FEWER_STARTS = 8  # the factor by which the climbs are fewer if a similar problem's mode is known
-_FEWEST_AFTER_A_START = 4  # the fewest climbs from prior draws in that case
+_OUTLYING_SHARE = 4  # the climbs from the prior's far tails are this many times fewer
 _MOST_ROUNDS = 4  # rounds of climbs after the preliminary one
 _LONG_CLIMB = 160  # mean steps of a climb, four times the usual number, beyond which no further round is run
 _DRAWS_A_MODE = 16  # draws at each mode, for a reference sample
@@ -60,8 +60,6 @@ def locate(found: Findings) -> Steps:
         return (yield from _draw_from_the_prior(found, _CHECK_DRAWS.at(problem.cost)))
     if problem.states.any():  # there is nothing to climb
         return (yield from _draw_from_the_prior(found, count))
-    if len(found.goal.start.mode) == problem.dim and (light := (yield from _from_the_start(found))):
-        return light
     yield (found := with_prior_draws(found, first := max(count // _FIRST_SHARE, _CHECK_DRAWS.least)))
     starts = _num_starts(problem)
     if _plateau(found.prior) is None:
@@ -78,22 +76,10 @@ def locate(found: Findings) -> Steps:
         if not found.in_doubt or unexamined > wanted / 2 or steps > _LONG_CLIMB:
             break
     if found.modes:
-        yield (found := with_draws_at_the_modes(replace(found, modes=with_far_modes(problem, found.modes))))
+        climbs = min(starts // _OUTLYING_SHARE, _MOST_PICKED)
+        modes = with_outlying_modes(problem, found.modes, count // 2, climbs, found.rng("outskirts"))
+        yield (found := with_draws_at_the_modes(replace(found, modes=with_far_modes(problem, modes))))
     return found
-
-
-def _from_the_start(found: Findings) -> Generator[Findings, None, Findings | None]:
-    """Climb from `goal.start` and from a few prior draws. Return None unless they all end at one mode."""
-    problem = found.problem
-    yield (found := with_prior_draws(found, max(PRIOR_DRAWS.at(problem.cost) // LIGHTER, _CHECK_DRAWS.least)))
-    if _plateau(found.prior) is not None:
-        return None
-    count = max(_num_starts(problem) // _FEWER_STARTS, _FEWEST_AFTER_A_START)
-    found = with_climbs(found, found.prior, count, np.array([found.goal.start.mode]))[0]
-    if found.only_mode and (found := replace(found, modes=with_far_modes(problem, found.modes))).only_mode:
-        yield (found := with_draws_at_the_modes(replace(found, familiar=True)))
-        return found
-    return None
 
 
 def with_prior_draws(found: Findings, count: int) -> Findings:
@@ -141,10 +127,10 @@ def _plateau(pilot: Pilot) -> float | None:
     return top if top < _LOW and len(values) >= _CHECK_DRAWS.least and np.median(values) > top * (1 + _FLAT) else None
 
 
-def with_climbs(found: Findings, pilot: Pilot, count: int, also: np.ndarray | None = None) -> tuple[Findings, int]:
+def with_climbs(found: Findings, pilot: Pilot, count: int) -> tuple[Findings, int]:
     """Return the findings after more climbs, and how many of those ended at summits that were not examined.
 
-    The climbs start from about `count` of the prior draws in `pilot`, and from the (n, dim) points `also`.
+    The climbs start from about `count` of the prior draws in `pilot`.
     """
     problem, heights = found.problem, pilot.log_posterior - log_standard_normal(pilot.points)
     picked = choose_starts(pilot.points, heights, _MOST_PICKED)[: count // 2]
@@ -152,8 +138,7 @@ def with_climbs(found: Findings, pilot: Pilot, count: int, also: np.ndarray | No
     if not len(chosen := np.union1d(random, picked)):
         return found, 0
     most = int(np.clip(2**14 / problem.dim**2, 4, 64))  # each takes a Hessian, and a component of a mixture
-    starts = pilot.points[chosen] if also is None else np.vstack([also, pilot.points[chosen]])
-    modes, unexamined, minor = find_modes(problem, starts, found.modes, most)
+    modes, unexamined, minor = find_modes(problem, pilot.points[chosen], found.modes, most)
     rugged = found.rugged or is_rugged(problem, modes, minor)
     in_doubt = bool(unexamined) or unseen_modes_matter(modes, found.tol)
     found = replace(found, starts=found.starts + len(chosen), random_starts=found.random_starts + len(random))

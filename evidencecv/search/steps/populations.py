@@ -91,8 +91,7 @@ def _with_population(found: Findings, size: int, evals_each: float) -> Findings:
     fresh = run_pilot(problem, Flow(problem.dim), size, rng)
     start = fresh if fresh.ess else found.prior
     population = squeeze(problem, start.points, start.log_weights, size, rng)
-    floor = max(found.floor, population.least_log_evidence)
-    return found.with_reference(population.sample, populations=(*found.populations, population), floor=floor)
+    return found.with_reference(population.sample, populations=(*found.populations, population))
 
 
 def _with_uncovered_modes(found: Findings, particles: Reference) -> Findings:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from evidencecv.decisions.doubts import different_data
+from evidencecv.decisions.doubts import different_data, incomparable, prior_conflicts
 from evidencecv.decisions.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -20,10 +20,8 @@ _MOST_LISTED = 10  # the most distinct warnings that are given in full, and the 
 def notices_of(subject: str, labels: Sequence[str], outcomes: Sequence[Outcome]) -> list[str]:
     """Return each distinct warning of the `outcomes` once, after `subject` and the `labels` of the rows that gave it.
 
-    Warnings of unreliable rows come first. If every row failed, raise the first row's error instead.
+    Warnings of unreliable rows come first.
     """
-    if all(outcome.error for outcome in outcomes):
-        raise outcomes[0].error or AssertionError
     about: dict[str, list[str]] = {}
     for label, outcome in sorted(zip(labels, outcomes, strict=True), key=lambda pair: pair[1].verdict != "unreliable"):
         if outcome.warning:
@@ -40,12 +38,20 @@ def _listed(labels: list[str]) -> str:
 
 
 def mismatches(ours: list[Outcome], theirs: list[Outcome] | None) -> list[str]:
-    """Return warnings that two models saw different data, from the rows at which both had a run of their own."""
+    """Return the first few distinct warnings that two models saw different data, or gave one term different priors."""
     found = []
     for one, other in zip(ours, theirs or (), strict=False):
-        if one.observed is not None and other.observed is not None:
-            found += different_data({"model": one.observed, "against": other.observed})
-    return found
+        if one.observations and other.observations:
+            found += different_data({"model": one.observations, "against": other.observations})
+        found += prior_conflicts([one, other])
+    return list(dict.fromkeys(found))[:_MOST_LISTED]
+
+
+def _verdict(*outcomes: Outcome) -> str:
+    """Return the verdict of a row that rests on these outcomes."""
+    if incomparable(outcome.observations for outcome in outcomes if outcome.observations):
+        return "unreliable"
+    return max((outcome.verdict for outcome in outcomes), key=("reliable", "imprecise", "unreliable").index)
 
 
 def tabulated(
@@ -57,19 +63,17 @@ def tabulated(
         varied: The first columns, by name, which say what differs between the rows.
         ours: The model's outcome for each row.
         theirs: Another model's outcome for each row, or None. They add the Bayes factors of `ours` against them, and a
-            row is then reliable only if both of its outcomes are.
+            row is then reliable only if both of its outcomes are, on the same observations.
         index: The labels of the rows. None numbers them.
     """
     from evidencecv.decisions.table import Table
 
-    def columns(outcomes: list[Outcome]) -> list[np.ndarray]:
-        return [np.array([getattr(outcome, name) for outcome in outcomes]) for name in COLUMNS[:3]]
-
-    found = values, errors, reliable = columns(ours)
+    values, errors = np.array([(each.log_evidence, each.std_error) for each in ours]).T
+    verdicts = np.array(list(map(_verdict, ours, theirs or ours)))
+    found = [values, errors, verdicts == "reliable"]
     if theirs is not None:
-        other = columns(theirs)
-        found = [values, errors, reliable & other[2], values - other[0], np.hypot(errors, other[1])]
+        other_values, other_errors = np.array([(each.log_evidence, each.std_error) for each in theirs]).T
+        found += [values - other_values, np.hypot(errors, other_errors)]
     table = Table(varied | dict(zip(COLUMNS, found, strict=False)), index=index)
-    sound = np.all([[each.verdict != "unreliable" for each in own] for own in (ours, theirs or ours)], 0)
-    table.attrs["imprecise"] = table.index[sound & ~table["reliable"].to_numpy(bool)].tolist()
+    table.attrs["imprecise"] = table.index[verdicts == "imprecise"].tolist()
     return table
