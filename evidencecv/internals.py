@@ -212,30 +212,36 @@ def bambi_priors(model: Any) -> dict[tuple[str, str], Any]:
     return {key: holder.prior for key, holder in _holders_of_priors(model).items()}
 
 
-def priors_that_bambi_would_choose(model: Any, kept: Collection[tuple[str, str]]) -> dict[tuple[str, str], Any]:
-    """Return Bambi's defaults, keyed as by `bambi_priors`, for the terms not `kept` nor named in the last `set_priors`.
-
-    The result is empty if `set_priors` was never called. The model is left as it is.
-    """
+def named_in_set_priors(model: Any) -> list[tuple[str, str]] | None:
+    """Return the keys of the `bambi_priors` that the last `set_priors` gave, or None if it was never called."""
     if not model._added_priors:
-        return {}
+        return None
+    twin = _without_priors(model, ())
+    twin._set_priors(**copy.deepcopy(model._added_priors))
+    return [key for key, prior in bambi_priors(twin).items() if prior is not None]
+
+
+def bambi_defaults(model: Any, kept: Collection[tuple[str, str]]) -> dict[tuple[str, str], Any]:
+    """Return the `bambi_priors` that Bambi would choose for the other terms, had the user given only those `kept`."""
+    twin = _without_priors(model, kept)
+    twin._build_priors()
+    return {key: prior for key, prior in bambi_priors(twin).items() if key not in kept and hasattr(prior, "args")}
+
+
+def _without_priors(model: Any, kept: Collection[tuple[str, str]]) -> Any:
+    """Return a copy of a Bambi model that has only the priors `kept`, and shares none with it."""
     twin, field = copy.copy(model), _field_of_components(model)
-    twin.family = copy.deepcopy(model.family)
-    for prior in twin.family.default_priors.values():
+    twin._added_priors, twin.family = {}, copy.deepcopy(model.family)
+    defaults = twin.family.default_priors
+    for prior in defaults.values():
         prior.auto_scale = True
+    twin.family.default_priors = dict.fromkeys(getattr(model, field), 1.0) | defaults  # a user's family may have none
     setattr(twin, field, {name: copy.copy(part) for name, part in getattr(model, field).items()})
     for part in (part for part in getattr(twin, field).values() if hasattr(part, "terms")):
         part.terms = {name: copy.copy(term) for name, term in part.terms.items()}
-    holders = _holders_of_priors(twin)
-    for key, holder in holders.items():
+    for key, holder in _holders_of_priors(twin).items():
         holder.prior = copy.deepcopy(holder.prior) if key in kept else None
-    twin._set_priors(**copy.deepcopy(model._added_priors))
-    left = [key for key, holder in holders.items() if holder.prior is None]
-    twin._added_priors = {}
-    for key in (key for key in left if key[0] == key[1] and key[0] not in twin.family.default_priors):
-        holders[key].prior = 1.0  # a family of the user's own may have no default
-    twin._build_priors()
-    return {key: holders[key].prior for key in left if hasattr(holders[key].prior, "args")}
+    return twin
 
 
 def _field_of_components(model: Any) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from evidencecv.conversion.converted import Converted, Variable
-from evidencecv.internals import bambi_priors, priors_that_bambi_would_choose
+from evidencecv.internals import bambi_defaults, bambi_priors, named_in_set_priors
 
 
 def as_bambi_reports(converted: Converted, model: Any) -> Converted:
@@ -39,18 +39,19 @@ def with_default_priors(model: Any) -> list[str]:
 
     Bambi marks those priors, but `set_priors` clears every mark. After it, they are known by their values.
     """
-    priors = bambi_priors(model)
-    defaults = [key for key, prior in priors.items() if getattr(prior, "auto_scale", False)]
-    defaults += _equal_to_the_defaults(model, kept=())
-    # The defaults of intercepts depend on which slopes have theirs, so a second round keeps the user's slopes.
-    slopes = [key for key in priors if key not in defaults and key[1] != "Intercept" and "|" not in key[1]]
-    defaults += _equal_to_the_defaults(model, kept=slopes)
-    return list(dict.fromkeys(term for part, term in priors if (part, term) in defaults))
+    priors, named = bambi_priors(model), named_in_set_priors(model)
+    defaults = {key for key, prior in priors.items() if getattr(prior, "auto_scale", False)}
+    if named is not None:
+        defaults |= _equal_to_the_defaults(model, kept=())
+        # An intercept's default depends on which slopes had theirs when the model was made.
+        slopes = {key for key in priors.keys() - defaults if key[1] != "Intercept" and "|" not in key[1]}
+        defaults |= _equal_to_the_defaults(model, slopes) | _equal_to_the_defaults(model, slopes.difference(named))
+    return list(dict.fromkeys(key[1] for key in priors if key in defaults.difference(named or ())))
 
 
-def _equal_to_the_defaults(model: Any, kept: Collection[tuple[str, str]]) -> list[tuple[str, str]]:
+def _equal_to_the_defaults(model: Any, kept: Collection[tuple[str, str]]) -> set[tuple[str, str]]:
     priors = bambi_priors(model)
-    return [key for key, own in priors_that_bambi_would_choose(model, kept).items() if _are_equal(own, priors[key])]
+    return {key for key, default in bambi_defaults(model, kept).items() if _are_equal(default, priors[key])}
 
 
 def _are_equal(first: Any, second: Any) -> bool:

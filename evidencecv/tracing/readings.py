@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.primitives import Messenger
 
-from evidencecv.errors import ModelError
 from evidencecv.internals import namespaces_of_failed_loop
 from evidencecv.settings import jax_scope
 from evidencecv.tracing.adapters import adapted
@@ -86,18 +85,30 @@ def _first_that_runs(readings: Iterator[BoundModel], how: tuple[Any, ...]) -> tu
 def built_by(model: Any, data: Any) -> Any:
     """Return what a function returns on this data, if it makes no NumPyro statement, and otherwise None.
 
-    It runs only as far as its first such statement. If it fails before that, `read_model` will say why.
+    It runs only as far as its first such statement. If it fails before that, `read_model` will say why. It is traced
+    first, which compiles nothing, and run with real arrays only if it needs them.
     """
-    returned = []
-    with suppress(Exception), jax_scope(), alone(), _Interruption():
-        bound = bind(model, data).converted(partial(private_copy, floats=False))
-        jax.eval_shape(lambda: returned.append(bound()))
+    returned: list[Any] = []
+
+    def call() -> None:
+        with suppress(_IsNumPyro), alone(), _Interruption():
+            returned.append(bind(model, data).converted(partial(private_copy, floats=False))())
+
+    with suppress(Exception), jax_scope():
+        try:
+            jax.eval_shape(call)
+        except Exception:
+            call()
     return returned[0] if returned else None
+
+
+class _IsNumPyro(Exception):
+    pass
 
 
 class _Interruption(Messenger):
     def process_message(self, msg: Message) -> None:
-        raise ModelError("it is a NumPyro model")
+        raise _IsNumPyro
 
 
 def _readings(given: BoundModel, floats: bool) -> Iterator[BoundModel]:

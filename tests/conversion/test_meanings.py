@@ -65,9 +65,9 @@ def test_a_check_under_a_mixture_covers_every_row_as_in_pymc(recovers):
 
 @pytest.mark.filterwarnings("ignore::evidencecv.EvidenceWarning")
 def test_the_checks_in_a_potential_leave_groups_independent():
-    counts = np.random.default_rng(0).poisson(2, 60)
+    counts = np.random.default_rng(0).poisson(2, 200)
     with pm.Model() as model:
-        level = pm.Normal("level", 0, pm.HalfNormal("spread"), shape=60)
+        level = pm.Normal("level", 0, pm.HalfNormal("spread"), shape=200)
         pm.Potential("counts", pm.logp(pm.Poisson.dist(pm.math.exp(level)), counts))
     assert "level" in estimate(model, **QUIET).diagnostics.integrated_out
 
