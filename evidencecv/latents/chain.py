@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from evidencecv.latents.conditional import Given
+from evidencecv.latents.guide import CENTRED
 from evidencecv.latents.nested import Nested
 from evidencecv.latents.nodes import Estimates, Generators, NodeRule, Rules, corrected, pick, shifted_nodes
 from evidencecv.latents.plan import Plan
@@ -66,7 +67,7 @@ class Chain(Nested):
 
         A chain that is too stiff for a grid has few ways to move, and so is near Gaussian: it gets draws instead.
         """
-        mode = self.mode(given, start, None)
+        mode = self.mode(given, start, CENTRED)
         deviations, given_the_others = self.guide.deviations(mode)
         counts = np.ceil(plan.rules[0].along * np.quantile(deviations / given_the_others, 0.9, axis=1))
         log_values, inner = np.empty(len(given)), np.empty_like(deviations)

@@ -25,16 +25,16 @@ from evidencecv.latents.ordering import Ordering
 from evidencecv.latents.tree import Tree
 
 MOST_STEPS = 30  # evaluations of the derivatives in one climb
-_CENTRED_EACH = 0.05  # a climb that only places nodes ends once a group's decrement is under this for each latent
-_CENTRED = 10.0  # the most that this threshold may be, however large the group
-EXACT = 1e-10  # the decrement that ends a climb whose result must be smooth in the outer latents
-_QUADRATIC = 0.05  # under this decrement, the last Newton step is taken without evaluating where it lands
+CENTRED = 0.05  # what may be `left` of a climb that only places nodes. The last step is then taken unseen
+EXACT = 1e-10  # what may be left of a climb whose result must be smooth in the outer latents
 _STALLED = 1e-6  # under this decrement, a step that fails to halve it has met rounding errors, and the climb ends
 _ROUNDING = 1e-12  # the share of a height by which rounding may make a good step seem to fall
 _FIRST_RADIUS = 3.0  # the first bound on the root mean square step of a group's base normals
 _FLATTEST = 0.25  # the floor on a base normal's pivot in the Cholesky factorisation; its prior alone gives 1
 _FAR = 30.0  # the decrement for each latent, above which a start is compared with the prior's centre
 _PAIRS = 8  # mirrored pairs of draws, over which `Guide.skews` averages the gradient
+_PROBED = 3.0  # standard deviations from the mode, at which `Guide.stretches` looks at the slope
+_STEEP = 0.85  # the share of the Gaussian's slope there, from which a side needs no longer tail
 _HUGE = 1e150  # a larger height, derivative or step counts as undefined; its square still fits in a float
 
 
@@ -46,6 +46,7 @@ class Gaussians:
     heights: np.ndarray  # (points, groups + 1); the last column sums the terms that depend on no inner latent
     cholesky: Cholesky
     matrix: np.ndarray  # (entries, points): the precision, in the flat form of `Ordering`
+    stretch: np.ndarray | None = None  # (latents,): how far draws lengthen the tails of the noise, as in `nodes.place`
 
     def __getitem__(self, rows: np.ndarray) -> Gaussians:
         return Gaussians(self.centre[rows], self.heights[rows], self.cholesky[rows], self.matrix[:, rows])
@@ -59,6 +60,9 @@ class _Local:
     slope: np.ndarray
     step: np.ndarray
     decrement: np.ndarray
+    # The root sum of squares of the latents' shares of the decrement. A little in each of many latents does no harm. As
+    # much in one latent does: where a few rows all agree, the curvature falls by a factor of e with each further step.
+    left: np.ndarray
 
 
 class Guide:
@@ -71,7 +75,7 @@ class Guide:
 
     def __init__(self, conditional: Conditional, flat: Tree, tree: Tree) -> None:
         split = conditional.split
-        self._flat, self._top = flat, flat.levels[0]
+        self._flat, self._top, self._levels = flat, flat.levels[0], tree.levels
         self.ordering = ordering = _ordering(tree)
         self.elimination, self.ranks = Elimination(ordering), ordering.ranks[:-1]
         self._is_normal = np.concatenate(
@@ -103,7 +107,7 @@ class Guide:
         given: Given,
         start: np.ndarray,
         states: np.ndarray | None = None,
-        close: float | None = None,
+        close: float = CENTRED,
         most_steps: int = MOST_STEPS,
         or_the_prior: bool = False,
     ) -> Gaussians:
@@ -111,23 +115,23 @@ class Guide:
 
         Args:
             start: The inner latents to start from, as (latents,) or (points, latents).
-            close: The decrement at which a group stops. The default is just close enough to place nodes.
+            close: What is `left` of a group's climb when it stops.
             or_the_prior: Whether a group that is far from its mode may start from the prior's centre, if that is
                 higher, as it is when the scales are far larger than those for which `start` was found.
         """
         groups, sizes = self._top.block, np.maximum(self._top.sizes, 1)
-        enough = np.minimum(_CENTRED_EACH * sizes, _CENTRED) if close is None else close
         here = self._local(given, np.broadcast_to(start, (len(given), len(groups))).copy(), states)
         far = (here.decrement > _FAR * sizes) | (here.at.heights[:, :-1] == -np.inf)
         if or_the_prior and far.any():
             zeros = np.broadcast_to(origin(len(groups)), here.step.shape)
             lower = far & (here.at.heights < given.sums(zeros[..., None], self._flat.by_owner, states)[..., 0])[:, :-1]
             here = self._local(given, np.where(lower[:, groups], zeros, start), states) if lower.any() else here
-        centre, heights, step, decrement = here.at.centre, here.at.heights[:, :-1], here.step, here.decrement
+        centre, heights = here.at.centre, here.at.heights[:, :-1]
+        step, decrement, left = here.step, here.decrement, here.left
         length, radius = np.ones(decrement.shape), np.full(decrement.shape, _FIRST_RADIUS)
         astray = np.zeros(decrement.shape, bool)  # the factor at hand is that of a rejected trial
         for steps_left in range(most_steps - 1, -1, -1):
-            moving = (decrement * np.minimum(length, 1) > enough) & (steps_left > 0)
+            moving = (left * np.minimum(length, 1) > close) & (steps_left > 0)
             if not len(rows := np.flatnonzero((moving | astray).any(axis=1))):
                 break
             reach = np.sqrt(self._by_group(step[rows] ** 2 * self._is_normal) / sizes)
@@ -141,11 +145,11 @@ class Guide:
             length[rows], astray[rows] = np.where(moving[rows], lengths, length[rows]), ~better
             for ours, theirs in ((centre, new.at.centre), (step, new.step)):
                 ours[rows] = np.where(better[:, groups], theirs, ours[rows])
-            for ours, theirs in ((heights, new.at.heights[:, :-1]), (decrement, new.decrement)):
+            for ours, theirs in ((heights, new.at.heights[:, :-1]), (decrement, new.decrement), (left, new.left)):
                 ours[rows] = np.where(better, theirs, ours[rows])
             here.at.cholesky.put(rows, new.at.cholesky)
             here.at.matrix[:, rows] = new.at.matrix
-        near = decrement <= np.maximum(enough, _QUADRATIC)
+        near = left <= CENTRED
         heights += np.where(near, decrement / 2, 0.0)
         return replace(here.at, centre=centre + near[:, groups] * step)
 
@@ -161,6 +165,25 @@ class Guide:
         step = self.newton_step(gaussians, np.mean(slopes, axis=0))
         return self._whitened(gaussians, step[..., None])[..., 0]
 
+    def stretches(self, given: Given, gaussians: Gaussians) -> np.ndarray:
+        """Return the `stretch` that each latent's noise needs at the worst of the points. Most need none.
+
+        Where a latent's few rows all agree, its density falls on one side only as fast as its prior. Normal draws would
+        seldom get there, and would have huge weights when they did. The levels of the tree are probed one at a time,
+        so that the skew of many leaves is not put down to a latent above them.
+        """
+        rng, shares = np.random.default_rng(0), np.empty(len(self.ranks))
+        for latents in (level.latents for level in self._levels):
+            noise = rng.permuted(np.tile(np.resize([-_PROBED, _PROBED], _PAIRS), (len(latents), 1)), axis=1)
+            offsets = self.offsets(gaussians, latents, np.broadcast_to(noise, (len(given), *noise.shape)))
+            probes = [self._local(given, gaussians.centre + own, None) for own in np.moveaxis(offsets, -1, 0)]
+            pulls = self._whitened(gaussians, np.dstack([self.newton_step(gaussians, own.slope) for own in probes]))
+            defined = np.dstack([own.at.heights[:, self._top.block] > -np.inf for own in probes])
+            slopes = np.where(defined[:, latents], -pulls[:, latents] / noise, 1.0)
+            by_side = np.take_along_axis(slopes, noise.argsort()[None], -1).reshape(*slopes.shape[:2], 2, -1)
+            shares[latents] = np.median(by_side, axis=-1).min(axis=(0, 2))
+        return np.sqrt(np.clip(_STEEP - np.nan_to_num(shares, nan=1.0), 0, _STEEP))
+
     def newton_step(self, gaussians: Gaussians, slope: np.ndarray) -> np.ndarray:
         return self._solved(gaussians.matrix, slope)[1]
 
@@ -171,11 +194,11 @@ class Guide:
         moments = self._covariances(replace(gaussians, cholesky=replace(gaussians.cholesky, corners=corners)))
         return -(self._to_matrix.T @ moments).T.reshape(len(corners), -1, self.latent_of_colour.shape[1])
 
-    def shifted(self, gaussians: Gaussians, noise: np.ndarray) -> Gaussians:
-        """Return the Gaussians with their centres moved by the offsets of `noise`."""
+    def shifted(self, gaussians: Gaussians, noise: np.ndarray, stretch: np.ndarray | None) -> Gaussians:
+        """Return the Gaussians with this `stretch`, and with their centres moved by the offsets of `noise`."""
         noise = np.broadcast_to(noise, gaussians.centre.shape)[..., None]
         offsets = self.offsets(gaussians, np.arange(len(self.ranks)), noise)
-        return replace(gaussians, centre=gaussians.centre + offsets[..., 0])
+        return replace(gaussians, centre=gaussians.centre + offsets[..., 0], stretch=stretch)
 
     def log_deviations(self, gaussians: Gaussians) -> np.ndarray:
         """Return ln of each latent's standard deviation, given those that are eliminated after it."""
@@ -227,7 +250,8 @@ class Guide:
             heights[:, :-1][broken], matrix[broken.T[self._group_of_entry]] = -np.inf, 0.0
             matrix[self._diagonal] += broken.T[self._top.block]
         cholesky, step = self._solved(matrix, slope := -matrix[self._linear].T)
-        return _Local(Gaussians(centre, heights, cholesky, matrix), slope, step, self._by_group(step * slope))
+        decrement, left = self._by_group(step * slope), self._by_group((step * slope) ** 2) ** 0.5
+        return _Local(Gaussians(centre, heights, cholesky, matrix), slope, step, decrement, left)
 
     def _solved(self, matrix: np.ndarray, slope: np.ndarray) -> tuple[Cholesky, np.ndarray]:
         """Return the Cholesky factor of `matrix`, and the Newton step for the gradient `slope`."""

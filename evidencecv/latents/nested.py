@@ -13,7 +13,7 @@ import numpy as np
 
 from evidencecv.latents import ladders
 from evidencecv.latents.conditional import Conditional, Given
-from evidencecv.latents.guide import EXACT, MOST_STEPS, Gaussians, Guide
+from evidencecv.latents.guide import CENTRED, EXACT, MOST_STEPS, Gaussians, Guide
 from evidencecv.latents.indexing import places_among_equals, summed
 from evidencecv.latents.modes import has_other_modes, modes_of_units, starts_of
 from evidencecv.latents.nodes import Estimates, Generators, Rules, corrected, log_totals, pick, place, shares_of
@@ -96,7 +96,7 @@ class Nested:
         """Return a bound on the evaluations of the whole model that one inner integral and its gradient take."""
         return self.climbs(modes) * (MOST_STEPS + 5) + 2 * self.nodes(rules, modes) + 3
 
-    def mode(self, given: Given, start: np.ndarray, close: float | None = EXACT, state: int = 0) -> Gaussians:
+    def mode(self, given: Given, start: np.ndarray, close: float = EXACT, state: int = 0) -> Gaussians:
         """Return the Gaussians at the inner mode, in the joint discrete `state`. `close` is as in `Guide.climb`."""
         return self.guide.climb(given, start, self.states[state], close, or_the_prior=True)
 
@@ -114,7 +114,7 @@ class Nested:
         found = [self._modes(given, start, state, plan.modes) for state in range(len(self.states))]
         if plan.skew is not None and (len(plan.rules) > 1 or not plan.rules[0].grid):  # a lone grid needs no shift
             skew = plan.skew + plan.skew_moves(given.outer, given.centring)
-            found = [[self.guide.shifted(mode, skew) for mode in modes] for modes in found]
+            found = [[self.guide.shifted(mode, skew, plan.stretch) for mode in modes] for modes in found]
         return self.around(given, found, plan.rules, generators, gradient)
 
     def around(
@@ -136,7 +136,7 @@ class Nested:
         return self.flat if len(rules) == 1 else self.deep
 
     def _modes(self, given: Given, start: np.ndarray, state: int, most: int) -> list[Gaussians]:
-        first = self.mode(given, start, None, state)
+        first = self.mode(given, start, CENTRED, state)
         return [first] if most == 1 else modes_of_units(self.guide, self._top, given, first, self.states[state], most)
 
     def _nodes(
@@ -164,7 +164,7 @@ class Nested:
         """
         columns, log_weights, log_deviations = mode.centre[..., None], [], self.guide.log_deviations(mode)
         for rule, level in zip(rules, self._tree(rules).levels, strict=True):
-            noise, own = place(rule, level, generators)
+            noise, own = place(rule, level, generators, mode.stretch)
             offsets = self.guide.offsets(mode, level.latents, noise)
             columns = (columns[..., None] + offsets[:, :, None]).reshape(*mode.centre.shape, -1)
             log_weights.append(own + summed(level.by_block, log_deviations[:, level.latents])[..., None])

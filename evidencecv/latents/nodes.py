@@ -58,16 +58,25 @@ class Estimates:
         return cls(*(np.concatenate(own) for own in columns if own[0] is not None))
 
 
-def place(rule: NodeRule, level: Level, generators: Generators) -> tuple[np.ndarray, np.ndarray]:
+def place(
+    rule: NodeRule, level: Level, generators: Generators, stretch: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return a level's (points, latents, nodes) standardised nodes, and their (points, blocks, nodes) log-weights.
 
     The weighted sum of a function at a block's nodes is an unbiased estimate of its integral. So the weight of a draw
-    is one over its normal density, divided by the number of draws.
+    is one over its density, divided by the number of draws. A latent's `stretch` a turns its normal draw z into
+    sinh(a z) / a, whose tails are longer than those of any Gaussian.
     """
     count = len(level.latents)
     if not rule.grid:
         noise = np.stack([rng.standard_normal((count, -(-rule.along // 2))) for rng in generators])
-        log_weights = summed(level.by_block, (noise**2 + np.log(2 * np.pi)) / 2) - np.log(rule.along)
+        log_weights = (noise**2 + np.log(2 * np.pi)) / 2
+        if stretch is not None:
+            rates = stretch[level.latents, None]
+            loose = rates[:, 0] > 0
+            log_weights[:, loose] += np.log(np.cosh(rates[loose] * noise[:, loose]))
+            noise[:, loose] = np.sinh(rates[loose] * noise[:, loose]) / rates[loose]
+        log_weights = summed(level.by_block, log_weights) - np.log(rule.along)
         return np.dstack([noise, -noise])[..., : rule.along], np.dstack([log_weights] * 2)[..., : rule.along]
     noise, log_weights = shifted_nodes(rule.along, np.stack([rng.random(count) for rng in generators]))
     if level.width > 1:

@@ -50,6 +50,7 @@ class Plan:
     drift: Drift | None = None  # of the inner mode, which gives climbs a close start
     skew: np.ndarray | None = None  # (inner,): the shift from the mode towards the mean, from `Guide.skews`
     skew_drift: Drift | None = None
+    stretch: np.ndarray | None = None  # (inner,): from `Guide.stretches`; it goes with a `skew`
 
     def starts(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
         """Return where the inner climbs start: (points, inner) with a drift, or else (inner,) for all the points."""
@@ -62,6 +63,6 @@ class Plan:
     @cached_property
     def digest(self) -> bytes:
         drifts = [own for drift in (self.drift, self.skew_drift) if drift for own in vars(drift).values()]
-        arrays = [self.start, self.skew, *drifts]
+        arrays = [self.start, self.skew, self.stretch, *drifts]
         numbers = b"".join(own.tobytes() for own in arrays if own is not None)
         return hashlib.sha256(repr((self.method, self.rules, self.modes)).encode() + numbers).digest()

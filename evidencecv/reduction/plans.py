@@ -44,6 +44,7 @@ _SMALL_GRID = 64  # nodes; the gradient of such a grid takes about as long as th
 _MOST_IN_A_DRIFT = 2**18  # the most numbers in a `Drift`, since it goes to a worker with each task
 _POINTS = 4  # points of the outer latents at which a reduction is tried
 _WIDER = 1.5  # the scale of their scatter about the mode, in standard deviations
+_FAR = 2.5  # standard deviations from that mode, at which the inner latents are probed for one-sided densities
 _REPEATS = 6  # inner integrals at each point, to measure the noise
 # A rule of n draws is taken to have a noise of at least this / n. In the tail of a scale, a group with few rows is
 # far from Gaussian, and gives rare large weights that no repeats near the mode can show. More draws dilute them.
@@ -156,7 +157,7 @@ class Reduction:
         """
         best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
         skewed = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
-        unskewed = self.with_plan(skew=None, skew_drift=None)
+        unskewed = self.with_plan(skew=None, skew_drift=None, stretch=None)
         measured: dict[bool, dict[Rules, float]] = {False: {}, True: {}}
         for first in firsts:
             # A grid needs no shift for skew, and the shift overshoots where a group's density has a cliff.
@@ -176,7 +177,17 @@ class Reduction:
         if best.cost >= to_beat:
             too_noisy = min((min(own.values()) for own in measured.values() if own), default=0.0) >= MOST_NOISE
             raise Obstacle("they are too far from Gaussian, given the other latents" if too_noisy else COSTLIER)
-        return best
+        return best._stretched(points, centring)
+
+    def _stretched(self, points: np.ndarray, centring: np.ndarray) -> Reduction:
+        """Return the reduction with the `stretch` that its draws need, if it has any, in the outer latents' tails."""
+        if self.plan.skew is None:
+            return self
+        if (drift := self.plan.drift) and not centring.any():
+            points = drift.mean + _FAR * np.concatenate(drift.neighbours - drift.mean)
+        with self._given(points, centring) as given:
+            stretch = self.method.guide.stretches(given, self.method.mode(given, self.plan.starts(points, centring)))
+        return replace(self, plan=replace(self.plan, stretch=stretch))
 
     def _with_skew(self, points: np.ndarray, centring: np.ndarray) -> Reduction:
         """Return the reduction with the skew that its nodes need, and with the skew's drift if the mode has one.
@@ -201,8 +212,9 @@ class Reduction:
 
         The integral is seeded by its point, so the repeats are at points that differ in their last bits. Independent
         groups' variances are measured one by one and summed. Draws get an allowance for rare weights (`_UNSEEN`).
+        They are not stretched here: that adds little noise, but its tiny weights would mislead `_if_lognormal`.
         """
-        with self._marginal(len(points) * _REPEATS) as marginal:
+        with self.with_plan(stretch=None)._marginal(len(points) * _REPEATS) as marginal:
             found = marginal.estimates(np.vstack(points[:, None] + 1e-13 * np.c_[:_REPEATS]), centring)
         values = found.log_values.reshape(len(points), _REPEATS)
         alive = (values > -inf).any(axis=1)
