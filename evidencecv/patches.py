@@ -92,6 +92,12 @@ def _keyed_by_a_stand_in(original: Any, function: Any, *args: Any, **kwargs: Any
     return original(function, *args, **kwargs)
 
 
+def _except_for_einsum(original: Any, function: Any, *args: Any) -> Any:
+    """`jnp.einsum` makes a new `jit` in every call, whose entry here would outlive the run and never be used again."""
+    is_spent = _views.get() is not None and getattr(function, "__name__", "") == "_einsum"
+    return _keyed_by_a_stand_in(original, partial(function) if is_spent else function, *args)
+
+
 def _call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
     return function(*args, **kwargs)
 
@@ -131,7 +137,7 @@ def _patch(owner: Any, name: str, function: Callable[..., Any]) -> tuple[Any, st
 _PATCHES = (
     _patch(dtypes, "canonicalize_value", _converting_a_view),
     _patch(partial_eval, "trace_to_jaxpr", _keyed_by_a_stand_in),
-    _patch(pjit, "_infer_params_cached", _keyed_by_a_stand_in),
+    _patch(pjit, "_infer_params_cached", _except_for_einsum),
     _patch(ad_checkpoint, "_trace_to_jaxpr", _keyed_by_a_stand_in),
     _patch(custom_derivatives, "_closure_convert_for_avals", _cached_in_the_edition),
     _patch(pjit, "_get_fastpath_data", _never_by_the_fast_path),

@@ -138,3 +138,15 @@ def test_an_element_that_cannot_be_held_is_named(fix, message):
 def test_bad_arguments_of_effects_are_named(sites, null, message):
     with pytest.raises((ModelError, ValueError), match=message):
         effects(awkward, None, sites, null)
+
+
+def test_a_site_that_is_named_like_an_element_is_held_alone():
+    def model():
+        b = jnp.append(sample("b", dist.Normal().expand([2])), sample("b[0]", dist.Normal()))
+        sample("y", dist.Normal(X @ b), obs=Y)
+
+    held = restrict(model, fix={"b[0]": 0.0}, progress_bar=False)
+    truth = stats.multivariate_normal.logpdf(Y, cov=np.eye(40) + X[:, :2] @ X[:, :2].T)
+    assert abs(held.log_evidence - truth) < 4 * held.std_error + 1e-7
+    with pytest.raises(ModelError, match=r"two elements that are named 'b\[0\]'"):
+        effects(model, None, ["b", "b[0]"])

@@ -14,6 +14,7 @@ from numpyro import factor, sample
 from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
+import evidencecv
 from evidencecv import EvidenceWarning, estimate, from_likelihood, restrict
 from evidencecv.density.programs import traced
 from evidencecv.tracing.jaxprs import all_equations
@@ -178,3 +179,14 @@ def test_large_data_whose_rounding_averages_out_cost_no_error(recovers):
         sample("y", dist.Normal(sample("start", dist.Normal(1.7e9, 1.0)), 0.01), obs=seconds)
 
     recovers(model, None, stats.multivariate_normal.logpdf(seconds - 1.7e9, cov=1 + 1e-4 * np.eye(50)), tol=1e-3)
+
+
+def test_a_prior_that_float32_has_flattened_is_rebuilt_or_named(recovers):
+    def log_likelihood(values):
+        return stats.norm.logpdf(values["mass"], 3e-50, 1e-52)
+
+    model = evidencecv.from_likelihood(log_likelihood, {"mass": dist.LogUniform(1e-52, 1e-47)})
+    recovers(model, None, -np.log(3e-50 * np.log(1e5)), truth_error=2e-5)
+    flattened = dist.Uniform(jnp.float32(1e-52), jnp.float32(1e-47))
+    with pytest.raises(evidencecv.ModelError, match=r"'mass'.*64"):
+        evidencecv.estimate(evidencecv.from_likelihood(log_likelihood, {"mass": flattened}))

@@ -78,3 +78,12 @@ def test_to_arviz_copies_the_data_for_few_draws():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert returned <= peak < 4 * returned
+
+
+def test_a_limit_that_ends_the_run_of_a_large_model_is_named():
+    def model():
+        effect = sample("effect", dist.Normal(0, sample("spread", dist.HalfNormal())).expand([7000]))
+        sample("y", dist.Poisson(jnp.exp(effect)), obs=np.arange(7000) % 3)
+
+    with pytest.raises(ModelError, match=r"max_time.* ended the run before the model's 7,001 latents"):
+        estimate(model, max_time=0.01, progress_bar=False)

@@ -2,6 +2,7 @@
 
 from math import log
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -206,3 +207,22 @@ def test_bad_options_are_named():
         estimate(stan_style, priors={"mean": dist.Normal()})
     with pytest.raises(ModelError, match="needs draws of the prior"):
         estimate(ordinal, proposal="prior")
+
+
+@pytest.mark.parametrize(("centre", "width"), [(310.0, 40.0), (-2.4e6, 0.5)])
+def test_a_proper_density_far_from_zero_is_normalised(centre, width):
+    def model():
+        factor("prior", -0.5 * (((x := flat("x")) - centre) / width) ** 2)
+        sample("y", dist.Normal(x, width), obs=centre + width)
+
+    agrees(estimate(model, priors=["prior"]), stats.norm.logpdf(width, 0, width * 2**0.5))
+
+
+def test_data_behind_a_jitted_helper_are_likelihood():
+    residuals = jax.jit(lambda mean: jax.jit(jnp.subtract)(Y, mean))
+
+    def model():
+        sample("prior", dist.Normal(), obs=(mean := flat("mean")))
+        sample("y", dist.Normal(), obs=residuals(mean))
+
+    agrees(estimate(model), stats.multivariate_normal.logpdf(Y, cov=np.eye(4) + 1))
