@@ -24,7 +24,7 @@ from evidencecv.tracing.plain import from_likelihood
 
 sys.modules[f"{__name__}.comparison"] = comparison  # the name that stored pickles of a Bayes factor use
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Diagnostics",
