@@ -33,7 +33,7 @@ lint: $(VENV)/installed
 
 # These have PyMC, 5 on the lowest and 6 on the newest. The default installation shows that nothing else needs it.
 ON_OTHER_VERSIONS = tests/examples/test_docs.py::test_the_readme_prints_what_it_shows tests/test_routes.py \
-	tests/test_internals.py tests/density/test_constants.py tests/density/test_precision.py \
+	tests/test_internals.py tests/test_patches.py tests/density/test_constants.py tests/density/test_precision.py \
 	tests/execution/test_journal.py tests/examples/test_tutorials.py::test_the_formula \
 	tests/conversion -m 'not unabridged'
 

@@ -9,7 +9,6 @@ from scipy import integrate, stats
 
 import evidencecv
 from evidencecv import EvidenceWarning, ModelError, effects, estimate, estimate_many, from_pymc, restrict
-from evidencecv.conversion import graphs
 
 pm, bmb = pytest.importorskip("pymc"), pytest.importorskip("bambi")
 QUIET = {"progress_bar": False}
@@ -73,6 +72,8 @@ def test_the_checks_in_a_potential_leave_groups_independent():
 
 
 def test_a_potential_that_differs_from_pymc_s_is_caught(monkeypatch):
+    from evidencecv.conversion import graphs
+
     right = graphs.Graph.__call__
     monkeypatch.setattr(graphs.Graph, "__call__", lambda *both: [each + 1 for each in right(*both)])
     with pm.Model() as model:

@@ -123,7 +123,7 @@ def awkward():
         ({"scales[0]": [1.0, 2.0]}, "one number"),
         ({"scales[0]": 1.0, "scales": 2.0}, "twice"),
         ({"y[0]": 0.0}, "'y', which is observed"),
-        ({"scale[0]": 0.0}, "'scale', which is no latent site"),
+        ({"scale[0]": 0.0}, r"'scale\[0\]', which is no latent site"),
     ],
 )
 def test_an_element_that_cannot_be_held_is_named(fix, message):
