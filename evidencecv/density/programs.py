@@ -237,7 +237,7 @@ class Program:
         cheap = (self.cost < 30_000 or each < _SELDOM_WORK) if gradient else each < _LIGHT_WORK
         if not hot and (cheap or (size <= 2 and self.cost < 1_000_000)):
             return _QUICKLY | {"xla_backend_optimization_level": 0}
-        return _QUICKLY if gradient or self.cost < 5000 or each < _HEAVY_WORK else None
+        return _QUICKLY if gradient or size == 1 or self.cost < 5000 or each < _HEAVY_WORK else None
 
 
 def compiled_with(lowered: Any, options: dict[str, Any]) -> Any:

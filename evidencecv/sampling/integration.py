@@ -89,10 +89,11 @@ def _assess(proposal: Proposal, options: Options, integral: Replicated) -> Asses
 def _ended(run: Run) -> Run | Restart:
     """Return the run with the noise at its heaviest draw, or a `Restart` if holding a latent would remove that noise.
 
-    A callback may be slow, so a model that has one is not tested if the run has already failed.
+    A run that has already failed is not tested if it is out of time, or if it calls Python, which may be slow.
     """
     target, point = run.proposal.target, _heaviest_point(run)
-    if target.compiled.program.calls_python and (run.proposal.stopped_by or run.assessment.objections("")):
+    failed = run.proposal.stopped_by or run.assessment.objections("")
+    if failed and (target.compiled.program.calls_python or target.budget.out_of_time):
         return run
     with target.budget.of_the_run.for_checks():
         noise = noise_at(target, point)

@@ -170,7 +170,7 @@ def _with_a_last_resort(found: Findings) -> Findings:
     if not found.candidates:
         if not target.budget.seconds_each:  # it has not been timed yet
             found = replace(found, problem=target.prepared())
-        found = with_prior_draws(found, int(np.clip(target.budget.left // 2, 1, _SMALLEST_PILOT)))
+        found = with_prior_draws(found, int(np.clip(target.budget.room // 2, 1, _SMALLEST_PILOT)))
         if is_zero(found.prior):
             refuse_bad_data(target.compiled)
     if found.modes and not found.checked and all(each.gaussians is None for each in found.candidates):
