@@ -14,7 +14,7 @@ import numpy as np
 
 from evidencecv.density.entries import Traced
 from evidencecv.density.model_setup import Amendments, probes, set_up_density
-from evidencecv.density.pointwise import Density
+from evidencecv.density.pointwise import Pointwise
 from evidencecv.density.programs import Program
 from evidencecv.density.reference import checked_reference
 from evidencecv.density.summation import summed_or_drawn
@@ -74,12 +74,12 @@ class CompiledModel:
         self.amendments: Amendments = amendments or Amendments()
         self.recipe = (model, data, exact, self.amendments)
         self._built: dict[tuple[Any, ...], Any] = {}  # see `once`
-        self.density, inspection = summed_or_drawn(partial(set_up_density, *self.recipe))
-        self.survey = self.density.survey
+        self.pointwise, inspection = summed_or_drawn(partial(set_up_density, *self.recipe))
+        self.survey = self.pointwise.survey
         if self.dim > (MAX_JOINT_DIM if exact else MAX_DIM):
             raise self.too_large('proposal="prior" draws them all' if exact else "")
         self._inspections = {} if inspection is None else {False: inspection}
-        self.program = self.trace(self.density.log_ratio)
+        self.program = self.trace(self.pointwise.log_ratio)
 
     def amended(
         self, states: dict[str, int] | None = None, limits: dict[str, tuple[float, float]] | None = None
@@ -112,7 +112,7 @@ class CompiledModel:
 
     @property
     def dim(self) -> int:
-        return self.density.dim
+        return self.pointwise.dim
 
     @property
     def plain_centring(self) -> np.ndarray:
@@ -138,10 +138,10 @@ class CompiledModel:
         return self._recentred_program if centring.any() else self.program
 
     @cached_property
-    def recentrable(self) -> Density:
+    def recentrable(self) -> Pointwise:
         """The density for centrings other than the plain one. Few runs need it, so it is traced on first use."""
         with jax_scope():
-            return self.density.recentrable()
+            return self.pointwise.recentrable()
 
     @cached_property
     def _recentred_program(self) -> Program:
@@ -151,7 +151,7 @@ class CompiledModel:
         return program
 
     def part(self, method: str, centring: np.ndarray, point: Any = None) -> Program:
-        """Return the program of the `Density` method named `method`, valid under `centring`.
+        """Return the program of the `Pointwise` method named `method`, valid under `centring`.
 
         `point` is an example of the method's first argument, if that is not a vector of base normals.
         """
@@ -159,9 +159,9 @@ class CompiledModel:
         return self.once(_part, method, recentred, point=point)
 
     def inspection(self, centring: np.ndarray) -> Traced:
-        """Return the trace of `Density.inspect` that is valid under `centring`."""
+        """Return the trace of `Pointwise.inspect` that is valid under `centring`."""
         if (recentred := bool(centring.any())) not in self._inspections:
-            density = self.recentrable if recentred else self.density
+            density = self.recentrable if recentred else self.pointwise
             with explained():
                 self._inspections[recentred] = Traced(density.inspect, np.zeros(self.dim + 1), self.plain_centring)
         return self._inspections[recentred]
@@ -173,7 +173,7 @@ class CompiledModel:
             return Traced(self._reference_at, self.blank_values(), np.zeros(0))
 
     def _reference_at(self, values: dict[str, Any], _: Any) -> dict[str, Any]:
-        return checked_reference(self.density.model, self.survey.sites, values)
+        return checked_reference(self.pointwise.model, self.survey.sites, values)
 
     @property
     def reference(self) -> Program:
@@ -202,7 +202,7 @@ class CompiledModel:
     def per_coordinate(self, describe: Callable[[Any], list[Any]]) -> np.ndarray:
         """Return a (dim,) array of the items that `describe` lists for each continuous site, less the masked ones."""
         joined = np.array([item for site in self.survey.continuous for item in describe(site)])
-        return joined if self.density.free is None else joined[self.density.free]
+        return joined if self.pointwise.free is None else joined[self.pointwise.free]
 
     def too_large(self, joint_because: str) -> ModelError:
         """Return the error for too many latents. `joint_because` says why none is integrated out, if that is so."""
@@ -218,4 +218,4 @@ class CompiledModel:
 
 
 def _part(compiled: CompiledModel, method: str, recentred: bool, point: Any) -> Program:
-    return compiled.trace(getattr(compiled.recentrable if recentred else compiled.density, method), point)
+    return compiled.trace(getattr(compiled.recentrable if recentred else compiled.pointwise, method), point)

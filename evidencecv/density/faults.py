@@ -21,8 +21,8 @@ from evidencecv.tracing.survey import MOST_STATES
 
 
 def fault_counts(compiled: CompiledModel) -> dict[str, np.ndarray]:
-    """Return, for each site, the minimum over a few prior draws of each of the four counts of `Density.faults`."""
-    counts = compiled.trace(compiled.density.faults).run(compiled.probes(), compiled.plain_centring, size=1)
+    """Return, for each site, the minimum over a few prior draws of each of the four counts of `Pointwise.faults`."""
+    counts = compiled.trace(compiled.pointwise.faults).run(compiled.probes(), compiled.plain_centring, size=1)
     return {name: table.min(axis=0) for name, table in counts.items()}
 
 
@@ -35,7 +35,7 @@ def refuse_bad_data(compiled: CompiledModel) -> dict[str, np.ndarray]:
                 f"site '{name}' observes {non_finite} NaN or infinite value(s) that no mask covers. "
                 "Drop them, or mark them missing with `obs_mask=` or numpyro.handlers.mask."
             )
-        if (undefined or impossible) and (suspects := _non_finite(compiled.density.model.arguments())):
+        if (undefined or impossible) and (suspects := _non_finite(compiled.pointwise.model.arguments())):
             raise ModelError(
                 f"site '{name}' has no finite log-density, and the data in {', '.join(map(repr, suspects))} holds NaN "
                 "or infinite values. Drop or impute those rows."
@@ -61,7 +61,7 @@ def reference_data(compiled: CompiledModel) -> dict[str, tuple[np.ndarray, np.nd
 
     Each array has two rows, with all latents at zero and at one, which shows the entries that depend on a latent.
     """
-    model, sites, blank = compiled.density.model, compiled.survey.sites, compiled.blank_values()
+    model, sites, blank = compiled.pointwise.model, compiled.survey.sites, compiled.blank_values()
     program = Traced(lambda values, _: reference(model, sites, values), blank, np.zeros(0)).program("data")
     return program.run({name: np.stack([zero, zero + 1]) for name, zero in blank.items()}, np.zeros(0), size=1)
 

@@ -39,12 +39,12 @@ def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None
     """
     if posterior is None:
         return None
-    if compiled.density.exact:
+    if compiled.pointwise.exact:
         raise ValueError(
             '`posterior=` serves to fit a transport, and proposal="prior" fits none. Leave out one of them.'
         )
     arrays, values = _arrays(posterior, labels_of(compiled.recipe[0])), {}
-    if compiled.density.not_summed:  # the search for drawn discrete latents has no use for them
+    if compiled.pointwise.not_summed:  # the search for drawn discrete latents has no use for them
         return None
     for site in compiled.survey.continuous:
         # `to_arviz` writes a dot for each slash, and appends underscores to a name that is taken.

@@ -1,4 +1,4 @@
-"""Build a `Density` from a model and its data, and refuse a model whose faults show without a search."""
+"""Build a `Pointwise` from a model and its data, and refuse a model whose faults show without a search."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from evidencecv.density.pointwise import Density
+from evidencecv.density.pointwise import Pointwise
 from evidencecv.density.programs import Program
 from evidencecv.errors import ModelError
 from evidencecv.tracing.failures import explained
@@ -37,7 +37,7 @@ def probes(dim: int) -> np.ndarray:
 
 def set_up_density(
     model: Callable[..., Any], data: Any, exact: bool, amendments: Amendments, drawn: Collection[str] = ()
-) -> Density:
+) -> Pointwise:
     """Return the model's density, with the discrete sites in `drawn` given coordinates instead of being summed out.
 
     How the other discrete sites are summed is left for `density.summation` to choose.
@@ -54,7 +54,7 @@ def set_up_density(
     for name, flat_scale in amendments.flat_scales.items():
         found.sites[name].flat_scale = flat_scale
     with explained():
-        return _without_masked(Density(bound, found, exact))
+        return _without_masked(Pointwise(bound, found, exact))
 
 
 def survey_of(model: Callable[..., Any], data: Any) -> Survey:
@@ -62,7 +62,7 @@ def survey_of(model: Callable[..., Any], data: Any) -> Survey:
     return set_up_density(model, data, False, Amendments()).survey
 
 
-def _without_masked(density: Density) -> Density:
+def _without_masked(density: Pointwise) -> Pointwise:
     """Return the density without the masked coordinates that nothing depends on.
 
     A masked entry of a latent has a flat prior. It is kept if a later site gives it a density, as in imputation. If the

@@ -31,7 +31,7 @@ _MOST_NUMBERS_AT_ONCE = 2**24  # in the largest array of such a batch
 
 
 @dataclass(frozen=True)
-class Density:
+class Pointwise:
     """A model with its survey, and the choices of how to sum and recentre its latents.
 
     Most methods take one point's base `normals`, of shape (dim,), and a `centring` of shape (2, dim). In
@@ -133,7 +133,7 @@ class Density:
             values = values.at[offsets.block].set(offsets.effects(normals, centring)) if offsets.is_field else values
         return values
 
-    def recentrable(self) -> Density:
+    def recentrable(self) -> Pointwise:
         """Return the same density, able also to recentre Gaussian fields and hierarchies that are written by hand."""
         fields = [self._block(site) for site in self.survey.continuous if site.is_field]
         density = replace(self, fields=tuple(fields))
@@ -291,7 +291,7 @@ def key_of(level: Array) -> Array:
 
 
 def findings(trace: dict[str, Message], survey: Survey) -> dict[str, Any]:
-    """Return the entries of `Density.inspect` that can be read from one trace under a `Placement`.
+    """Return the entries of `Pointwise.inspect` that can be read from one trace under a `Placement`.
 
     A site's *claim* is the log-density that its term implies, which the audit compares with NumPyro's. A deterministic
     site that holds a dict or a tuple gives one value for each of its arrays.

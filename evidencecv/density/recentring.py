@@ -57,7 +57,7 @@ def field_centring(
     Args:
         point: Base normals under the plain centring, (dim,).
         block: The field's coordinates.
-        field_values: Maps (n, dim) points to `Density.field_values` at each.
+        field_values: Maps (n, dim) points to `Pointwise.field_values` at each.
         gradient: Maps (n, dim) points to the log-ratio and its gradient.
     """
     steps = np.eye(len(point))[block]

@@ -15,7 +15,7 @@ import numpy as np
 
 from evidencecv.density.entries import Traced
 from evidencecv.density.model_setup import MOST_NUMBERS, probes
-from evidencecv.density.pointwise import Density
+from evidencecv.density.pointwise import Pointwise
 from evidencecv.errors import ModelError
 from evidencecv.tracing.survey import MOST_STATES, Survey
 
@@ -31,7 +31,7 @@ _MOST_TIED = 20  # latents that one such table ties together. It then takes half
 _TIED_IF_FEW = 5  # the same limit for a model with at most `_MOST_TIED` discrete elements, which are quicker to draw
 
 
-def summed_or_drawn(set_up: Callable[[Collection[str]], Density]) -> tuple[Density, Traced | None]:
+def summed_or_drawn(set_up: Callable[[Collection[str]], Pointwise]) -> tuple[Pointwise, Traced | None]:
     """Return the density that draws the fewest latents, and any trace of its `inspect` that was made on the way.
 
     `set_up` takes the names of the sites to draw. The smallest sites are drawn first, since the others may be
@@ -54,7 +54,7 @@ def summed_or_drawn(set_up: Callable[[Collection[str]], Density]) -> tuple[Densi
                 ) from error
 
 
-def _summed(density: Density) -> tuple[Density, Traced | None]:
+def _summed(density: Pointwise) -> tuple[Pointwise, Traced | None]:
     """Return the density set to visit its states if that is cheap, or else to eliminate them, with any trace made.
 
     Raise if neither will do.
@@ -91,7 +91,7 @@ def _obstacle(found: Survey, error: Exception) -> str:
     )
 
 
-def _tested_elimination(density: Density) -> Traced:
+def _tested_elimination(density: Pointwise) -> Traced:
     """Return the trace of `density.inspect`. Raise if its elimination is too large, or differs from direct evaluation.
 
     Enumeration is silently wrong on a model that does not broadcast. So it is tested at states that it draws itself,
@@ -120,7 +120,7 @@ def _tested_elimination(density: Density) -> Traced:
 
 
 def eliminations_differ(audit: dict[str, Any]) -> np.ndarray:
-    """Return, for each point of an "audit" of `Density.inspect`, whether elimination and direct evaluation disagree.
+    """Return, for each point of an "audit" of `Pointwise.inspect`, whether elimination and direct evaluation disagree.
 
     A NaN is no disagreement, since a model may be NaN in a state that is impossible anyway.
     """

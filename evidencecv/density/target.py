@@ -167,7 +167,7 @@ class Target:
     @property
     def searchable(self) -> bool:
         """Whether a proposal is to be fitted. None is if there are no coordinates, or under `proposal="prior"`."""
-        return self.dim > 0 and not self.compiled.density.exact
+        return self.dim > 0 and not self.compiled.pointwise.exact
 
     @property
     def evals_per_gradient(self) -> int:
@@ -371,7 +371,7 @@ class Target:
         return self.inspect("values", points, levels, names)
 
     def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
-        """Return the entry `key` of `Density.inspect` at the points, stacked. Other arguments are as in `values`."""
+        """Return the entry `key` of `Pointwise.inspect` at the points, stacked. Other arguments are as in `values`."""
         program = self._inspection().program(key, names)
         return program.run(np.column_stack([points, levels]), self.centring, size=1 if key == "audit" else None)
 

@@ -26,7 +26,7 @@ def out_of_range(compiled: CompiledModel, points: np.ndarray, centring: np.ndarr
 
 def _programs(compiled: CompiledModel, recentred: bool) -> tuple[Program, Program]:
     density, example = (
-        compiled.recentrable if recentred else compiled.density,
+        compiled.recentrable if recentred else compiled.pointwise,
         (np.zeros(compiled.dim), compiled.plain_centring),
     )
     with jax_scope(), explained():

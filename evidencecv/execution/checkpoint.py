@@ -46,8 +46,10 @@ class Replay:
         self._writable = True
         # The keys cover the program, since another release may map the same points to other values. An elimination's
         # order differs from process to process, so such a model is identified by its program for one discrete state.
-        charts = compiled.trace(compiled.density.in_first_state) if compiled.density.factorised else compiled.program
-        counts = compiled.density.state_counts
+        charts = (
+            compiled.trace(compiled.pointwise.in_first_state) if compiled.pointwise.factorised else compiled.program
+        )
+        counts = compiled.pointwise.state_counts
         self._program = charts.fingerprint().encode() + _bytes(counts) + salt
 
     def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:

@@ -53,7 +53,7 @@ def _methods(compiled: CompiledModel) -> list[Nested] | str:
         if all(simpler[name] is not None for name in walks):
             terms, patterns = walking, simpler
     methods = _methods_on(terms, patterns)
-    if compiled.density.factorised and all(len(own.states) > _MOST_SEPARATE_STATES for own in methods):
+    if compiled.pointwise.factorised and all(len(own.states) > _MOST_SEPARATE_STATES for own in methods):
         summed = SummedTerms(compiled)
         methods = _methods_on(summed, find_patterns(summed)) or methods
     return methods or obstacle_of(terms, patterns)

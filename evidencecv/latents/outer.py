@@ -85,7 +85,7 @@ class Outer(Target):
         return self.compiled.once(_inspection, self.split)
 
     def _part(self, name: str, point: Any = None) -> Program:
-        """Return the program of the whole model's `Density` method of this name."""
+        """Return the program of the whole model's `Pointwise` method of this name."""
         return self.compiled.once(_part, name, terms=self.split.terms, point=point)
 
     def _embedded(self, rows: np.ndarray) -> np.ndarray:
@@ -107,4 +107,4 @@ def _inspection(compiled: CompiledModel, split: Split) -> Traced:
 
 
 def _part(compiled: CompiledModel, name: str, terms: Terms, point: Any) -> Program:
-    return compiled.trace(getattr(terms.density, name), point)
+    return compiled.trace(getattr(terms.pointwise, name), point)

@@ -237,7 +237,7 @@ class OuterTarget(Outer):
         return np.array(values)
 
     def inspect(self, key: str, points: np.ndarray, levels: np.ndarray, names: list[str] | None = None) -> Any:
-        """Return an entry of `Density.inspect`, at the inner latents that each point's own inner integral drew."""
+        """Return an entry of `Pointwise.inspect`, at the inner latents that each point's own inner integral drew."""
         marginal, method = Marginal(self.compiled, self.runner.plan), self.method
         inner, states = (
             np.broadcast_to(0.0, (len(points), n)) for n in (method.split.size, method.conditional.num_states)

@@ -57,15 +57,15 @@ class Terms:
 
     def __init__(self, compiled: CompiledModel, walks: dict[str, int] | None = None) -> None:
         self.walks = walks or {}
-        self.compiled, self.density = compiled, replace(compiled.density, factorised=False)
+        self.compiled, self.pointwise = compiled, replace(compiled.pointwise, factorised=False)
         self.sites = [site for site in compiled.survey.continuous if site.size]
-        kept = np.arange(compiled.survey.num_coordinates) if self.density.free is None else self.density.free
+        kept = np.arange(compiled.survey.num_coordinates) if self.pointwise.free is None else self.pointwise.free
         self.blocks = {
             site.name: slice(*np.searchsorted(kept, [site.offset, site.offset + site.size])) for site in self.sites
         }
         self._free = {site.name: kept[self.blocks[site.name]] - site.offset for site in self.sites}
         self.by_value: set[str] = set()
-        self.discrete, self.state_counts = compiled.survey.discrete, self.density.state_counts
+        self.discrete, self.state_counts = compiled.survey.discrete, self.pointwise.state_counts
 
     @cached_property
     def closed(self) -> Any:
@@ -97,7 +97,7 @@ class Terms:
         return summands(self.closed, *coordinates, *centrings, states)
 
     def inspect(self, coordinates: Arrays, centrings: Arrays, states: Any, level: Array) -> dict[str, Any]:
-        """Return the entries of `Density.inspect` at these coordinates and states. This runs the model."""
+        """Return the entries of `Pointwise.inspect` at these coordinates and states. This runs the model."""
         trace = self._trace(coordinates := self._steps(coordinates), centrings, states, key_of(level))
         found = findings(trace, self.compiled.survey)
         found["audit"]["direct"] = sum(map(jnp.sum, self._listed(trace, coordinates)))
@@ -123,7 +123,7 @@ class Terms:
         return [*(term_of(site) for site in trace.values() if site["type"] == "sample"), *map(log_normal, normals)]
 
     def _trace(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None) -> dict[str, Message]:
-        return self.placement(coordinates, centrings, states, key).run(self.density.model)
+        return self.placement(coordinates, centrings, states, key).run(self.pointwise.model)
 
     def placement(self, coordinates: Arrays, centrings: Arrays, states: Any, key: Any = None, kind: Any = None) -> Any:
         """Return the handler that places the latents at these coordinates: a `BySite`, or its subclass `kind`."""
@@ -149,11 +149,11 @@ class SummedTerms(Terms):
 
     def __init__(self, compiled: CompiledModel) -> None:
         super().__init__(compiled)
-        self.density, self.discrete, self.state_counts = compiled.density, [], np.zeros(0, int)
+        self.pointwise, self.discrete, self.state_counts = compiled.pointwise, [], np.zeros(0, int)
 
     def inspect(self, coordinates: Arrays, centrings: Arrays, states: Any, level: Array) -> dict[str, Any]:
         normals = jnp.concatenate(coordinates)
-        found = self.density.inspect(jnp.append(normals, level), jnp.hstack(centrings))
+        found = self.pointwise.inspect(jnp.append(normals, level), jnp.hstack(centrings))
         audit = found["audit"]  # any gap that the elimination leaves in the drawn states still shows
         audit["direct"] += audit.pop("log_ratio") + log_normal(normals).sum() - audit["clamped"]
         return found
@@ -161,7 +161,7 @@ class SummedTerms(Terms):
     def _by_site(self, coordinates: Arrays, centrings: Arrays, states: Array) -> list[Array]:
         placement = self.placement(coordinates, centrings, None)
         return [
-            eliminate(self.density.model, placement, self.compiled.survey.plate_dims),
+            eliminate(self.pointwise.model, placement, self.compiled.survey.plate_dims),
             *map(log_normal, coordinates),
         ]
 

@@ -63,10 +63,10 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
         limit = stopped_by or target.budget.evals_limit
         objections.append(f"{limit.name} allowed only {summary.draws:,} of the num_samples draws. {limit.remedy}.")
     survey = target.compiled.survey
-    slips, notes = missing_data(target.compiled.density.model, survey.sites, bool(survey.observed))
+    slips, notes = missing_data(target.compiled.pointwise.model, survey.sites, bool(survey.observed))
     objections = [*survey.slips, *slips, *objections]
     labels = labels_of(target.compiled.recipe[0])
-    notes += [*survey.notes, *target.compiled.density.model.notes, *labels.notes(survey.observed)]
+    notes += [*survey.notes, *target.compiled.pointwise.model.notes, *labels.notes(survey.observed)]
     if summary.negative:
         notes.append("The controls gave a negative estimate of Z, so the plain average of the weights is reported.")
     for margin in assessment.margins:
@@ -111,7 +111,7 @@ def _remedy(run: Run, options: Options) -> str:
     if options.proposal == "prior":
         return 'The data are too informative for prior draws: use proposal="auto".'
     limit = run.proposal.stopped_by or run.stopped_by
-    if reason := run.proposal.target.compiled.density.not_summed:
+    if reason := run.proposal.target.compiled.pointwise.not_summed:
         return f"{limit.remedy}. {reason}" if limit else reason
     first = f"{limit.remedy}, give" if limit else "Raise num_samples, give" if options.num_samples else "Give"
     return f"{first} MCMC draws as `posterior=`, or reparameterise the model."

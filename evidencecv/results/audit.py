@@ -3,7 +3,7 @@
 The run integrates a rewritten model, and a fault in the rewriting would bias ln Z without showing in the weights. The
 same draws also reveal indices past the end of an array, masked latents that are still used, and large rounding errors.
 
-Throughout, `ours` is the "audit" entry of `Density.inspect`, whose "claims" are the compiled log-density terms by site.
+Throughout, `ours` is the "audit" entry of `Pointwise.inspect`, whose "claims" are the compiled log-density terms by site.
 `theirs` is the output of `density.reference.checked_reference`. Their arrays have a row for each draw, with the prior
 draws first. A model with no latents has only one row in `theirs`.
 """
@@ -169,7 +169,7 @@ def _moved(before: dict[str, np.ndarray], after: dict[str, np.ndarray]) -> list[
 def _stray_reads(compiled: CompiledModel, theirs: dict[str, Any]) -> Iterator[str]:
     """Yield an objection if the density changes when reads past the end of an array return another value."""
     if names := _moved(theirs["totals"], theirs["strayed"]):
-        arrays = named_arrays(compiled.density.model.arguments())
+        arrays = named_arrays(compiled.pointwise.model.arguments())
         indices = {name: own for name, own in arrays if own.ndim and own.size and own.dtype.kind in "iu"}
         suspects = [name for name, own in indices.items() if own.min() >= 1 and name not in theirs["data"]]
         hint = f" Subtract 1 from {' or '.join(map(repr, suspects))} if it counts from 1." if suspects else ""

@@ -114,7 +114,7 @@ class Likelihood:
             raise ModelError(
                 "predictive=True needs a site with `obs=`, and this model's data enter only through numpyro.factor."
             )
-        model, sites, latents = compiled.density.model, compiled.survey.sites, self._latents(samples)
+        model, sites, latents = compiled.pointwise.model, compiled.survey.sites, self._latents(samples)
         point = compiled.blank_values(), np.zeros(())
         try:
             program = compiled.trace(lambda given, _: replicate(model, sites, names, *given), point)

@@ -62,7 +62,7 @@ def test_no_distribution_has_a_likelihood_outside_a_range(name):
             sample(str(at), with_parameter(fn, path, lambda own, w=wrong: jnp.where(spoilt, w, own)), obs=datum)
 
     compiled = CompiledModel(model, None)
-    program = Program(compiled.density.totals, np.zeros(1), compiled.plain_centring)
+    program = Program(compiled.pointwise.totals, np.zeros(1), compiled.plain_centring)
     totals = program.run(np.array([[-1.0], [1.0]]), compiled.plain_centring, size=1)
     for at, (path, _) in enumerate(cases):
         assert np.isfinite(totals[str(at)][0]) and totals[str(at)][1] == -np.inf, path

@@ -35,7 +35,7 @@ def trace_residuals(terms: Terms) -> Any:
     def run(coordinates: Arrays) -> list[Array]:
         centrings = [np.zeros((2, len(own))) for own in coordinates]
         placement = terms.placement(coordinates, centrings, np.zeros(0), kind=_Residuals)
-        trace = placement.run(terms.density.model)
+        trace = placement.run(terms.pointwise.model)
         gaussian = [trace[name] for name in placement.gaussian]
         if any(peeled(site["fn"])[1] is not None or site["scale"] is not None for site in gaussian):
             raise Obstacle("a scan is masked or scaled from outside")
