@@ -19,6 +19,7 @@ import numpy as np
 from evidencecv.tracing.widths import widened
 
 _NULLABLE = {"i": "Int64", "u": "Int64", "f": "Float64"}  # pandas' 64-bit nullable types, by dtype kind
+_MANTISSAS = {r"bfloat16": 7, r"float16|halffloat|[<>]f2": 10, r"float(32|\[)|[<>]f4": 23}  # bits, by a type's name
 
 
 def _is_from(library: str, kind: str, value: Any) -> bool:
@@ -61,7 +62,7 @@ def private_copy(value: Any, floats: bool = True) -> Any:
         # np.asarray and jnp.array silently drop a mask, so the masked entries become NaN and cannot pass for data.
         filled = widened(as_array(value)) if floats else as_array(value)
         return np.ma.array(filled, mask=value.mask.copy(), fill_value=value.fill_value)
-    if not floats and has_narrow_floats(value):
+    if not floats and float_rounding(value):
         return copy.deepcopy(value)
     if _is_from("polars", "Series", value):
         return value.cast(int if value.dtype.is_integer() else float) if _is_narrow_polars(value) else value.clone()
@@ -72,10 +73,13 @@ def private_copy(value: Any, floats: bool = True) -> Any:
     return value.astype(_NULLABLE[value.dtype.kind]) if _is_narrow_nullable(value) else value.copy()
 
 
-def has_narrow_floats(value: Any) -> bool:
-    """Return whether an array, a Series or a table holds floats of under 64 bits, by its type's name in any library."""
-    types = value.dtypes if is_table(value) else [getattr(value, "dtype", "")]
-    return any(re.search(r"float(16|32|\[)|'<f[24]'", str(each), re.IGNORECASE) for each in types)
+def float_rounding(value: Any) -> float:
+    """Return the machine epsilon of the narrowest floats in an array, a Series or a table, or 0 if none is narrow.
+
+    It goes by the type's name, which serves any library.
+    """
+    types = str(list(value.dtypes) if is_table(value) else getattr(value, "dtype", ""))
+    return next((2.0**-bits for name, bits in _MANTISSAS.items() if re.search(name, types, re.IGNORECASE)), 0.0)
 
 
 def _is_narrow_nullable(array: Any) -> bool:
@@ -140,12 +144,12 @@ def named_arrays(arguments: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each numeric array in a table or in nested dicts, with the innermost key or column name that holds it."""
     for name in arguments.columns if is_table(arguments) else arguments:
         value = with_arrays_for_lists(arguments[name])
-        is_array = isinstance(value, Number) or (hasattr(type(value), "__array__") and not _is_key(value))
+        is_array = isinstance(value, Number) or (hasattr(type(value), "__array__") and not is_key(value))
         if isinstance(value, dict) or (is_table(value) and not is_table(arguments)):
             yield from named_arrays(value)
         elif is_array and holds_numbers(array := as_array(value)):
             yield name, array
 
 
-def _is_key(value: Any) -> bool:
+def is_key(value: Any) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)

@@ -27,7 +27,7 @@ from evidencecv.tracing.containers import (
     as_array,
     as_matrix,
     each_item,
-    has_narrow_floats,
+    float_rounding,
     is_foreign,
     is_table,
     private_copy,
@@ -58,10 +58,10 @@ def read_model(
     given, attempt = bind(model, data), partial(_first_that_runs, how=(exact, states, drawn))
     with jax_scope():
         found = attempt(_readings(given, floats=True))
-        if any(map(has_narrow_floats, _leaves(given))):
+        if rounding := max(map(float_rounding, _leaves(given)), default=0):
             own = attempt(_readings(given, floats=False))
             if isinstance(own, tuple) and not (
-                isinstance(found, tuple) and only_adds_digits(own[1].closed, found[1].closed)
+                isinstance(found, tuple) and only_adds_digits(own[1].closed, found[1].closed, rounding)
             ):
                 return own
     if isinstance(found, Exception):
