@@ -14,7 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 from scipy.special import logsumexp
 
-from evidencecv.density.effort import Timing
+from evidencecv.density.timing import Timing
 
 from .markdown import table
 from .trials import run_trial

@@ -13,7 +13,8 @@ import numpyro.distributions as dist
 import optax
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
+from evidencecv.evaluation.problem import Problem
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
 from evidencecv.models import dipper, sonar
@@ -28,22 +29,22 @@ STARTS, CHAINS = 256, 512
 
 
 @contextmanager
-def as_in_a_run(model, data) -> Iterator[Target]:
+def as_in_a_run(model, data) -> Iterator[Problem]:
     """With every core to use, as XLA has for the other libraries."""
     compiled = CompiledModel(model, data)
     with serial_blas(), open_runner(compiled, executor=None, checkpoint=None, options={}) as runner:
-        yield Target.of(compiled, runner)
+        yield Joint.of(compiled).problem(runner)
 
 
-def log_posterior(target: Target):
-    return lambda x: target.compiled.density.log_ratio(x, target.centring) - 0.5 * x @ x
+def log_posterior(problem: Problem):
+    return lambda x: problem.density.compiled.pointwise.log_ratio(x, problem.density.centring) - 0.5 * x @ x
 
 
-def optax_climb(target: Target, starts: np.ndarray) -> np.ndarray:
+def optax_climb(problem: Problem, starts: np.ndarray) -> np.ndarray:
     solver = optax.lbfgs()
 
     def loss(x):
-        return -log_posterior(target)(x)
+        return -log_posterior(problem)(x)
 
     def step(carry):
         x, state = carry
@@ -59,13 +60,13 @@ def optax_climb(target: Target, starts: np.ndarray) -> np.ndarray:
         return np.asarray(jax.jit(jax.vmap(lambda x: jax.lax.while_loop(going, step, (x, solver.init(x)))[0]))(starts))
 
 
-def climbs(target: Target) -> list[str]:
+def climbs(problem: Problem) -> list[str]:
     """Seconds for a first call, compilation included."""
-    starts, cells = np.random.default_rng(0).normal(size=(STARTS, target.dim)), []
-    for method in (lambda: climb(target, starts)[0], lambda: optax_climb(target, starts)):
+    starts, cells = np.random.default_rng(0).normal(size=(STARTS, problem.dim)), []
+    for method in (lambda: climb(problem, starts)[0], lambda: optax_climb(problem, starts)):
         started = perf_counter()
         ends = method()
-        seconds, heights = perf_counter() - started, target.log_density(ends)
+        seconds, heights = perf_counter() - started, problem.log_density(ends)
         cells.append(f"{seconds:.1f} s, {np.mean(heights > heights.max() - 0.01):.0%} at the top")
     return cells
 
@@ -113,13 +114,13 @@ def field_data() -> tuple[np.ndarray, np.ndarray]:
     return factor, rng.poisson(np.exp(factor @ rng.normal(size=400) - 1))
 
 
-def annealing(target: Target) -> list[list[str]]:
+def annealing(problem: Problem) -> list[list[str]]:
     """Gradients and seconds for an error of 0.01, from the variance of the log-weights. Compilation is left out."""
     rng = np.random.default_rng(0)
-    top, height = climb(target, np.zeros((1, 400)))
-    gaussians = mixture_of([approximate(target, top[0], height[0])])
-    tuned = Chains(target, gaussians, temper(target, gaussians, 64, rng)[0])
-    ours, rises = Chains(target, gaussians, tuned.schedule.stretched(8)), 8 * len(tuned.schedule.powers)
+    top, height = climb(problem, np.zeros((1, 400)))
+    gaussians = mixture_of([approximate(problem, top[0], height[0])])
+    tuned = Chains(problem, gaussians, temper(problem, gaussians, 64, rng)[0])
+    ours, rises = Chains(problem, gaussians, tuned.schedule.stretched(8)), 8 * len(tuned.schedule.powers)
     methods = {"ours": (ours.evals_per_draw, lambda: ours(rng.random((CHAINS, 1)))[0])}
     for leaps in (4, 6, 9):  # the gradient with which BlackJAX starts each trajectory is not counted
         methods[f"BlackJAX, {leaps} leaps"] = rises * leaps, blackjax_chains(tuned, 8, leaps)
@@ -137,12 +138,12 @@ def annealing(target: Target) -> list[list[str]]:
 def main() -> None:
     rows = []
     for name, module in {"dipper": dipper, "sonar": sonar}.items():
-        with as_in_a_run(module.model, module.load_data()) as target:
-            rows.append([name, *climbs(target)])
+        with as_in_a_run(module.model, module.load_data()) as problem:
+            rows.append([name, *climbs(problem)])
     header = ["Model", f"{STARTS} climbs", "With optax"]
     print(table(header, rows), end="\n\n", flush=True)
-    with as_in_a_run(counts_on_a_field, field_data()) as target:
-        print(table(["Annealing a field of 400 cells", "Gradients", "Seconds"], annealing(target)))
+    with as_in_a_run(counts_on_a_field, field_data()) as problem:
+        print(table(["Annealing a field of 400 cells", "Gradients", "Seconds"], annealing(problem)))
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from evidencecv.cubature.bases import Basis
 from evidencecv.cubature.checks import check_choice, check_count
 from evidencecv.cubature.estimators import METHODS
 from evidencecv.cubature.points import POINT_KINDS
+from evidencecv.tracing.containers import is_key
 
 DEFAULT_MAX_EVALS = {"auto": 20_000_000, "thorough": 200_000_000}  # by `search`
 _FEWEST_EVALS = 64  # that `max_evals` must allow beside `num_samples`
@@ -111,7 +112,7 @@ def _positive(name: str, value: Any) -> float:
 
 def _entropy(seed: Any) -> tuple[int, ...]:
     """Return an integer seed or a JAX key as the integers that seed NumPy's generators."""
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+    if is_key(seed):
         seed = jax.random.key_data(seed)
     if isinstance(seed, Integral) and not isinstance(seed, bool) and int(seed) >= 0:
         return (int(seed),)

@@ -17,14 +17,14 @@ import numpy as np
 
 from evidencecv.conversion.entry import as_numpyro
 from evidencecv.cubature.bases import Basis
-from evidencecv.density.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.density.compiled import CompiledModel, Restart
 from evidencecv.density.declarations import prior_of, with_priors
 from evidencecv.density.flat_reach import flat_scales_of, refuse_runaway
 from evidencecv.density.given_draws import read_posterior
+from evidencecv.density.joint import Joint
 from evidencecv.density.model_setup import Amendments
-from evidencecv.density.target import Target
 from evidencecv.errors import warn
+from evidencecv.evaluation.budget import MAX_EVALS, Budget, default_limit
 from evidencecv.execution.progress import open_progress
 from evidencecv.execution.runner import open_runner
 from evidencecv.execution.threads import serial_blas
@@ -108,7 +108,7 @@ def over_everything(proposal: Proposal, options: Options, seed: np.random.SeedSe
     """Return the evidence from an integral over the whole posterior. This is the `Finish` of `estimate`."""
     if isinstance(run := integrate(proposal, options, seed), Restart):
         return run
-    with proposal.target.budget.of_the_run.for_checks():
+    with proposal.problem.evaluator.budget.for_checks():
         return assemble(run, options)[0]
 
 
@@ -160,14 +160,12 @@ def _integrated(
             goal = Goal(options.seed, min(options.tol, _LOOSEST), draws, options.search == "thorough", count)
             goal = replace(goal, long_tailed=long_tailed)
             with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
-                fitted, seed = (
-                    fit_proposal(Target.of(compiled, runner, budget), goal),
-                    np.random.SeedSequence(goal.seed),
-                )
+                fitted = fit_proposal(Joint.of(compiled).problem(runner, budget), goal)
+                seed = np.random.SeedSequence(goal.seed)
                 outcome = fitted if isinstance(fitted, Restart) else finish(fitted, options, seed)
             if not isinstance(outcome, Restart):
                 return outcome
-            compiled, budget.before_restart = outcome.compiled, budget.used
+            compiled = outcome.compiled
             draws = draws if compiled.recipe[0] is first.recipe[0] else None
 
 
@@ -189,18 +187,3 @@ def read_options(caller: str, given: dict[str, Any]) -> tuple[Options, Setting]:
     chosen["priors"] = site_names(chosen["priors"])
     setting = Setting(**{field.name: chosen.pop(field.name) for field in fields(Setting)})
     return Options.checked(**chosen), setting
-
-
-def cube_integrand(
-    model: Callable[..., Any], data: Any = None, seed: int = 0, proposal: str = "auto"
-) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
-    """Return the log-weight on the unit cube, whose exponential integrates to Z, and the cube's dimension.
-
-    This is not part of the public API.
-    """
-    fitted: Proposal | Restart = Restart(CompiledModel(model, data, exact=proposal == "prior"))
-    with serial_blas():
-        while isinstance(fitted, Restart):
-            fitted = fit_proposal(Target.of(fitted.compiled), Goal((seed,)))
-    weights = fitted.candidate.integrand
-    return lambda cube: weights(cube)[0], weights.dim

@@ -10,13 +10,13 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 
 import evidencecv
-from evidencecv.density import effort
+from evidencecv.density import timing
 
 
 @pytest.fixture
 def everything_is_slow(monkeypatch):
     """A callback gets the few evaluations of a costly one, whatever the clock says."""
-    monkeypatch.setattr(effort, "_SLOW_SECONDS", -1.0)
+    monkeypatch.setattr(timing, "_SLOW_SECONDS", -1.0)
 
 
 @pytest.fixture

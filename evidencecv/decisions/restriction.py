@@ -18,8 +18,8 @@ from evidencecv.conversion.entry import as_numpyro
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.declarations import with_priors
 from evidencecv.density.faults import fault_counts
+from evidencecv.density.joint import Joint
 from evidencecv.density.model_setup import survey_of
-from evidencecv.density.target import Target
 from evidencecv.errors import ModelError
 from evidencecv.execution.progress import labelled
 from evidencecv.options import Options, Setting
@@ -158,7 +158,7 @@ def check_held(held: Held, data: Any, argument: str) -> None:
     prior. `argument` names the user's argument that gave the values, for the message.
     """
     trial = replace(held, trial=True, met={})
-    target = Target.of(CompiledModel(trial, data))
+    density = Joint.of(CompiledModel(trial, data))
     for site in (*held.values, *held.elements):
         if not trial.met.get(site):
             kind = "is observed" if site in trial.met else "is no latent site of the model"
@@ -166,8 +166,8 @@ def check_held(held: Held, data: Any, argument: str) -> None:
             raise ModelError(f"`{argument}` names {site!r}, which {kind}. Hold {listed(latents)}.")
     wanted = _held_values(held)
     rng, names = np.random.default_rng(0), list(dict.fromkeys(site for site, _, _ in wanted))
-    count = int(np.clip(2**22 // max(target.dim, 1), 4, _TRIALS))
-    found = target.values(2 * rng.standard_normal((count, target.dim)), rng.random(count), names)
+    count = int(np.clip(2**22 // max(density.compiled.dim, 1), 4, _TRIALS))
+    found = density.complete(2 * rng.standard_normal((count, density.compiled.dim)), rng.random(count), names)
     for site, index, value in wanted:
         drawn = np.array([row[index] for row in found[site]])
         value = value.reshape(drawn.shape[1:]) if value.size == drawn[0].size else value

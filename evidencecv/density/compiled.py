@@ -5,10 +5,10 @@ Tracing and compiling are much of the time of a small run, so each program is bu
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -40,33 +40,12 @@ class Restart:
     compiled: CompiledModel
 
 
-class BatchedModel(Protocol):
-    """What a `Task` needs of a model: a `CompiledModel`, or a stand-in that integrates some latents out."""
-
-    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
-        """Return what `CompiledModel.run` does, tuned for very many calls of up to `most` points each."""
-
-
-class Task(Protocol):
-    """A sequence of dependent evaluations, such as Markov chains, that runs whole in the process that has the model."""
-
-    def key(self) -> bytes:
-        """Return bytes that are equal only for tasks that give the same output."""
-
-    def __call__(self, model: Any, /) -> np.ndarray:
-        """Return the output as a vector of floats. `model` is a `CompiledModel` or another `BatchedModel`."""
-
-
 class CompiledModel:
     """A model's log-ratio on batches of base normals, with the other programs that are traced from the same model.
 
     With `exact`, each latent is drawn from its prior itself, as `proposal="prior"` needs. Another process rebuilds the
     object by `CompiledModel(*compiled.recipe)`.
     """
-
-    # These make it a `Runner` that evaluates in this process.
-    workers = 1
-    local = True
 
     def __init__(
         self, model: Callable[..., Any], data: Any, exact: bool = False, amendments: Amendments | None = None
@@ -119,21 +98,6 @@ class CompiledModel:
         """The centring that recentres nothing."""
         return np.zeros((2, self.dim))
 
-    def batch_size(self, gradient: bool) -> int:
-        """Return the points in one batch. Splitting the points at multiples of this changes no bit of `run`'s rows."""
-        return self.program.batch_size(gradient)
-
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        """Return the log-ratio at (n, dim) points, as (n,). With `gradient`, each row adds that: (n, 1 + dim)."""
-        return self.program_for(centring).run(points, centring, gradient, self.batch_size(gradient))
-
-    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
-        size = min(most, self.batch_size(False))
-        return self.program_for(centring).run(points, centring, gradient, size, hot=True)
-
-    def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
-        return [task(self) for task in tasks]
-
     def program_for(self, centring: np.ndarray) -> Program:
         return self._recentred_program if centring.any() else self.program
 
@@ -147,7 +111,7 @@ class CompiledModel:
     def _recentred_program(self) -> Program:
         differs = self.recentrable.offsets or self.recentrable.fields
         program = self.trace(self.recentrable.log_ratio) if differs else self.program
-        program.compile_aside(False, self.batch_size(False))  # the gradient is asked for first
+        program.compile_aside(False, self.program.batch_size(False))  # the gradient is asked for first
         return program
 
     def part(self, method: str, centring: np.ndarray, point: Any = None) -> Program:
@@ -184,12 +148,12 @@ class CompiledModel:
 
     def prepare(self, gradient: bool) -> None:
         """Start compiling the log-ratio, or its gradient, in the background."""
-        self.program.compile_aside(gradient, self.batch_size(gradient))
+        self.program.compile_aside(gradient, self.program.batch_size(gradient))
 
     @cached_property
     def differentiable(self) -> bool:
         try:
-            self.program.compile(True, self.batch_size(True))
+            self.program.compile(True, self.program.batch_size(True))
         except (ValueError, NotImplementedError, TypeError):
             return False
         return True

@@ -16,9 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.joint import Joint
 from evidencecv.density.model_setup import Amendments
-from evidencecv.density.target import Target
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.problem import Problem
 from evidencecv.priors.flat import refusal
 
 _NEAR = (2.0**4, 2.0**8)  # the distances that are compared where a positive latent overflows before the far ones
@@ -44,7 +45,7 @@ class _Density:
     Base normals are those coordinates times `units`. Unscaled, their own density would swamp this one far from zero.
     """
 
-    target: Target
+    problem: Problem[Joint]
     units: np.ndarray
     flat: np.ndarray  # marks the coordinates of flat sites
 
@@ -52,21 +53,21 @@ class _Density:
     def of(cls, prior: CompiledModel) -> _Density:
         sites = [site for site in prior.survey.continuous if site.proper_prior and not site.masked]
         scales = {site.name: np.tile([0.0, 1 / _UNIT, 0.0], (site.size, 1)) for site in sites}
-        target = Target.of(CompiledModel(*prior.recipe[:3], Amendments(flat_scales=scales)))
+        problem = Joint.of(CompiledModel(*prior.recipe[:3], Amendments(flat_scales=scales))).problem()
         flat = prior.per_coordinate(lambda site: [bool(site.proper_prior)] * site.size).astype(bool)
-        return cls(target, np.where(np.isin(target.sites, list(scales)), _UNIT, 1.0), flat)
+        return cls(problem, np.where(np.isin(problem.coordinates.sites, list(scales)), _UNIT, 1.0), flat)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.target.log_density(points * self.units)
+        return self.problem.log_density(points * self.units)
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
         normals = points * self.units
-        return (self.target.gradient(normals)[1] - normals) * self.units
+        return (self.problem.gradient(normals)[1] - normals) * self.units
 
     @property
     def shifts(self) -> np.ndarray:
         """The direction that moves each flat site as a whole."""
-        sites = self.target.sites
+        sites = self.problem.coordinates.sites
         return np.array([sites == name for name in dict.fromkeys(sites[self.flat])], float)
 
     @property
@@ -85,7 +86,7 @@ def flat_scales_of(prior: CompiledModel) -> dict[str, np.ndarray]:
         return {}
     centre = _centre(density := _Density.of(prior))
     for site in (site for site in sites if site.size <= _MOST_TRIED):
-        ladders, coordinates = [], np.flatnonzero(density.target.sites == site.name)
+        ladders, coordinates = [], np.flatnonzero(density.problem.coordinates.sites == site.name)
         for coordinate in coordinates:
             points = np.tile(centre, (2 * len(_LADDER), 1))
             points[:, coordinate] += np.r_[_LADDER, -_LADDER]
@@ -100,27 +101,27 @@ def flat_scales_of(prior: CompiledModel) -> dict[str, np.ndarray]:
 
 def _centre(density: _Density) -> np.ndarray:
     """Return a point from which the density falls off along every line: the origin if it will do, or else a mode."""
-    origin = np.zeros(density.target.dim)
+    origin = np.zeros(density.problem.dim)
     if not (site := _endless_site(density, origin)):
         return origin
     mode = _mode(density)  # on the way to a far mode, the density rises just as one that diverges does
     if mode is None or _endless_site(density, mode):
-        raise _divergence(density.target.compiled, site)
+        raise _divergence(density.problem.density.compiled, site)
     return mode
 
 
 def _endless_site(density: _Density, centre: np.ndarray) -> str:
     """Return the site that most moves along a line from `centre` on which the density does not fall off, or else ""."""
-    target = density.target
-    constrained = target.compiled.per_coordinate(lambda site: [not site.real] * site.size).astype(bool)
-    starts = centre, centre + 0.1 * np.random.default_rng(0).standard_normal(target.dim)
+    problem = density.problem
+    constrained = problem.density.compiled.per_coordinate(lambda site: [not site.real] * site.size).astype(bool)
+    starts = centre, centre + 0.1 * np.random.default_rng(0).standard_normal(problem.dim)
     for directions in _directions(density, centre):
         directions = np.vstack([directions, -directions])
         for start in starts:
             near, far = (_falls(density, start, directions, distances) for distances in (_NEAR, _FAR))
             overflows = ~np.isfinite(far) & (np.abs(directions[:, constrained]) > 1e-6).any(axis=1)
             if (endless := np.where(overflows, near, far) < _LEAST_FALL).any():
-                return str(target.sites[np.abs(directions[endless.argmax()]).argmax()])
+                return str(problem.coordinates.sites[np.abs(directions[endless.argmax()]).argmax()])
     return ""
 
 
@@ -130,7 +131,7 @@ def _mode(density: _Density) -> np.ndarray | None:
     Each move goes to the best rung along one line. So it needs no scale, and at least halves the way to a far mode.
     """
     lines = np.vstack([density.shifts, density.axes]) if density.flat.sum() <= _LINES_AT_ONCE else density.shifts
-    point, steps = np.zeros(density.target.dim), np.r_[0, np.outer(_LONG_LADDER, [1, -1]).ravel()]
+    point, steps = np.zeros(density.problem.dim), np.r_[0, np.outer(_LONG_LADDER, [1, -1]).ravel()]
     for _ in range(2 * len(_LONG_LADDER)):
         before, at_an_edge = point, False
         for line in lines:
@@ -169,7 +170,7 @@ def _directions(density: _Density, centre: np.ndarray) -> Iterator[np.ndarray]:
     yield density.shifts
     if (count := int(density.flat.sum())) > _MOST_TRIED:
         return
-    if density.target.differentiable:
+    if density.problem.density.differentiable:
         points = centre + np.random.default_rng(0).standard_normal((2 * count, len(centre)))
         slopes = density.slopes(points)[:, density.flat]
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)

@@ -11,6 +11,7 @@ import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.problem import Problem
 from evidencecv.tracing.held import labels_of
 from evidencecv.tracing.plates import Labelled
 
@@ -28,8 +29,14 @@ class GivenDraws:
     def digest(self) -> str:
         return hashlib.sha256(b"".join(value.tobytes() for value in self.values.values())).hexdigest()
 
-    def outside_support(self, site: str) -> ModelError:
-        return ModelError(f"`posterior` has draws of site '{site}' outside the support of its prior. {_REMEDY}")
+    def points_in(self, problem: Problem[Any]) -> np.ndarray:
+        """Return the draws as points of `problem`. A few may be lost to rounding at the edge of a support."""
+        points = problem.density.locate(self.values)
+        inside = np.isfinite(points)
+        if inside.all(axis=1).mean() < 0.9:
+            site = problem.coordinates.sites[inside.mean(axis=0).argmin()]
+            raise ModelError(f"`posterior` has draws of site '{site}' outside the support of its prior. {_REMEDY}")
+        return points[inside.all(axis=1)]
 
 
 def read_posterior(compiled: CompiledModel, posterior: Any) -> GivenDraws | None:

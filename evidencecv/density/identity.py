@@ -29,7 +29,7 @@ def probe_values(compiled: CompiledModel) -> np.ndarray:
     """Return the log-ratio at a few fixed points, or an empty array if the model never calls Python."""
     if not compiled.program.calls_python:
         return np.empty(0)
-    return compiled.run(compiled.probes(), compiled.plain_centring, False)
+    return compiled.program.run(compiled.probes(), compiled.plain_centring)
 
 
 def same_values(these: Any, those: Any) -> bool:

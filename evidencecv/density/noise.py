@@ -12,9 +12,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from evidencecv.density.budget import LimitReached
 from evidencecv.density.compiled import Restart
-from evidencecv.density.target import Target
+from evidencecv.density.model_density import ModelDensity, restart
+from evidencecv.evaluation.budget import LimitReached
+from evidencecv.evaluation.problem import Problem
 
 NOISE_EVALS = 12  # evenly spaced points in one measurement
 NOISY = 0.05  # nats of noise, from which it is reported
@@ -28,69 +29,66 @@ _HALVINGS = 10  # bisection steps towards the value at which the noise begins
 _MOST_SITES = 32  # that are tried as its cause
 
 
-def noise_at(target: Target, point: np.ndarray) -> float:
+def noise_at(problem: Problem, point: np.ndarray) -> float:
     """Return the noise at a point, in nats: 0 if it is negligible, and NaN if the budget does not allow the test."""
-    if not target.dim:
+    if not problem.dim:
         return 0.0
-    if not target.affords(NOISE_EVALS):
+    if not problem.evaluator.affords(NOISE_EVALS):
         return np.nan
-    noise, size = _measure(target, point)
+    noise, size = _measure(problem, point)
     return 0.0 if noise < max(NOISY, _ROUNDING * size) or noise == np.inf else noise
 
 
-def without_noise(target: Target, noisy: np.ndarray) -> Restart | None:
+def without_noise(problem: Problem, noisy: np.ndarray) -> Restart | None:
     """Return a restart with a latent held short of the `noisy` point, if one is to blame and the budget allows."""
     with suppress(LimitReached):
-        if limits := _limits(target, noisy):
-            return target.restart(limits=limits)
+        if isinstance(problem.density, ModelDensity) and (limits := _limits(problem, noisy)):
+            return restart(problem, limits=limits)
     return None
 
 
-def _measure(target: Target, point: np.ndarray) -> tuple[float, float]:
+def _measure(problem: Problem, point: np.ndarray) -> tuple[float, float]:
     """Return the noise of the log-ratio near `point`, and the least absolute value of the log-ratio there.
 
     A third difference of independent errors has 1 + 9 + 9 + 1 = 20 times their variance. A jump shows in at most three
     differences, so taking the fourth largest ignores it. The noise is infinite if too few values are finite.
     """
     way = _SPACING * np.maximum(np.abs(point), 1) * np.resize([1.0, 0.62, 0.83], len(point))
-    way *= target.compiled.per_coordinate(lambda site: [not site.seeded] * site.size)[target.coordinates]
+    way *= ~problem.coordinates.seeded
     while True:
-        values = target.unrounded(point + np.arange(NOISE_EVALS)[:, None] * way)
+        values = problem.density.unrounded(point + np.arange(NOISE_EVALS)[:, None] * way, problem.evaluator)
         with np.errstate(invalid="ignore", over="ignore"):
             thirds = np.abs(np.diff(values, 3)) / np.sqrt(20)
         thirds, values = np.sort(thirds[np.isfinite(thirds)]), values[np.isfinite(values)]
         if len(thirds) < 4:
             return np.inf, 0.0
         noise, rise = float(thirds[-4]), np.ptp(values)
-        if not (_QUIET < noise < _SMOOTH * rise and rise > 1 and target.affords(NOISE_EVALS)):
+        if not (_QUIET < noise < _SMOOTH * rise and rise > 1 and problem.evaluator.affords(NOISE_EVALS)):
             return noise, float(np.abs(values).min())
         way = way / (3 * np.sqrt(rise))  # the posterior is narrower than the spacing, so its curvature looks like noise
 
 
-def _limits(target: Target, noisy: np.ndarray) -> dict[str, tuple[float, float]]:
+def _limits(problem: Problem[ModelDensity], noisy: np.ndarray) -> dict[str, tuple[float, float]]:
     """Return limits that keep one site out of the noise, by bisection towards a quiet point; or an empty dict."""
 
     def quiet(point: np.ndarray) -> bool:
-        return _measure(target, point)[0] < _QUIET
+        return _measure(problem, point)[0] < _QUIET
 
-    calm = next(
-        filter(
-            quiet, (np.zeros(target.dim), -np.clip(noisy, -2, 2), *target.compiled.probes()[:4, target.coordinates])
-        ),
-        None,
-    )
+    density = problem.density
+    others = density.compiled.probes()[:4, density.places]
+    calm = next(filter(quiet, (np.zeros(problem.dim), -np.clip(noisy, -2, 2), *others)), None)
     if calm is None:
         return {}
-    for name, start, end in _ways_out(noisy, calm, target.sites):
+    for name, start, end in _ways_out(noisy, calm, problem.coordinates.sites):
         if not quiet(end):
             continue
         for _ in range(_HALVINGS):
             middle = (start + end) / 2
             start, end = (start, middle) if quiet(middle) else (middle, end)
-        beyond, edge = target.values(np.array([noisy, end]), np.full(2, 0.5))[name].reshape(2, -1)
+        beyond, edge = density.complete(np.array([noisy, end]), np.full(2, 0.5))[name].reshape(2, -1)
         with np.errstate(all="ignore"):
             worst = np.nan_to_num(np.abs(np.log(np.abs(beyond / edge)))).argmax()
-        low, high = target.compiled.survey.sites[name].limits
+        low, high = density.compiled.survey.sites[name].limits
         return {name: (low, float(edge[worst])) if beyond[worst] > edge[worst] else (float(edge[worst]), high)}
     return {}
 

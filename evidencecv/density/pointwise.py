@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from evidencecv.density.elimination import eliminate, log_sum, pick, uniforms
+from evidencecv.evaluation.density import AS_ZERO
 from evidencecv.priors.implied import Offsets, find_offsets, recentre_offsets
 from evidencecv.tracing.data import BoundModel
 from evidencecv.tracing.elements import as_held
@@ -25,7 +26,6 @@ from evidencecv.tracing.sites import Site, claim_of, notes_of, term_of
 from evidencecv.tracing.survey import Survey
 from evidencecv.tracing.walk import Message
 
-AS_ZERO = -1e100  # a log-likelihood below this stands for minus infinity
 _MOST_AT_ONCE = 1024  # joint discrete states that are evaluated in one batch
 _MOST_NUMBERS_AT_ONCE = 2**24  # in the largest array of such a batch
 

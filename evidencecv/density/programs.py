@@ -2,7 +2,7 @@
 
 The *structure* is the traced computation without its numbers. A model is traced afresh on every call, and all its
 numbers become arguments of the compiled program. So new data of the same shape compiles nothing, and data changed in
-place or in a closure is never stale. A *cost* is a count of the numbers computed, as in `effort`.
+place or in a closure is never stale. A *cost* is a count of the numbers computed, as in `evaluation.effort`.
 """
 
 from __future__ import annotations
@@ -23,7 +23,9 @@ from jax import lax
 from evidencecv.density.callbacks import batch_of, callback_errors, with_safe_callbacks
 from evidencecv.density.tables import tables_of, tabulated, with_tables
 from evidencecv.density.trigonometry import has_trigonometry, with_shared_trigonometry
+from evidencecv.evaluation.effort import power_of_two
 from evidencecv.settings import jax_scope, program_scope
+from evidencecv.tracing.containers import is_key
 from evidencecv.tracing.jaxprs import CALLBACKS, all_equations, measure, structure_of, without_numbers
 from evidencecv.tracing.precision import in_64_bits
 from evidencecv.tracing.ranges import is_range_test
@@ -102,8 +104,7 @@ class Program:
         """Return a hash that is equal for the same computation on the same numbers, in any process."""
         digest = hashlib.sha256(self._structure[0].encode())
         for constant in jax.tree.leaves(self._constants):
-            is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).tobytes())
         return digest.hexdigest()
 
     @property
@@ -134,7 +135,7 @@ class Program:
         most = max(fewest, min(most, room * enough // self.cost))
         size = min(max(room * _BATCH_NUMBERS // self.largest, 2 if self._tables else 8), most)
         size = min(size, max(1, 2**25 // self.largest), max(1, room * _BATCH_COST // self.cost))
-        return self._batch or 32 if self.calls_python else _power_of_two(size)
+        return self._batch or 32 if self.calls_python else power_of_two(size)
 
     def run(
         self, points: Any, centring: np.ndarray, gradient: bool = False, size: int | None = None, hot: bool = False
@@ -178,7 +179,7 @@ class Program:
         A CPU takes several points at once only if their work is less than the overhead of a call.
         """
         work = _CALL_COST if self.on_cpu else _BATCH_COST
-        size = _power_of_two(min(work // self.cost, _MOST_OFTEN))
+        size = power_of_two(min(work // self.cost, _MOST_OFTEN))
         with self._compiling[False]:  # full optimisation takes twice as long, and these ran no faster for it
             self._often = self._compile(False, size, _QUICKLY), size
         return self._often
@@ -215,7 +216,7 @@ class Program:
         with jax_scope():
             points = [np.zeros((size, *np.shape(array))) for array in jax.tree.leaves(self._point)]
             # On a CPU, jaxlib splits a large batch of factorisations over its own threads, and can deadlock.
-            together = min(size, _power_of_two(_LAPACK_WORK // (self.factorises or 1))) if self.on_cpu else size
+            together = min(size, power_of_two(_LAPACK_WORK // (self.factorises or 1))) if self.on_cpu else size
             together = 0 if self.opaque and not self._batch else together
             batched = self._batched(gradient, together)
             batched = with_safe_callbacks(batched) if self.calls_python else batched
@@ -261,10 +262,6 @@ def traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
     closed = in_64_bits(closed)
     copies = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
     return closed.replace(consts=copies), output
-
-
-def _power_of_two(limit: int) -> int:
-    return 1 << (max(limit, 1).bit_length() - 1)
 
 
 def _padded(array: np.ndarray, size: int) -> np.ndarray:

@@ -22,19 +22,20 @@ _WORTH_PULLING = 0.95  # a coordinate is recentred only if the data leave less t
 
 
 def centring_for(
-    gaussian: Affine, centring: np.ndarray, loc: np.ndarray, scale: np.ndarray, order: np.ndarray
+    gaussian: Affine, centring: np.ndarray, frame: np.ndarray, order: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a centring under which `gaussian` is standard normal near its mean, and that mean's new coordinates.
 
     Args:
         gaussian: An approximation to the posterior, under the present centring.
         centring: The present centring, (2, dim).
-        loc: The location of each coordinate's prior at the Gaussian's mean, (dim,).
-        scale: Its scale there, which is 0 for a coordinate that cannot be recentred.
+        frame: The loc and scale of each coordinate's prior at the Gaussian's mean, (dim, 2). The scale is 0 for a
+            coordinate that cannot be recentred.
         order: An order of the coordinates in which each `loc` and `scale` depends on earlier ones only.
     """
     conditional = np.diag(Affine.from_axes(gaussian.mean, gaussian.axes, order).lower)[np.argsort(order)]
     precision, anchor = centring
+    loc, scale = frame.T
     with np.errstate(all="ignore"):
         left = 1 / (1 + precision * scale**2)
         offset = precision * scale * left * (anchor - loc) + np.sqrt(left) * gaussian.mean

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.evaluator import Runner
+from evidencecv.density.compiled import CompiledModel
 from evidencecv.errors import warn
+from evidencecv.evaluation.evaluator import Evaluable, Runner, Task
 from evidencecv.execution.journal import Journal, digest
 from evidencecv.execution.ownership import Owner
 from evidencecv.execution.threads import count_cores
@@ -31,7 +31,7 @@ _SMALL_FILE = 2**25  # bytes; past this size, gradients are recorded only if the
 _SLOW_BYTES_PER_SECOND = 2**20  # gradients count as slow if they are computed at less than this rate
 
 
-class Replay:
+class Replay(Runner):
     """A runner that answers from the `journal` where it can, and otherwise calls `runner` and records the result.
 
     A batch is looked up by a digest of the program, `salt` (see `Owner`) and its inputs. Inputs that differ, even in
@@ -41,7 +41,7 @@ class Replay:
     local = False
 
     def __init__(self, journal: Journal, compiled: CompiledModel, runner: Runner, salt: bytes) -> None:
-        self.journal, self.compiled, self.runner, self.workers = journal, compiled, runner, runner.workers
+        self.journal, self.runner, self.workers = journal, runner, runner.workers
         self._piece = dict.fromkeys((False, True), self.workers)  # batches to evaluate between writes, by `gradient`
         self._writable = True
         # The keys cover the program, since another release may map the same points to other values. An elimination's
@@ -52,17 +52,17 @@ class Replay:
         counts = compiled.pointwise.state_counts
         self._program = charts.fingerprint().encode() + _bytes(counts) + salt
 
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        whole = self.compiled.batch_size(gradient)
-        size = min(whole, _CALLBACK_ROWS) if self.compiled.program.calls_python else whole
+    def run(self, density: Evaluable, points: np.ndarray, gradient: bool) -> np.ndarray:
+        whole = density.batch_size(gradient)
+        size = min(whole, _CALLBACK_ROWS) if density.calls_python else whole
         batches = np.split(points, range(size, len(points), size))
-        context = digest(self._program + bytes([gradient]) + _bytes(centring))
+        context = digest(self._program + bytes([gradient]) + density.key())
         keys = [digest(context + len(batch).to_bytes(8, "little") + _bytes(batch)) for batch in batches]
         outputs = {key: value for key in keys if (value := self.journal.get(key)) is not None}
         missing = [(key, batch) for key, batch in zip(keys, batches, strict=True) if key not in outputs]
         while missing:
             count = self._piece[gradient] * whole // size
-            outputs |= self._evaluate(dict(missing[:count]), centring, gradient, len(missing) >= count)
+            outputs |= self._evaluate(density, dict(missing[:count]), gradient, len(missing) >= count)
             missing = missing[count:]
         values = np.frombuffer(b"".join(outputs[key] for key in keys), "<f8").astype(float)
         return values.reshape(len(points), -1) if gradient else values
@@ -81,14 +81,14 @@ class Replay:
         return [np.frombuffer(outputs[key], "<f8").astype(float) for key in keys]
 
     def _evaluate(
-        self, batches: dict[bytes, np.ndarray], centring: np.ndarray, gradient: bool, full: bool
+        self, density: Evaluable, batches: dict[bytes, np.ndarray], gradient: bool, full: bool
     ) -> dict[bytes, bytes]:
         """Return the outputs of one *piece*, the batches between two writes, by key. Record them if that is worthwhile.
 
         The size of a piece is adapted to take about `_PIECE_SECONDS`. It grows only if this piece was `full`.
         """
         started = time.perf_counter()
-        values = self.runner.run(np.concatenate(list(batches.values())), centring, gradient)
+        values = self.runner.run(density, np.concatenate(list(batches.values())), gradient)
         seconds = time.perf_counter() - started
         if seconds > 2 * _PIECE_SECONDS:
             self._piece[gradient] = max(self.workers, self._piece[gradient] // 2)

@@ -12,7 +12,7 @@ from math import isfinite
 
 from tqdm import tqdm
 
-from evidencecv.density.budget import Watcher
+from evidencecv.evaluation.budget import Watcher
 
 DELAY = 2.0  # seconds of work before a bar appears, so that a quick run shows none
 _FORMAT = "{desc}, {n_fmt} evals, {elapsed}"

@@ -1,6 +1,6 @@
 """Build the runner that evaluates a model on this machine's cores or on an executor, and through any checkpoint.
 
-Every runner gives the same answers as `CompiledModel.run`, to the last bit, since work is split only between the
+Every runner gives the same answers as a plain `Runner`, to the last bit, since work is split only between the
 batches that the model would form itself.
 """
 
@@ -10,14 +10,16 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from operator import call
 from typing import Any
 
 import numpy as np
 
-from evidencecv.density.compiled import CompiledModel, Task
-from evidencecv.density.evaluator import Runner
+from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.identity import Identity
 from evidencecv.errors import ModelError, warn
+from evidencecv.evaluation.evaluator import Evaluable, Points, Runner, Task
 from evidencecv.execution.checkpoint import open_checkpoint
 from evidencecv.execution.pool import Pool, count_workers, open_pool
 from evidencecv.execution.threads import count_cores, serial_blas
@@ -26,8 +28,6 @@ from evidencecv.execution.worker import Lost, describe
 _JOBS_PER_WORKER = 4  # enough to even out unequal workers, and few enough to keep the scheduler's share small
 _WORTH_A_THREAD = 2**23  # numbers computed in a call, some milliseconds' work; smaller calls stay on one thread
 DIFFERENT_MODEL = "a worker's model differs from this process's: restart the workers after editing its module"
-
-Job = tuple[np.ndarray, np.ndarray, bool]  # the arguments of `CompiledModel.run`: points, centring and gradient
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def open_runner(
     options: Mapping[str, Any] | None = None,
     first: CompiledModel | None = None,
 ) -> Iterator[Runner]:
-    """Yield a stand-in for `compiled`, to be called from one thread.
+    """Yield a runner for the densities of `compiled`, to be called from one thread.
 
     Args:
         compiled: The model to evaluate.
@@ -49,16 +49,15 @@ def open_runner(
         first: The model that the run began with, if it has restarted with another. The checkpoint belongs to it.
     """
     with ExitStack() as stack:
-        runner: Runner = compiled
+        runner = Runner()
         if executor is None and not compiled.program.calls_python:
             runner = _Cores(compiled, cores := ThreadPoolExecutor(count_cores()))
             stack.callback(cores.shutdown, wait=False, cancel_futures=True)
         elif isinstance(executor, ThreadPoolExecutor):
             runner = _Threads(compiled, executor)
         elif executor is not None:
-            runner = _Remote(
-                compiled, stack.enter_context(open_pool(executor, _rebuild, (compiled.recipe, Identity.of(compiled))))
-            )
+            parcel = compiled.recipe, Identity.of(compiled)
+            runner = _Remote(stack.enter_context(open_pool(executor, _rebuild, parcel)))
         if checkpoint is not None:
             runner = stack.enter_context(open_checkpoint(checkpoint, compiled, options or {}, runner, first))
         try:
@@ -70,27 +69,22 @@ def open_runner(
             raise
 
 
-class _Threads:
+class _Threads(Runner):
     """A runner on a pool of threads. They share the compiled model, so nothing is shipped."""
 
     def __init__(self, compiled: CompiledModel, executor: ThreadPoolExecutor) -> None:
         self.compiled, self.executor = compiled, executor
         self.workers, self.local = count_workers(executor), False
 
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        size = self.compiled.batch_size(gradient)
-        if len(points) <= size:
-            return self.compiled.run(points, centring, gradient)
-        self.compiled.program.compile(gradient, size)  # once, rather than in every thread
-        pieces = _split(points, size, count_workers(self.executor))
-        return np.concatenate(
-            list(self.executor.map(lambda piece: self.compiled.run(piece, centring, gradient), pieces))
-        )
+    def run(self, density: Evaluable, points: np.ndarray, gradient: bool) -> np.ndarray:
+        pieces = _split(points, density.batch_size(gradient), count_workers(self.executor))
+        return np.concatenate(self._map(lambda piece: density.evaluate(piece, gradient)[0], pieces))
 
     def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
-        if len(tasks) == 1:
-            return self.compiled.perform(tasks)
-        return list(self.executor.map(lambda task: task(self.compiled), tasks))
+        return self._map(call, tasks)
+
+    def _map(self, function: Callable[[Any], np.ndarray], jobs: Sequence[Any]) -> list[np.ndarray]:
+        return list(self.executor.map(function, jobs) if len(jobs) > 1 else map(function, jobs))
 
 
 class _Cores(_Threads):
@@ -100,41 +94,34 @@ class _Cores(_Threads):
         super().__init__(compiled, executor)
         self.workers, self.local = 1, True
 
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
+    def run(self, density: Evaluable, points: np.ndarray, gradient: bool) -> np.ndarray:
         program = self.compiled.program  # an accelerator queues its batches, so threads would only add overhead
-        worth_it = program.on_cpu and (gradient or program.cost * len(points) > _WORTH_A_THREAD)
-        return (super().run if worth_it else self.compiled.run)(points, centring, gradient)
+        if program.on_cpu and (gradient or program.cost * len(points) > _WORTH_A_THREAD):
+            return super().run(density, points, gradient)
+        return density.evaluate(points, gradient)[0]
 
 
-class _Remote:
+class _Remote(Runner):
     """A runner on worker processes. Once a job is lost, it warns and evaluates everything in this process."""
 
-    def __init__(self, compiled: CompiledModel, pool: Pool) -> None:
-        self.compiled, self.pool, self.broken = compiled, pool, False
+    def __init__(self, pool: Pool) -> None:
+        self.pool, self.broken = pool, False
         self.workers, self.local = pool.workers, False
 
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        size = self.compiled.batch_size(gradient)
-        if self.broken or len(points) <= size:
-            return self.compiled.run(points, centring, gradient)
-        jobs = [(piece, centring, gradient) for piece in _split(points, size, self.pool.workers)]
-        return np.concatenate(self._map(_evaluate, jobs))
+    def run(self, density: Evaluable, points: np.ndarray, gradient: bool) -> np.ndarray:
+        pieces = _split(points, density.batch_size(gradient), self.pool.workers)
+        table = np.concatenate(self.perform([Task(density, Points(piece, gradient)) for piece in pieces]))
+        return table.reshape(len(points), -1) if gradient else table
 
     def perform(self, tasks: Sequence[Task]) -> list[np.ndarray]:
-        return self.compiled.perform(tasks) if self.broken or len(tasks) == 1 else self._map(_perform, tasks)
-
-    def _map(self, function: Callable[[CompiledModel, Any], Any], jobs: Sequence[Any]) -> list[np.ndarray]:
-        outputs = self.pool.map(function, jobs)
-        for index, output in enumerate(outputs):
-            if isinstance(output, Lost):
-                self._give_up(output.reason)
-                outputs[index] = function(self.compiled, jobs[index])
-        return outputs
-
-    def _give_up(self, reason: str) -> None:
-        if not self.broken:
+        if self.broken or len(tasks) == 1:
+            return super().perform(tasks)
+        outputs = self.pool.map(_perform, [_on(None, task) for task in tasks])
+        lost = [output for output in outputs if isinstance(output, Lost)]
+        if lost:
             self.broken = True
-            warn(f"`executor` stopped working ({reason}). The run goes on in this process, to the same answer.")
+            warn(f"`executor` stopped working ({lost[0].reason}). The run goes on in this process, to the same answer.")
+        return [task() if isinstance(output, Lost) else output for task, output in zip(tasks, outputs, strict=True)]
 
 
 def _split(points: np.ndarray, size: int, workers: int) -> list[np.ndarray]:
@@ -157,15 +144,14 @@ def _rebuild(parcel: tuple[tuple[Any, ...], Identity]) -> CompiledModel | Lost:
     return compiled if same else Lost(DIFFERENT_MODEL)
 
 
-def _evaluate(compiled: CompiledModel | Lost, job: Job) -> np.ndarray | Lost:
-    if isinstance(compiled, Lost):
-        return compiled
-    with serial_blas():  # as in the run's own process, or a callback's sums could differ in their last bits
-        return compiled.run(*job)
+def _on(compiled: CompiledModel | None, task: Task) -> Task:
+    """Return the task with its density on another copy of the model. A compiled model cannot be sent to a worker."""
+    density: Any = task.density
+    return replace(task, density=replace(density, compiled=compiled))
 
 
 def _perform(compiled: CompiledModel | Lost, task: Task) -> np.ndarray | Lost:
     if isinstance(compiled, Lost):
         return compiled
-    with serial_blas():
-        return task(compiled)
+    with serial_blas():  # as in the run's own process, or a callback's sums could differ in their last bits
+        return _on(compiled, task)()

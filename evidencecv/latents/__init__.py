@@ -5,5 +5,5 @@ at one point is an *inner integral*. The search then needs a proposal for the ou
 
 `terms`, `incidence`, `splits` and `tree` find the structure, and `ordering` and `elimination` factorise its precision
 matrix. `linear` is the exact integral. For the unbiased one, `guide` finds the inner mode, `nested` sums the `nodes`
-around it, and `marginal` and `target` present the result to the search.
+around it, and `marginal` and `estimated` present the result to the search.
 """

@@ -75,19 +75,20 @@ def _ridge(compiled: CompiledModel, site: str) -> Ridge:
 
 
 class Marginal:
-    """The outer latents' density under one plan, with the interface of a compiled model.
+    """The outer latents' density under one plan and centring, for one thread's request.
 
     `count` is the number of evaluations of the whole model so far. A `frozen` marginal is smooth, for climbs, and is no
     longer unbiased: it uses grids with fixed shifts if every level has a grid, and otherwise Laplace's approximation.
     """
 
-    def __init__(self, compiled: CompiledModel, plan: Plan, frozen: bool = False) -> None:
-        self.method, self.plan, self.frozen, self.count = method_of(compiled, plan.method), plan, frozen, 0
-        self.dim = len(self.method.split.outer)  # if this is 0, points have one dummy coordinate
+    def __init__(self, method: Nested, plan: Plan, centring: np.ndarray, frozen: bool = False) -> None:
+        self.method, self.plan, self.frozen, self.count = method, plan, frozen, 0
+        self.dim = len(method.split.outer)  # if this is 0, points have one dummy coordinate
+        self.centring = centring[:, : self.dim]
 
-    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, size: int = 1) -> np.ndarray:
-        """Return the log-ratio at each point, followed by its gradient if wanted, as `CompiledModel.run` does."""
-        values, slopes = self._with_slopes(points, centring) if gradient else (self._values(points, centring), None)
+    def log_ratios(self, points: np.ndarray, gradient: bool) -> np.ndarray:
+        """Return the log-ratio at each point, followed by its gradient if wanted, as `Density.evaluate` does."""
+        values, slopes = self._with_slopes(points) if gradient else (self._values(points), None)
         ratios = values - log_standard_normal(points[:, : self.dim])
         if slopes is None:
             return ratios
@@ -96,21 +97,21 @@ class Marginal:
         return np.column_stack([ratios, table])
 
     @contextmanager
-    def given(self, points: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
+    def given(self, points: np.ndarray) -> Iterator[Given]:
         """Yield the `Given` of these points, and count its evaluations afterwards.
 
         NumPy's warnings are off meanwhile, because the search goes where terms overflow.
         """
-        given = Given.at(self.method.conditional, points[:, : self.dim], centring[:, : self.dim])
+        given = Given.at(self.method.conditional, points[:, : self.dim], self.centring)
         with np.errstate(all="ignore"):
             yield given
         self.count += sum(given.counts)
 
-    def estimates(self, points: np.ndarray, centring: np.ndarray, gradient: bool = False) -> Estimates:
+    def estimates(self, points: np.ndarray, gradient: bool = False) -> Estimates:
         plan, split, batches = self.plan, self.method.split, []
         for rows in self._batches(len(points), self.method.nodes(plan.rules, plan.modes) * split.size):
-            with self.given(points[rows], centring) as given:
-                starts, generators = plan.starts(points[rows], centring), self._generators(points[rows])
+            with self.given(points[rows]) as given:
+                starts, generators = plan.starts(given), self._generators(points[rows])
                 batches.append(self.method.integrate(given, starts, plan, generators, gradient))
         return Estimates.joined(batches)
 
@@ -122,38 +123,36 @@ class Marginal:
         size = int(np.clip(_BATCH_NUMBERS // max(numbers_each, self.method.guide.largest), 1, _MOST_POINTS))
         return [slice(start, start + size) for start in range(0, count, size)]
 
-    def _values(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
+    def _values(self, points: np.ndarray) -> np.ndarray:
         if self.frozen and not self.method.all_grids(self.plan.rules):
-            return self.laplace(points, centring)[0]
-        return self.estimates(points, centring).log_values
+            return self.laplace(points)[0]
+        return self.estimates(points).log_values
 
-    def laplace(
-        self, points: np.ndarray, centring: np.ndarray, gradient: bool = False
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def laplace(self, points: np.ndarray, gradient: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return ln of Laplace's approximation at each point, the inner modes, and the gradients or else zeros."""
         guide, values, slopes = self.method.guide, np.empty(len(points)), np.zeros((len(points), self.dim))
         modes = np.empty((len(points), self.method.split.size))
         for rows in self._batches(len(points)):
-            with self.given(points[rows], centring) as given:
-                found = self.method.mode(given, self.plan.starts(points[rows], centring))
+            with self.given(points[rows]) as given:
+                found = self.method.mode(given, self.plan.starts(given))
                 values[rows], modes[rows] = guide.log_masses(found).sum(axis=1) + found.heights[:, -1], found.centre
                 if gradient and self.dim:
                     slopes[rows] = laplace_slopes(given, guide, found)
         return np.where(values < np.inf, values, -np.inf), modes, slopes
 
-    def _with_slopes(self, points: np.ndarray, centring: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _with_slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log-densities and their gradients.
 
         A frozen marginal takes forward differences where there is no gradient, or where it is NaN, as under a `where`.
         """
         if self.method.differentiable(self.plan.rules):
-            found = self.estimates(points, centring, gradient=True)
+            found = self.estimates(points, gradient=True)
             values, slopes = found.log_values, cast(np.ndarray, found.slopes)
         elif self.method.all_grids(self.plan.rules):
-            values, slopes = self._values(points, centring), np.full((len(points), self.dim), np.nan)
+            values, slopes = self._values(points), np.full((len(points), self.dim), np.nan)
         else:
-            values, _, slopes = self.laplace(points, centring, gradient=True)
+            values, _, slopes = self.laplace(points, gradient=True)
         if self.frozen and (rows := (values > -np.inf) & np.isnan(slopes).any(axis=1)).any():
-            ahead = self._values(np.vstack(points[rows, None] + _STEP * np.eye(self.dim, points.shape[1])), centring)
+            ahead = self._values(np.vstack(points[rows, None] + _STEP * np.eye(self.dim, points.shape[1])))
             slopes[rows] = (ahead.reshape(-1, self.dim) - values[rows, None]) / _STEP
         return values, slopes

@@ -17,7 +17,7 @@ from evidencecv.latents.guide import CENTRED, EXACT, MOST_STEPS, Gaussians, Guid
 from evidencecv.latents.indexing import places_among_equals, summed
 from evidencecv.latents.modes import has_other_modes, modes_of_units, starts_of
 from evidencecv.latents.nodes import Estimates, Generators, Rules, corrected, log_totals, pick, place, shares_of
-from evidencecv.latents.plan import Plan
+from evidencecv.latents.plan import Plan, moves
 from evidencecv.latents.slopes import mean_slopes
 from evidencecv.latents.splits import MOST_IN_A_UNIT, SURELY_EFFECTS
 from evidencecv.latents.tree import Tree
@@ -113,7 +113,7 @@ class Nested:
         """Return the estimates at the points of `given`, with climbs that begin at `start`."""
         found = [self._modes(given, start, state, plan.modes) for state in range(len(self.states))]
         if plan.skew is not None and (len(plan.rules) > 1 or not plan.rules[0].grid):  # a lone grid needs no shift
-            skew = plan.skew + plan.skew_moves(given.outer, given.centring)
+            skew = plan.skew + moves(plan.skew_drift, given)
             found = [[self.guide.shifted(mode, skew, plan.stretch) for mode in modes] for modes in found]
         return self.around(given, found, plan.rules, generators, gradient)
 

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from evidencecv.latents.conditional import Given
 from evidencecv.latents.nodes import Rules
 
 _FURTHEST = 4.0  # posterior standard deviations; further out, the predicted move shrinks back towards zero
@@ -52,13 +53,9 @@ class Plan:
     skew_drift: Drift | None = None
     stretch: np.ndarray | None = None  # (inner,): from `Guide.stretches`; it goes with a `skew`
 
-    def starts(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray:
+    def starts(self, given: Given) -> np.ndarray:
         """Return where the inner climbs start: (points, inner) with a drift, or else (inner,) for all the points."""
-        return self.start + self.drift.at(points) if self.drift and not centring.any() else self.start
-
-    def skew_moves(self, points: np.ndarray, centring: np.ndarray) -> np.ndarray | float:
-        """Return what is added to `skew` at each point: (points, inner) with a drift, or else zero."""
-        return self.skew_drift.at(points) if self.skew_drift and not centring.any() else 0.0
+        return self.start + moves(self.drift, given)
 
     @cached_property
     def digest(self) -> bytes:
@@ -66,3 +63,8 @@ class Plan:
         arrays = [self.start, self.skew, self.stretch, *drifts]
         numbers = b"".join(own.tobytes() for own in arrays if own is not None)
         return hashlib.sha256(repr((self.method, self.rules, self.modes)).encode() + numbers).digest()
+
+
+def moves(drift: Drift | None, given: Given) -> np.ndarray | float:
+    """Return the (points, inner) moves that `drift` predicts at the points of `given`, or zero if it does not hold."""
+    return drift.at(given.outer) if drift and not given.centring.any() else 0.0

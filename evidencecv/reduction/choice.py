@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from math import inf, log1p
-from typing import cast
 
 import numpy as np
 
-from evidencecv.density.budget import Limit, LimitReached
 from evidencecv.density.compiled import MAX_JOINT_DIM
-from evidencecv.density.target import Target, Undefined
+from evidencecv.density.joint import Joint
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.budget import Limit, LimitReached
+from evidencecv.evaluation.problem import Problem
 from evidencecv.latents.incidence import FEWEST_PROBED
 from evidencecv.latents.limits import Obstacle
 from evidencecv.latents.marginal import method_of, methods_of
@@ -57,8 +57,9 @@ class Reducer:
     It remembers the methods that it has tried, so each search needs its own.
     """
 
-    def __init__(self, whole: Target, goal: Goal) -> None:
+    def __init__(self, whole: Problem[Joint], goal: Goal) -> None:
         self.whole, self.goal, self.tol = whole, goal, goal.tol
+        self.compiled = whole.density.compiled
         self.rng = Findings(whole, goal).rng("reduction")
         self._tried: set[int | str] = set()
         self._obstacle = COSTLIER
@@ -80,8 +81,8 @@ class Reducer:
                 return None
             return (yield from self._solve(partial(self.cheapest, joint.cost), self.to_beat(joint.cost)))
         # A ridge waits until after the checks, since the maps that they fit to a population follow most ridges.
-        plain = joint.rival if joint.problem.is_recentred else joint
-        if not plain or plain.problem.is_recentred or joint.cv2 < UNMAPPED:
+        plain = joint.rival if joint.problem.density.is_recentred else joint
+        if not plain or plain.problem.density.is_recentred or joint.cv2 < UNMAPPED:
             return None
         return (yield from self._solve(partial(self.across_a_ridge, plain.modes, joint.cost), joint.cost))
 
@@ -90,9 +91,9 @@ class Reducer:
 
         The result is None if there is no such mode, or if `max_evals` leaves too little to draw around it.
         """
-        if not self._located or (target := self._located[0].target).budget.left < _FEWEST_DRAWS:
+        if not self._located or (problem := self._located[0].problem()).evaluator.left < _FEWEST_DRAWS:
             return None
-        return Findings(target, self.goal, modes=(self._located[1],))
+        return Findings(problem, self.goal, modes=(self._located[1],))
 
     def too_large(self, limit: Limit | None = None) -> ModelError:
         """Return the error for a model that is too large for the joint search. `limit` is any that ended the search."""
@@ -101,13 +102,13 @@ class Reducer:
                 f"{limit.name} ended the run before the model's {self.whole.dim:,} latents were integrated out, so "
                 f"there is no estimate. {limit.remedy}."
             )
-        return self.whole.compiled.too_large(f"they cannot be integrated out ({self.obstacle})")
+        return self.compiled.too_large(f"they cannot be integrated out ({self.obstacle})")
 
     def explanation(self) -> str:
         """Return why a model's many latents were left to the joint search, or an empty string if it has few."""
         if self.whole.dim < _LARGE or not self.whole.searchable:
             return ""
-        sites = sorted(self.whole.compiled.survey.continuous, key=lambda site: -site.size)
+        sites = sorted(self.compiled.survey.continuous, key=lambda site: -site.size)
         names = [site.name for site in sites if site.size >= SURELY_EFFECTS] or [sites[0].name]
         return f"{', '.join(names[:_MOST_NAMED])} not integrated out: {self.obstacle}"
 
@@ -128,7 +129,7 @@ class Reducer:
         except LimitReached as reached:  # the joint search needs less to begin with
             self._obstacle, self._limit = f"{reached.limit.name} left no room for that", reached.limit
         while reduction:
-            for found in solve(Findings(reduction.target, self.goal), partial(self._stop_if_noisy, reduction)):
+            for found in solve(Findings(reduction.problem(), self.goal), partial(self._stop_if_noisy, reduction)):
                 if found.checked and found.cost * reduction.work > _WORTH_LEAVING_AGAIN * to_beat:
                     return None  # the trouble lies in the outer latents
                 if found.rugged and isinstance(reduction.method, Ridge) and _RUGGED_SEARCH * reduction.work > to_beat:
@@ -150,13 +151,15 @@ class Reducer:
         """
         yield from ()
         fitted = found.candidates and not found.checked and found.cv2 > MOST_NOISE and found.best.pilot.ess
-        return found if fitted and reduction.noise(*self._draws(found)) >= MOST_NOISE else None
+        if not fitted:
+            return None
+        too_noisy = replace(reduction, density=found.problem.density).noise(self._draws(found)) >= MOST_NOISE
+        return found if too_noisy else None
 
-    def _draws(self, found: Findings) -> tuple[np.ndarray, np.ndarray]:
-        """Return a few draws of the outer posterior, and their centring."""
+    def _draws(self, found: Findings) -> np.ndarray:
+        """Return a few draws of the outer posterior."""
         pilot = found.best.pilot
-        rows = resampled(pilot.weights, _AUDITED, found.rng("audit"))
-        return pilot.points[rows], cast(Target, found.problem).centring
+        return pilot.points[resampled(pilot.weights, _AUDITED, found.rng("audit"))]
 
     def comes_first(self) -> bool:
         """Return whether to look for structure before any joint map is tried."""
@@ -190,27 +193,27 @@ class Reducer:
 
         It integrates out the site that is most tightly determined by the other latents.
         """
-        compiled = self.whole.compiled
+        compiled = self.compiled
         if (
             not (modes and 1 < self.whole.dim <= _MOST_ON_A_RIDGE)
             or compiled.program.opaque
             or compiled.survey.discrete
-            or self.whole.states.any()
+            or self.whole.coordinates.states.any()
         ):
             return None
-        mode, names = modes[0], compiled.per_coordinate(lambda site: [site.name] * site.size)
+        mode, names = modes[0], self.whole.coordinates.sites
         pinned = _pinned(mode)
         sites = [site for site in compiled.survey.continuous if 0 < site.size <= min(MOST_IN_A_UNIT, len(names) - 1)]
         sites = [site for site in sites if pinned[names == site.name].max(initial=0) > _THIN]
         for site in sorted(sites, key=lambda site: -pinned[names == site.name].max())[:2]:
             with self._noting_obstacles():
                 rules = method_of(compiled, site.name).first_rules()[0]
-                reduction = Reduction(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name], rules))
+                reduction = Reduction.of(self.whole, Plan(site.name, mode.gaussian.mean[names == site.name], rules))
                 if reduction.method.split.terms.by_value:
                     return None
                 points = np.array([each.gaussian.mean for each in modes[:_PAIRS]])[:, names != site.name]
                 if all(reduction.reaches(each.gaussian.mean) for each in modes):
-                    return reduction.tried(points, reduction.target.centring, self.rng, self.tol, to_beat)
+                    return reduction.tried(points, self.rng, self.tol, to_beat)
         return None
 
     def audited(self, reduction: Reduction, found: Findings, to_beat: float) -> Reduction | None:
@@ -219,10 +222,11 @@ class Reducer:
         Otherwise return a finer or another reduction, whose outer latents must be searched afresh, or None.
         """
         with self._noting_obstacles():
-            checked = reduction.checked(*(draws := self._draws(found)), self.rng)
-            if checked is reduction and reduction.noise(*draws) < MOST_NOISE:
+            there, draws = replace(reduction, density=found.problem.density), self._draws(found)
+            checked = there.checked(draws, self.rng)
+            if checked is there and there.noise(draws) < MOST_NOISE:
                 return reduction
-            return checked.refined(*draws, self.tol, to_beat, at_least=reduction.work)
+            return checked.refined(draws, self.tol, to_beat, at_least=reduction.work)
         return self.cheapest(None)
 
     @contextmanager
@@ -236,12 +240,12 @@ class Reducer:
         except (Obstacle, ModelError, np.linalg.LinAlgError) as error:  # the joint search reports a model's own faults
             self._obstacle = str(error).rstrip(".")
         except (TypeError, ValueError, NotImplementedError):
-            if self.whole.compiled.program.has_second_derivatives:
+            if self.compiled.program.has_second_derivatives:
                 raise
             self._obstacle = "JAX has no forward-mode second derivatives of the model"
 
     def _cheapest(self, to_beat: float, most_dense: float) -> Reduction | None:
-        best, options = None, [self._at_best(index) for index in range(len(methods_of(self.whole.compiled)))]
+        best, options = None, [self._at_best(index) for index in range(len(methods_of(self.compiled)))]
         places: dict[Split, Place] = {}
         for option in sorted(options, key=lambda option: option.cost):
             split, bar = option.method.split, best.cost if best else to_beat
@@ -254,16 +258,16 @@ class Reducer:
                 mode, points, plan = places[split] = places.get(split) or option.locate(self.rng)
                 warm = option.with_plan(start=plan.start, drift=plan.drift)
                 self._located = self._located or (warm.with_plan(rules=warm.method.first_rules()[0]), mode)
-                best = warm.tried(points, option.target.centring, self.rng, self.tol, bar)
+                best = warm.tried(points, self.rng, self.tol, bar)
                 self._located = best, mode
         return best
 
     def _at_best(self, index: int) -> Reduction:
         """Return the method's cheapest reduction among its coarsest rules, costed as if they had no noise."""
-        method = method_of(self.whole.compiled, index)
+        method = method_of(self.compiled, index)
         plans = (Plan(index, origin(method.split.size), rules) for rules in method.first_rules())
         return min(
-            (Reduction(self.whole, plan).costed(0.0, self.tol) for plan in plans), key=lambda option: option.cost
+            (Reduction.of(self.whole, plan).costed(0.0, self.tol) for plan in plans), key=lambda option: option.cost
         )
 
 
@@ -273,41 +277,41 @@ def _pinned(mode: Mode) -> np.ndarray:
     return np.linalg.norm(axes, axis=1) * np.linalg.norm(np.linalg.inv(axes), axis=0)
 
 
-def _may_have_structure(target: Target) -> bool:
-    return target.searchable and not _plain_obstacle(target)
+def _may_have_structure(whole: Problem[Joint]) -> bool:
+    return whole.searchable and not _plain_obstacle(whole)
 
 
-def _plain_obstacle(target: Target) -> str:
+def _plain_obstacle(whole: Problem[Joint]) -> str:
     """Return a reason that rules out every method and takes no probing to see, or else an empty string."""
-    sizes = np.array([site.size for site in target.compiled.survey.continuous])
-    if target.compiled.program.opaque:  # a callback has no derivatives, and a while_loop is not safe to batch
+    sizes = np.array([site.size for site in whole.density.compiled.survey.continuous])
+    if whole.density.compiled.program.opaque:  # a callback has no derivatives, and a while_loop is not safe to batch
         return "the model has a Python callback or a while_loop"
-    if target.states.any():
+    if whole.coordinates.states.any():
         return "the model has discrete latents that are drawn"
     if not (sizes >= MANY).any() or sizes[sizes < FEWEST_PROBED].sum() > MOST_OUTER:
         return "they are spread over many small sites, and not sampled as a few arrays"
     return ""
 
 
-def _looks_dense(target: Target) -> bool:
+def _looks_dense(whole: Problem[Joint]) -> bool:
     """Return whether the largest site looks like the coefficients of a regression on many columns.
 
     It does if its prior depends on no other latent, it is not a walk, and a few random pairs of its latents all
     interact in the likelihood, as mixed second differences show. This compiles only what a joint search needs anyway.
     """
-    site = max(target.compiled.survey.continuous, key=lambda site: site.size)
-    if site.dependent or site.steps > 1 or target.budget.room < CHECK_EVALS:
+    site = max(whole.density.compiled.survey.continuous, key=lambda site: site.size)
+    if site.dependent or site.steps > 1 or whole.evaluator.room < CHECK_EVALS:
         return False
-    target.compiled.prepare(gradient=True)
-    rng, names = np.random.default_rng(0), target.compiled.per_coordinate(lambda each: [each.name] * each.size)
+    whole.density.compiled.prepare(gradient=True)
+    rng, names = np.random.default_rng(0), whole.coordinates.sites
     if len(members := np.flatnonzero(names == site.name)) < 2 * _PAIRS:
         return False
-    points = np.tile(0.1 * rng.standard_normal(target.dim), (_PAIRS, 4, 1))
+    points = np.tile(0.1 * rng.standard_normal(whole.dim), (_PAIRS, 4, 1))
     for square, (one, other) in zip(points, rng.choice(members, (_PAIRS, 2), replace=False), strict=True):
         square[[1, 3], one] += 0.5
         square[[2, 3], other] += 0.5
-    values = replace(target, undefined=Undefined()).log_ratio(points.reshape(-1, target.dim)).reshape(_PAIRS, 4)
+    values = whole.raw(points.reshape(-1, whole.dim)).reshape(_PAIRS, 4)
     with np.errstate(invalid="ignore"):
         joined = (np.abs(values @ [1, -1, -1, 1]) > 1e-12 * np.abs(values).max(axis=1)).all()
     with TRACING:
-        return bool(joined) and site.name not in walks_of(terms_of(target.compiled))
+        return bool(joined) and site.name not in walks_of(terms_of(whole.density.compiled))

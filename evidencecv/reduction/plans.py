@@ -4,7 +4,7 @@ The inner integral is a random, unbiased estimate. Its *noise* is the variance o
 draws or grid nodes that it takes at each level of the latents' tree. A reduction is tried where the posterior of its
 outer latents lies, since its noise and work there set the cost of a run. A check that fails raises `Obstacle`.
 
-Throughout, `points` are (n, outer) base normals, and `centring` gives the parameterisation that they are in.
+Throughout, `points` are (n, outer) base normals, in the parameterisation of the reduction's density.
 """
 
 from __future__ import annotations
@@ -17,14 +17,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
+from evidencecv.evaluation.problem import Problem
 from evidencecv.latents.conditional import Given
+from evidencecv.latents.estimated import Estimated
 from evidencecv.latents.limits import Obstacle
-from evidencecv.latents.marginal import Marginal, method_of
+from evidencecv.latents.marginal import Marginal
 from evidencecv.latents.nested import Nested
 from evidencecv.latents.nodes import Rules, log_totals
-from evidencecv.latents.plan import Drift, Plan
-from evidencecv.latents.target import OuterTarget
+from evidencecv.latents.plan import Drift, Plan, moves
 from evidencecv.search.candidates import cubature_gain
 from evidencecv.search.climb import climb
 from evidencecv.search.modes import Mode, approximate
@@ -65,20 +66,30 @@ class Place(NamedTuple):
 class Reduction:
     """A plan, with the work that a whole run on it is predicted to take, in evaluations of the whole model."""
 
-    whole: Target
-    plan: Plan
+    whole: Problem[Joint]
+    density: Estimated
     cost: float = inf
+
+    @classmethod
+    def of(cls, whole: Problem[Joint], plan: Plan) -> Reduction:
+        return cls(whole, Estimated.of(whole.density.compiled, plan))
+
+    @property
+    def plan(self) -> Plan:
+        return self.density.plan
 
     @property
     def method(self) -> Nested:
-        return method_of(self.whole.compiled, self.plan.method)
+        return self.density.method
 
-    @property
-    def target(self) -> OuterTarget:
-        return OuterTarget.under(self.whole, self.plan, self.work)
+    def problem(self) -> Problem[Estimated]:
+        """Return a new problem of the outer latents, non-centred, on the run's runner and budget."""
+        plain = Estimated.of(self.density.compiled, self.plan)
+        density = replace(plain, work=int(self.whole.density.cost * self.work))
+        return density.problem(self.whole.evaluator.runner, self.whole.evaluator.budget)
 
     def with_plan(self, **changes: Any) -> Reduction:
-        return Reduction(self.whole, replace(self.plan, **changes))
+        return Reduction(self.whole, replace(self.density, plan=replace(self.plan, **changes)))
 
     def locate(self, rng: np.random.Generator) -> Place:
         """Return the place of a mode of the outer latents, climbing from near zero.
@@ -91,24 +102,24 @@ class Reduction:
         return self.with_plan(rules=next(grids, self.plan.rules))._located(rng)
 
     def _located(self, rng: np.random.Generator) -> Place:
-        target = self.target.smoothed()
-        self.method.conditional.compile_aside(self.method.nodes(self.plan.rules, 1), target.differentiable)
-        starts = 0.3 * rng.standard_normal((2, target.dim))
-        points, heights = climb(target, starts)
+        problem = self.problem().smoothed()
+        self.method.conditional.compile_aside(self.method.nodes(self.plan.rules, 1), problem.density.differentiable)
+        starts = 0.3 * rng.standard_normal((2, problem.dim))
+        points, heights = climb(problem, starts)
         if heights.max() == -inf:
             raise Obstacle("the likelihood is zero or undefined at the centre of their prior")
         point = points[heights.argmax()]
         warm = self.with_plan(start=self._modes_at(point[None])[0])
-        gaussian = (mode := approximate(warm.target.smoothed(), point, heights.max())).gaussian
-        if target.varies and target.dim * self.method.split.size <= _MOST_IN_A_DRIFT:
+        gaussian = (mode := approximate(warm.problem().smoothed(), point, heights.max())).gaussian
+        if not problem.coordinates.dummy and problem.dim * self.method.split.size <= _MOST_IN_A_DRIFT:
             ahead, behind = (warm._modes_at(point + sign * gaussian.axes.T) for sign in (1, -1))
             warm = warm.with_plan(drift=Drift(point, np.linalg.inv(gaussian.axes).T, (ahead - behind) / 2))
-        noise = _WIDER * rng.standard_normal((_POINTS // 2, target.dim))
+        noise = _WIDER * rng.standard_normal((_POINTS // 2, problem.dim))
         return Place(mode, gaussian.push(np.vstack([noise, -noise]))[0], warm.plan)
 
     def _modes_at(self, points: np.ndarray) -> np.ndarray:
         with self._marginal(len(points)) as marginal:
-            return marginal.laplace(points, self.target.centring)[1]
+            return marginal.laplace(points)[1]
 
     def reaches(self, point: np.ndarray) -> bool:
         """Return whether the inner climb gets within a nat of the density at `point`, a point of the whole model.
@@ -116,28 +127,26 @@ class Reduction:
         The outer latents are held at those of `point`.
         """
         outer = self.method.split.outer
-        with self._given(point[None, outer], self.target.centring) as given:
+        with self._given(point[None, outer]) as given:
             reached = given.whole(self.method.mode(given, self.plan.start).centre)
             return bool(reached > given.whole(np.delete(point, outer)[None]) - 1)
 
-    def tried(
-        self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator, tol: float, to_beat: float
-    ) -> Reduction:
+    def tried(self, points: np.ndarray, rng: np.random.Generator, tol: float, to_beat: float) -> Reduction:
         """Return the reduction once it has been `checked` and `refined`.
 
         Small independent units are checked first, since their number of modes decides their rules. Other modes of a
         field can only rule it out, so that check waits until the field has proved cheap enough.
         """
         if self.method.split.has_small_groups:
-            return self.checked(points, centring, rng).refined(points, centring, tol, to_beat)
-        return self.refined(points, centring, tol, to_beat).checked(points, centring, rng)
+            return self.checked(points, rng).refined(points, tol, to_beat)
+        return self.refined(points, tol, to_beat).checked(points, rng)
 
-    def checked(self, points: np.ndarray, centring: np.ndarray, rng: np.random.Generator) -> Reduction:
+    def checked(self, points: np.ndarray, rng: np.random.Generator) -> Reduction:
         """Return the reduction with room for as many modes as the inner latents have at `points`.
 
         Raise `Obstacle` if their structure does not hold there, or if no rule can sum that many modes.
         """
-        with self._given(points, centring) as given:
+        with self._given(points) as given:
             holds = given.holds(self.plan.start, rng)
             most = max(self.plan.modes, self.method.count_modes(given, self.plan.start) if holds else 1)
         if not holds:
@@ -146,9 +155,7 @@ class Reduction:
             raise Obstacle("they have several modes, and do not fall into small independent units")
         return self if most == self.plan.modes else self.with_plan(modes=most)
 
-    def refined(
-        self, points: np.ndarray, centring: np.ndarray, tol: float, to_beat: float, at_least: float = 0.0
-    ) -> Reduction:
+    def refined(self, points: np.ndarray, tol: float, to_beat: float, at_least: float = 0.0) -> Reduction:
         """Return the reduction with the rules that are cheapest for a whole run.
 
         Each of the coarsest rules is made finer in steps, each time at the level that gains most. Only rules whose
@@ -156,7 +163,7 @@ class Reduction:
         less than `to_beat`.
         """
         best, firsts = replace(self, cost=to_beat), self.method.first_rules(self.plan.modes)
-        skewed = self if all(rules[0].grid for rules in firsts) else self._with_skew(points, centring)
+        skewed = self if all(rules[0].grid for rules in firsts) else self._with_skew(points)
         unskewed = self.with_plan(skew=None, skew_drift=None, stretch=None)
         measured: dict[bool, dict[Rules, float]] = {False: {}, True: {}}
         for first in firsts:
@@ -166,7 +173,7 @@ class Reduction:
             while options := [plain.with_plan(rules=rules) for rules in choices if rules not in noises]:
                 if not (options := [option for option in options if option.costed(0.0, tol).cost < best.cost]):
                     break
-                noises |= {option.plan.rules: option.noise(points, centring) for option in options}
+                noises |= {option.plan.rules: option.noise(points) for option in options}
                 costed = (option.costed(noises[option.plan.rules], tol) for option in options if option.work > at_least)
                 best = min([best, *costed], key=lambda reduction: reduction.cost)
                 costs = {option.plan.rules: option._cost(noises[option.plan.rules], tol) for option in options}
@@ -177,37 +184,38 @@ class Reduction:
         if best.cost >= to_beat:
             too_noisy = min((min(own.values()) for own in measured.values() if own), default=0.0) >= MOST_NOISE
             raise Obstacle("they are too far from Gaussian, given the other latents" if too_noisy else COSTLIER)
-        return best._stretched(points, centring)
+        return best._stretched(points)
 
-    def _stretched(self, points: np.ndarray, centring: np.ndarray) -> Reduction:
+    def _stretched(self, points: np.ndarray) -> Reduction:
         """Return the reduction with the `stretch` that its draws need, if it has any, in the outer latents' tails."""
         if self.plan.skew is None:
             return self
-        if (drift := self.plan.drift) and not centring.any():
+        if (drift := self.plan.drift) and not self.density.is_recentred:
             points = drift.mean + _FAR * np.concatenate(drift.neighbours - drift.mean)
-        with self._given(points, centring) as given:
-            stretch = self.method.guide.stretches(given, self.method.mode(given, self.plan.starts(points, centring)))
-        return replace(self, plan=replace(self.plan, stretch=stretch))
+        with self._given(points) as given:
+            stretch = self.method.guide.stretches(given, self.method.mode(given, self.plan.starts(given)))
+        return replace(self.with_plan(stretch=stretch), cost=self.cost)
 
-    def _with_skew(self, points: np.ndarray, centring: np.ndarray) -> Reduction:
+    def _with_skew(self, points: np.ndarray) -> Reduction:
         """Return the reduction with the skew that its nodes need, and with the skew's drift if the mode has one.
 
         The skew grows with a scale. If it were constant, the weights would have a heavy tail where the scale is large,
         and runs would tend to come out low.
         """
-        plan = replace(self.plan, skew_drift=None)
-        if plan.drift and not centring.any():  # all with one seed, so that their noise cancels
-            ahead, behind = (self._skews(own, centring, [0] * len(own)) for own in plan.drift.neighbours)
-            moves = np.nan_to_num((ahead - behind) / 2, posinf=0.0, neginf=0.0)
-            plan = replace(plan, skew_drift=replace(plan.drift, moves=moves))
-        skews = self._skews(points, centring, range(len(points))) - plan.skew_moves(points, centring)
-        return self.with_plan(skew=np.nan_to_num(np.median(skews, axis=0)), skew_drift=plan.skew_drift)
+        mode_drift, drift = self.plan.drift, None
+        if mode_drift and not self.density.is_recentred:  # all with one seed, so that their noise cancels
+            ahead, behind = (self._skews(own, [0] * len(own), None) for own in mode_drift.neighbours)
+            drift = replace(mode_drift, moves=np.nan_to_num((ahead - behind) / 2, posinf=0.0, neginf=0.0))
+        skews = self._skews(points, range(len(points)), drift)
+        return self.with_plan(skew=np.nan_to_num(np.median(skews, axis=0)), skew_drift=drift)
 
-    def _skews(self, points: np.ndarray, centring: np.ndarray, seeds: Sequence[int]) -> np.ndarray:
-        with self._given(points, centring) as given:
-            return self.method.guide.skews(given, self.method.mode(given, self.plan.starts(points, centring)), seeds)
+    def _skews(self, points: np.ndarray, seeds: Sequence[int], drift: Drift | None) -> np.ndarray:
+        """Return the skew at each point, less the part that `drift` predicts."""
+        with self._given(points) as given:
+            mode = self.method.mode(given, self.plan.starts(given))
+            return self.method.guide.skews(given, mode, seeds) - moves(drift, given)
 
-    def noise(self, points: np.ndarray, centring: np.ndarray) -> float:
+    def noise(self, points: np.ndarray) -> float:
         """Return the variance of ln of the inner integral, averaged over `points`, or inf if it is not finite there.
 
         The integral is seeded by its point, so the repeats are at points that differ in their last bits. Independent
@@ -215,7 +223,7 @@ class Reduction:
         They are not stretched here: that adds little noise, but its tiny weights would mislead `_if_lognormal`.
         """
         with self.with_plan(stretch=None)._marginal(len(points) * _REPEATS) as marginal:
-            found = marginal.estimates(np.vstack(points[:, None] + 1e-13 * np.c_[:_REPEATS]), centring)
+            found = marginal.estimates(np.vstack(points[:, None] + 1e-13 * np.c_[:_REPEATS]))
         values = found.log_values.reshape(len(points), _REPEATS)
         alive = (values > -inf).any(axis=1)
         if not (alive.any() and np.isfinite(values[alive]).all()):
@@ -234,16 +242,16 @@ class Reduction:
 
         The cost is infinite if the noise is too large to judge, or if `max_evals` leaves no room for the plan.
         """
-        budget, nodes = self.whole.budget, self.method.nodes(self.plan.rules, self.plan.modes)
+        budget, nodes = self.whole.evaluator.budget, self.method.nodes(self.plan.rules, self.plan.modes)
         affordable = (_OUTER_EVALS + budget.reserved) * (nodes + _NEWTON_STEPS + 1) < budget.max_evals - budget.used
         return replace(self, cost=self._cost(noise, tol) if noise < MOST_NOISE and affordable else inf)
 
     def _cost(self, noise: float, tol: float) -> float:
         """Return the work of one inner integral, times the integrals that the outer search and the draws take."""
-        dim, overhead = len(self.method.split.outer), _OVERHEAD / (self.whole.cost + _DRAW_OVERHEAD)
+        dim, overhead = len(self.method.split.outer), _OVERHEAD / (self.whole.density.cost + _DRAW_OVERHEAD)
         searching = _EVALS_EACH * (1 + dim) * exp((dim / _MAPPABLE[self.method.differentiable(self.plan.rules)]) ** 2)
         at_best = tail_cv2(dim) / cubature_gain(dim, tail_cv2(dim)) if dim else 0.0  # the outer map's own scatter
-        draws = self.whole.budget.reserved or at_best / tol**2
+        draws = self.whole.evaluator.budget.reserved or at_best / tol**2
         draws += _CAUTION * noise * (1 + min(noise, 1)) / tol**2
         return (self.work + overhead) * (searching + draws)
 
@@ -251,27 +259,27 @@ class Reduction:
     def work(self) -> float:
         """The predicted work of one inner integral, in evaluations of the whole model."""
         method, colours = self.method, self.method.conditional.num_colours
-        cost, dense = self.whole.cost, method.split.num_dense
+        cost, dense = self.whole.density.cost, method.split.num_dense
         rows = 2 * dense * cost / (cost + _DRAW_OVERHEAD + dense**2 / 4)  # a joint map would pay for that matrix too
         step = 1 + colours * (colours + 3) / 2 + rows
         evaluations = method.climbs(self.plan.modes) * _NEWTON_STEPS * step + method.nodes(
             self.plan.rules, self.plan.modes
         )
-        if not self.whole.compiled.program.factorises:
+        if not self.density.compiled.program.factorises:
             return evaluations
         # Factorising a covariance is most of such a model's work, and is done once for all the inner nodes.
-        return 1 + evaluations * min(1.0, method.conditional.single.cost / self.whole.cost)
+        return 1 + evaluations * min(1.0, method.conditional.single.cost / self.whole.density.cost)
 
     @contextmanager
     def _marginal(self, count: int) -> Iterator[Marginal]:
         """Yield a `Marginal` for up to `count` inner integrals, and charge its evaluations to the run's budget."""
-        self.whole.budget.require(max(CHECK_EVALS, count * self.method.most_evals(self.plan.rules, self.plan.modes)))
-        yield (marginal := Marginal(self.whole.compiled, self.plan))
-        self.whole.budget.spend(marginal.count)
+        self.whole.evaluator.require(max(CHECK_EVALS, count * self.method.most_evals(self.plan.rules, self.plan.modes)))
+        yield (marginal := self.density.marginal())
+        self.whole.evaluator.budget.spend(marginal.count)
 
     @contextmanager
-    def _given(self, points: np.ndarray, centring: np.ndarray) -> Iterator[Given]:
-        with self._marginal(len(points)) as marginal, marginal.given(points, centring) as given:
+    def _given(self, points: np.ndarray) -> Iterator[Given]:
+        with self._marginal(len(points)) as marginal, marginal.given(points) as given:
             yield given
 
 

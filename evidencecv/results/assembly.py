@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from evidencecv.cubature.sequential import Replicated
-from evidencecv.density.budget import MAX_TIME
+from evidencecv.density.model_density import ModelDensity
 from evidencecv.density.noise import NOISE_EVALS
+from evidencecv.evaluation.budget import MAX_TIME
 from evidencecv.options import Options
 from evidencecv.results.audit import AUDIT_EVALS, audit
 from evidencecv.results.diagnostics import Diagnostics
@@ -24,7 +25,6 @@ from evidencecv.results.live import Live
 from evidencecv.results.posterior import Posterior
 from evidencecv.results.ranges import range_notes
 from evidencecv.sampling.loop import Run
-from evidencecv.sampling.margins import described
 from evidencecv.sampling.verdict import Assessment
 from evidencecv.search.integrand import Weights
 from evidencecv.tracing.held import labels_of
@@ -41,7 +41,8 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
     then the warning that the error is above `tol`, if it is, and then the notes.
     """
     proposal, integral, assessment, stopped_by = run.proposal, run.integral, run.assessment, run.stopped_by
-    target, summary = proposal.target, assessment.summary
+    density: ModelDensity = proposal.problem.density
+    compiled, budget, summary = density.compiled, proposal.problem.evaluator.budget, assessment.summary
     objections = assessment.objections(_remedy(run, options))
     imprecision = assessment.imprecision(stopped_by, "" if objections else _account(run))
     if limit := proposal.stopped_by:
@@ -60,13 +61,13 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
             "curved ridge, so more may be missing. Reparameterise the model."
         )
     if options.num_samples and summary.draws < options.num_samples:
-        limit = stopped_by or target.budget.evals_limit
+        limit = stopped_by or budget.evals_limit
         objections.append(f"{limit.name} allowed only {summary.draws:,} of the num_samples draws. {limit.remedy}.")
-    survey = target.compiled.survey
-    slips, notes = missing_data(target.compiled.pointwise.model, survey.sites, bool(survey.observed))
+    survey = compiled.survey
+    slips, notes = missing_data(compiled.pointwise.model, survey.sites, bool(survey.observed))
     objections = [*survey.slips, *slips, *objections]
-    labels = labels_of(target.compiled.recipe[0])
-    notes += [*survey.notes, *target.compiled.pointwise.model.notes, *labels.notes(survey.observed)]
+    labels = labels_of(compiled.recipe[0])
+    notes += [*survey.notes, *compiled.pointwise.model.notes, *labels.notes(survey.observed)]
     if summary.negative:
         notes.append("The controls gave a negative estimate of Z, so the plain average of the weights is reported.")
     for margin in assessment.margins:
@@ -87,7 +88,7 @@ def assemble(run: Run, options: Options) -> tuple[Evidence, float]:
         assessment.std_error,
         not (objections or imprecision),
         objections + imprecision + notes,
-        target.budget.evaluations,
+        budget.used,
         _diagnostics(replace(run, assessment=assessment)),
         draws=draws,
         source=live,
@@ -111,7 +112,7 @@ def _remedy(run: Run, options: Options) -> str:
     if options.proposal == "prior":
         return 'The data are too informative for prior draws: use proposal="auto".'
     limit = run.proposal.stopped_by or run.stopped_by
-    if reason := run.proposal.target.compiled.pointwise.not_summed:
+    if reason := run.proposal.problem.density.compiled.pointwise.not_summed:
         return f"{limit.remedy}. {reason}" if limit else reason
     first = f"{limit.remedy}, give" if limit else "Raise num_samples, give" if options.num_samples else "Give"
     return f"{first} MCMC draws as `posterior=`, or reparameterise the model."
@@ -119,7 +120,7 @@ def _remedy(run: Run, options: Options) -> str:
 
 def _account(run: Run) -> str:
     """Return a sentence on how much of the limit the search used, and about how much more the draws need."""
-    proposal, budget = run.proposal, run.proposal.target.budget
+    proposal, budget = run.proposal, run.proposal.problem.evaluator.budget
     growth = max(run.assessment.shortfall - 1, 0.1)
     if run.stopped_by is MAX_TIME:
         more = growth * (budget.seconds - proposal.seconds)
@@ -129,7 +130,7 @@ def _account(run: Run) -> str:
         )
     more = growth * run.integral.draws * proposal.evals_per_draw
     return (
-        f"The search took {proposal.spent[1]:,} of the {budget.evaluations:,} evaluations, and the draws need about "
+        f"The search took {proposal.spent[1]:,} of the {budget.used:,} evaluations, and the draws need about "
         f"{_rounded(more)} more. "
     )
 
@@ -141,32 +142,36 @@ def _rounded(amount: float) -> str:
 
 def _noise(run: Run) -> list[str]:
     """Return an objection if the log-likelihood is noisy at the heaviest draw, or could not be tested there."""
-    target, (points, log_weights) = run.proposal.target, run.integral.heaviest
+    problem, (points, log_weights) = run.proposal.problem, run.integral.heaviest
     noise, point = run.noise, points[log_weights.argmax()]
     if np.isnan(noise):
-        return [f"{target.budget.evals_limit.name} left no room to test the likelihood for rounding noise."]
+        return [f"{problem.evaluator.budget.evals_limit.name} left no room to test the likelihood for rounding noise."]
     message = (
         "The log-likelihood is noise, of about {:.2g} nats, at {}, where the weight is largest. Write it in a stabler "
         "form, tighten its solver's tolerance, or keep the priors from such values."
     )
-    return [message.format(noise, described(target, point))] if noise else []
+    return [message.format(noise, problem.density.describe(point))] if noise else []
 
 
 def _diagnostics(run: Run) -> Diagnostics:
     proposal, integral, integrand = run.proposal, run.integral, run.proposal.candidate.integrand
-    target, found = proposal.target, proposal.found
-    labels = [*target.labels, "(component)"]  # the latent that each coordinate of the cube chiefly moves
+    problem, found = proposal.problem, proposal.found
+    density, budget = problem.density, problem.evaluator.budget
+    labels = [
+        *problem.coordinates.labels.tolist(),
+        "(component)",
+    ]  # the latent that each coordinate of the cube chiefly moves
     if isinstance(integrand, Weights) and integrand.smooth:
-        labels = [labels[j] for j in target.order]
+        labels = [labels[j] for j in problem.coordinates.order]
     return Diagnostics(
         **drawn(integral, run.assessment),
         route=proposal.route,
-        dim=target.compiled.dim,
-        num_fit_evals=target.budget.evaluations - integral.draws * proposal.evals_per_draw,
-        seconds=target.budget.seconds,
+        dim=density.compiled.dim,
+        num_fit_evals=budget.used - integral.draws * proposal.evals_per_draw,
+        seconds=budget.seconds,
         control_shares={tuple(labels[j] for j in key): share for key, share in integral.shares().items()},
         evals_per_draw=proposal.evals_per_draw,
-        integrated_out=target.integrated_out,
+        integrated_out=density.integrated_out,
         not_integrated_out=found.not_reduced,
         num_starts=found.starts,
         num_modes=len(found.modes),

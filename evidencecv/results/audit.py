@@ -3,9 +3,9 @@
 The run integrates a rewritten model, and a fault in the rewriting would bias ln Z without showing in the weights. The
 same draws also reveal indices past the end of an array, masked latents that are still used, and large rounding errors.
 
-Throughout, `ours` is the "audit" entry of `Pointwise.inspect`, whose "claims" are the compiled log-density terms by site.
-`theirs` is the output of `density.reference.checked_reference`. Their arrays have a row for each draw, with the prior
-draws first. A model with no latents has only one row in `theirs`.
+Throughout, `ours` is the "audit" entry of `Pointwise.inspect`, whose "claims" are the compiled terms by site. `theirs`
+is the output of `density.reference.checked_reference`. Their arrays have a row for each draw, with the prior draws
+first. A model with no latents has only one row in `theirs`.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.faults import reference_data
-from evidencecv.density.pointwise import AS_ZERO
 from evidencecv.density.rounding import UNIT_ROUNDOFF
 from evidencecv.density.summation import eliminations_differ
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.density import AS_ZERO
 from evidencecv.results.observations import Observations
 from evidencecv.sampling.loop import Run
 from evidencecv.sampling.verdict import MOST_UNSURE
@@ -68,18 +68,18 @@ def audit(run: Run, doubted: bool) -> Audit:
     `doubted` says that the result is already unreliable. The likelihood is then not evaluated again if it calls Python
     or if time has run out, and only the record of the data is returned.
     """
-    target = run.proposal.target
-    compiled = target.compiled
+    density, budget = run.proposal.problem.density, run.proposal.problem.evaluator.budget
+    compiled = density.compiled
     try:
-        if doubted and (compiled.program.calls_python or target.budget.out_of_time):
+        if doubted and (compiled.program.calls_python or budget.out_of_time):
             return Audit([], Observations.of(reference_data(compiled), compiled.survey))
         points, recorded = _points(run)
-        ours = target.inspect("audit", points, np.linspace(0.1, 0.9, len(points)))
+        ours = density.inspect("audit", points, np.linspace(0.1, 0.9, len(points)))
         latents = {name: value.astype(float) for name, value in ours["latents"].items()}
         theirs = compiled.reference.run(latents, _NO_CENTRING, size=1)
     except ModelError as error:
         return Audit([f"The density could not be compared with NumPyro's, for {error}"], Observations({}))
-    target.budget.spend_whole(len(points) + (len(points) if latents else 1) * (2 if theirs["strayed"] else 1))
+    budget.spend(len(points) + (len(points) if latents else 1) * (2 if theirs["strayed"] else 1))
     objections, notes = [*_mismatches(ours, theirs, recorded), *_stray_reads(compiled, theirs)], []
     if names := _masked_dependents(run, latents, theirs, discrete=False):
         objections.append(_MASKED_VALUES.format(*names))
@@ -187,8 +187,8 @@ def _masked_dependents(
     Dependence is found by changing those entries and evaluating the model again. `discrete` selects the discrete
     latents or the continuous ones. Return None if no site depends on them.
     """
-    target, moved = run.proposal.target, {}
-    for name, site in target.compiled.survey.sites.items():
+    compiled, moved = run.proposal.problem.density.compiled, {}
+    for name, site in compiled.survey.sites.items():
         flat = site.flat is not None or (site.integer and site.masked)
         if site.integer == discrete and not (flat or site.idle or theirs["counted"][name].all()):
             value = latents[name]
@@ -196,8 +196,8 @@ def _masked_dependents(
             moved[name] = np.where(theirs["counted"][name], value, other)
     if not moved:
         return None
-    after = target.compiled.reference.run(latents | moved, _NO_CENTRING, size=1)
-    target.budget.spend_whole(2 * _EACH * (2 if after["strayed"] else 1))
+    after = compiled.reference.run(latents | moved, _NO_CENTRING, size=1)
+    run.proposal.problem.evaluator.budget.spend(2 * _EACH * (2 if after["strayed"] else 1))
     names = _moved(theirs["totals"], after["totals"])
     return (", ".join(map(repr, moved)), ", ".join(map(repr, names))) if names else None
 

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.effort import Effort
 from evidencecv.density.replication import replicate
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.effort import Effort
 from evidencecv.results.expectation import weighted_mean
 from evidencecv.results.live import Live
 from evidencecv.results.posterior import Posterior, Sites
@@ -42,7 +42,7 @@ class Likelihood:
 
     @property
     def compiled(self) -> CompiledModel:
-        return self.live.target.compiled
+        return self.live.density.compiled
 
     @cached_property
     @tolerates_underflow
@@ -55,7 +55,7 @@ class Likelihood:
         if not self.live.records_likelihoods:
             if self.live.has_changed():
                 return np.nan
-            if (count := _EVALUATED.at(self.live.target.cost)) < len(rows):
+            if (count := _EVALUATED.at(self.live.density.cost)) < len(rows):
                 rows = resampled(weights / weights.sum(), count, np.random.default_rng(0))
                 return float(self.live.log_likelihoods(draws, rows).mean())
         return float(weighted_mean(self.posterior, self.live.log_likelihoods(draws, rows)).value)

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from evidencecv.cubature.sequential import NUM_REPLICATES
-from evidencecv.density.target import Target
+from evidencecv.density.model_density import ModelDensity
 from evidencecv.errors import ModelError, warn
 from evidencecv.results.draws import Draws
 from evidencecv.search.integrand import Integrand, Weights
@@ -38,18 +38,20 @@ class Live:
         It uses none of the run's workers and has none of its limits. But if a draw takes several evaluations, as an
         annealed chain does, one request gets no more draws than the run took.
         """
-        detached = replace(integrand, problem=integrand.problem.detached())
+        density = integrand.problem.density
+        _ = density.inspection  # traced now, since the model's code or data may change later
+        detached = replace(integrand, problem=density.problem())
         rows = np.argsort(-kept.log_weights)[:_KNOWN]
         known = kept.points[rows], kept.log_weights[rows]
         return cls(detached, draws if integrand.evals_per_draw > 1 else np.inf, known, kept.scores.shape[1])
 
     @property
-    def target(self) -> Target:
-        return cast(Target, self.integrand.problem)
+    def density(self) -> ModelDensity:
+        return self.integrand.problem.density
 
     @property
     def latents(self) -> Collection[str]:
-        return self.target.compiled.survey.sites
+        return self.density.compiled.survey.sites
 
     def draw(self, count: int, seed: int) -> Draws:
         count = int(min(count, self.most))
@@ -61,11 +63,11 @@ class Live:
         return Draws(cube, normals, log_weights, np.arange(count) % NUM_REPLICATES)
 
     def values(self, normals: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-        target = self.target
-        opaque = target.compiled.program.calls_python and not target.integrated_out
-        if opaque and target.compiled.inspection(target.centring).program("values").calls_python and self.has_changed():
+        density = self.density
+        opaque = density.calls_python and not density.integrated_out
+        if opaque and density.inspection.program("values").calls_python and self.has_changed():
             raise ModelError(f"{_CHANGED}, and some sites are computed by it. Restore it, or estimate again.")
-        return target.values(*self._split(normals, seed))
+        return density.complete(*self._split(normals, seed))
 
     @property
     def records_likelihoods(self) -> bool:
@@ -73,20 +75,20 @@ class Live:
 
         It cannot if the weight comes from a chain, or if latents were summed or integrated out.
         """
-        target = self.target
-        return isinstance(self._weights, Weights) and not (target.integrated_out or target.compiled.survey.discrete)
+        density = self.density
+        return isinstance(self._weights, Weights) and not (density.integrated_out or density.compiled.survey.discrete)
 
     def log_likelihoods(self, draws: Draws, rows: np.ndarray) -> np.ndarray:
         """Return the log-likelihood at these `rows` of `draws`: from their weights, or else by evaluation."""
-        target, weights, (normals, levels) = self.target, self._weights, self._split(draws.scores[rows], 0)
+        density, weights, (normals, levels) = self.density, self._weights, self._split(draws.scores[rows], 0)
         if not (self.records_likelihoods and isinstance(weights, Weights)):
-            return target.inspect("likelihood", normals, levels)
+            return density.inspect("likelihood", normals, levels)
         log_proposal = weights.transport.draw(draws.points[rows, : weights.transport.cube_dim])[1]
         return (
             draws.log_weights[rows]
             + log_proposal
             - log_standard_normal(normals)
-            - target.inspect("prior", normals, levels)
+            - density.inspect("prior", normals, levels)
         )
 
     @property
@@ -95,7 +97,7 @@ class Live:
         return self.integrand
 
     def _split(self, normals: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the target's base normals, and for each row a uniform number that draws its discrete latents."""
+        """Return the density's base normals, and for each row a uniform number that draws its discrete latents."""
         return normals, np.random.default_rng(seed).random(len(normals))
 
     def has_changed(self) -> bool:
@@ -104,7 +106,7 @@ class Live:
         The rest of the model was compiled, and cannot change. A random callback does not count as changed, and is
         recognised because it also differs between two calls now.
         """
-        if not self.target.compiled.program.calls_python:
+        if not self.density.calls_python:
             return False
         now = self.integrand(self.known[0])[0]
         return not np.allclose(now, self.known[1], 1e-9, 1e-6) and np.array_equal(now, self.integrand(self.known[0])[0])

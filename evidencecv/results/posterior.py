@@ -17,6 +17,7 @@ import numpy as np
 from evidencecv.errors import warn
 from evidencecv.results.draws import Draws, Source
 from evidencecv.settings import tolerates_underflow
+from evidencecv.tracing.containers import is_key
 
 Sites = dict[str, np.ndarray]
 
@@ -185,8 +186,7 @@ def generator(seed: Any) -> np.random.Generator:
     """Return a NumPy generator for a user's `seed`, which may also be a JAX key."""
     try:
         if isinstance(seed, jax.Array):
-            is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
-            seed = np.ravel(jax.random.key_data(seed) if is_key else seed).tolist()
+            seed = np.ravel(jax.random.key_data(seed) if is_key(seed) else seed).tolist()
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise ValueError(f"`seed` is {seed!r}. Pass a non-negative integer or a JAX key.") from error

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 from evidencecv.density.zeros import OUT_OF_RANGE, out_of_range
 from evidencecv.sampling.loop import Run
-from evidencecv.sampling.margins import described
 
 _TRIED = 16  # draws of zero likelihood whose cause is looked for
 _REMARKABLE = 0.002  # the share of the draws that must be out of range for a warning
@@ -15,21 +14,24 @@ _REMARKABLE = 0.002  # the share of the draws that must be out of range for a wa
 
 def range_notes(run: Run) -> list[str]:
     """Return a warning if the region holds a remarkable share of the prior's draws, or of the final ones."""
-    target, prior, (_, points, log_weights, _) = run.proposal.target, run.proposal.found.prior, run.integral.kept
-    if not target.compiled.program.tests_ranges:
+    density, evaluator = run.proposal.problem.density, run.proposal.problem.evaluator
+    if not density.compiled.program.tests_ranges:
         return []
+    prior, (_, points, log_weights, _) = run.proposal.found.prior, run.integral.kept
+    whole = Joint(density.compiled, density.embedded(density.centring))
     samples = {
-        "on about {:.2g}% of the prior": target.zeros(prior.points, prior.log_weights),
-        "at {:.2g}% of the draws around the posterior": target.zeros(points, log_weights),
+        "on about {:.2g}% of the prior": density.zeros(prior.points, prior.log_weights, evaluator),
+        "at {:.2g}% of the draws around the posterior": density.zeros(points, log_weights, evaluator),
     }
-    for where, (zeros, centring, share) in samples.items():
-        if share < _REMARKABLE or not target.affords(2 * _TRIED):
+    for where, (zeros, share) in samples.items():
+        if share < _REMARKABLE or not evaluator.affords(2 * _TRIED):
             continue
-        target.budget.spend_whole(2 * len(tried := zeros[:_TRIED]))
-        marks = out_of_range(target.compiled, tried, centring)
+        tried = zeros[:_TRIED]
+        evaluator.budget.spend(2 * len(tried))
+        marks = out_of_range(whole.compiled, tried, whole.centring)
         outside = np.any([np.zeros(len(tried)), *marks.values()], axis=0)
         if (share := share * outside.mean()) >= _REMARKABLE:
-            example = described(Target.of(target.compiled).with_centring(centring), tried[outside.argmax()])
+            example = whole.describe(tried[outside.argmax()])
             return [
                 f"Site {', '.join(map(repr, marks))} has {OUT_OF_RANGE}, {where.format(100 * share)}, for example at "
                 f"{example}. The likelihood is zero there, and the prior is not renormalised. If that is not meant, "

@@ -16,8 +16,9 @@ import numpy as np
 
 from evidencecv.cubature.sequential import Replicated
 from evidencecv.density.compiled import CompiledModel, Restart
-from evidencecv.density.target import Target
+from evidencecv.density.model_density import ModelDensity
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.problem import Problem
 from evidencecv.options import Options
 from evidencecv.results.assembly import assemble, drawn, with_posterior
 from evidencecv.results.draws import Draws
@@ -50,7 +51,7 @@ class Inside:
     """
 
     whole: Integrand
-    problem: Target
+    problem: Problem[ModelDensity]
 
     @property
     def dim(self) -> int:
@@ -71,7 +72,8 @@ class Inside:
     def __call__(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_weights, normals = replace(self.whole, problem=self.problem)(cube[:, :-1])  # type: ignore[type-var]
         if (alive := log_weights > -np.inf).any():
-            log_weights[alive] += self.problem.values(normals[alive], cube[alive, -1], [REGION_WEIGHT])[REGION_WEIGHT]
+            found = self.problem.density.complete(normals[alive], cube[alive, -1], [REGION_WEIGHT])
+            log_weights[alive] += found[REGION_WEIGHT]
         return log_weights, np.column_stack([normals, cube[:, -1]])
 
 
@@ -98,7 +100,7 @@ class _LiveInside(Live):
         found = super().log_likelihoods(draws, rows)
         if self.records_likelihoods:
             return found
-        return found + self.target.values(*self._split(draws.scores[rows], 0), [REGION_WEIGHT])[REGION_WEIGHT]
+        return found + self.density.complete(*self._split(draws.scores[rows], 0), [REGION_WEIGHT])[REGION_WEIGHT]
 
 
 def within_the_region(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Evidence | Restart:
@@ -108,16 +110,16 @@ def within_the_region(proposal: Proposal, options: Options, seed: np.random.Seed
     may use half of the evaluations that are left, and the draws in the region get the rest.
     """
     trial_seed, whole_seed, inside_seed = seed.spawn(3)
-    budget, share = proposal.target.budget.of_the_run, _share_inside(proposal, np.random.default_rng(trial_seed))
+    budget, share = proposal.problem.evaluator.budget, _share_inside(proposal, np.random.default_rng(trial_seed))
     if isinstance(share, Restart):
         return share
-    with budget.holding(budget.held + min(budget.left, 2**62) // 2):
+    with budget.holding(budget.held + min(budget.left(), 2**62) // 2):
         if isinstance(run := integrate(proposal, options, whole_seed), Restart):
             return run
-    inside = Inside(run.proposal.candidate.integrand, run.proposal.target)
+    inside = Inside(run.proposal.candidate.integrand, run.proposal.problem)
     with budget.for_checks():
         whole, rounding = assemble(run, options)
-        if inside.problem.budget.left < inside.evals_per_draw:
+        if inside.problem.evaluator.left < inside.evals_per_draw:
             raise ValueError(f"max_evals={options.max_evals:,} leaves no room for a draw in the region. Raise it.")
         part = _integrate(inside, run, options, inside_seed, whole._sound and share > 0)
     integral, assessment, stopped_by = part.integral, part.assessment, part.stopped_by
@@ -127,7 +129,7 @@ def within_the_region(proposal: Proposal, options: Options, seed: np.random.Seed
         objections.append(f"{stopped_by.name} allowed only {integral.draws:,} of the num_samples draws.")
     if assessment.too_unsure and whole._sound:
         objections.append("The region may hold the part of the posterior that is in doubt.")
-    fit_evals = budget.evaluations - integral.draws * whole.diagnostics.evals_per_draw
+    fit_evals = budget.used - integral.draws * whole.diagnostics.evals_per_draw
     found = replace(whole.diagnostics, **drawn(integral, assessment), num_fit_evals=fit_evals, seconds=budget.seconds)
     reliable = whole._sound and not (objections or imprecision)
     # If `whole` is imprecise, its first warning says so. That is about another integral's error, and is dropped.
@@ -138,7 +140,7 @@ def within_the_region(proposal: Proposal, options: Options, seed: np.random.Seed
         std_error=assessment.std_error,
         reliable=reliable,
         warnings=objections + imprecision + notes if whole._sound else whole.warnings,
-        num_evals=budget.evaluations,
+        num_evals=budget.used,
         diagnostics=replace(found, control_shares={}),
         _replicates=integral.num_replicates,
         _imprecise=whole._sound and not (objections or reliable),
@@ -152,15 +154,16 @@ def _share_inside(proposal: Proposal, rng: np.random.Generator) -> float | Resta
 
     If the share is too small, and a steeper tilt is possible, return a `Restart` with that tilt instead.
     """
-    target, pilot = proposal.target, proposal.candidate.pilot
+    density, budget = proposal.problem.density, proposal.problem.evaluator.budget
+    pilot = proposal.candidate.pilot
     if not pilot.ess:
         return 0.0
     points = pilot.points[resampled(pilot.weights, _TRIED, rng)]
-    found = target.values(points, rng.random(_TRIED), [REGION_WEIGHT, CLEARANCES])
-    share, compiled = effective_size(normalised(found[REGION_WEIGHT])) / _TRIED, target.compiled
+    found = density.complete(points, rng.random(_TRIED), [REGION_WEIGHT, CLEARANCES])
+    share, compiled = effective_size(normalised(found[REGION_WEIGHT])) / _TRIED, density.compiled
     model, data, exact, amendments = compiled.recipe
     assert isinstance(model, InRegion)
-    if share < _LEAST_SHARE and not exact and amendments.count < _MOST_TILTS and target.budget.can_restart:
+    if share < _LEAST_SHARE and not exact and amendments.count < _MOST_TILTS and budget.can_restart:
         tilted = replace(model, slopes=_slopes(found[CLEARANCES], model.slopes))
         with suppress(ModelError):  # the tilt may tie discrete latents together, beyond what can be summed
             return Restart(CompiledModel(tilted, data, exact, replace(amendments, count=amendments.count + 1)))
@@ -193,7 +196,7 @@ def _integrate(inside: Inside, whole: Run, options: Options, seed: np.random.See
     for run in draw_in_rounds(whole.proposal, inside, assess, options, seed, width):
         poor = run.assessment.summary.effective_size < FEWEST_EFFECTIVE or not whole.assessment.shortfall <= 1
         if not run.ended and (run.assessment.too_unsure or (poor and not promising)):
-            return replace(run, stopped_by=inside.problem.budget.tightest)
+            return replace(run, stopped_by=inside.problem.evaluator.tightest)
     return run
 
 

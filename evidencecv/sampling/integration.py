@@ -41,24 +41,24 @@ _MOST_IN_A_TAIL = 0.1  # nats. A refit that raises ln Z by more has found a regi
 
 def integrate(proposal: Proposal, options: Options, seed: np.random.SeedSequence) -> Run | Restart:
     """Return the finished run, or a `Restart` if the model has to be amended first."""
-    target, budget = proposal.target, proposal.target.budget
-    target.compile_checks(target.checks())
+    problem, evaluator = proposal.problem, proposal.problem.evaluator
+    problem.density.prepare_checks()
     widenings, searches, may_be_quiet = _MOST_WIDENINGS, _MOST_SEARCHES, True
     while True:
         integrand, assess = proposal.candidate.integrand, partial(_assess, proposal, options)
-        for run in draw_in_rounds(proposal, integrand, assess, options, seed.spawn(1)[0], target.dim):
+        for run in draw_in_rounds(proposal, integrand, assess, options, seed.spawn(1)[0], problem.dim):
             assessment, summary, each = run.assessment, run.assessment.summary, integrand.evals_per_draw
             if restart := next(filter(None, (margin.restart for margin in assessment.margins)), None):
                 return restart
             remaining = summary.draws * (assessment.shortfall - 1) * each
             collapsed = summary.effective_size < FEWEST_EFFECTIVE and summary.draws * each >= _HOPELESS_AFTER
-            if may_be_quiet and not run.ended and summary.leverage > options.tol and budget.room > NOISE_EVALS:
-                may_be_quiet = not noise_at(target, _heaviest_point(run))
-                if not may_be_quiet and (restart := without_noise(target, _heaviest_point(run))):
+            if may_be_quiet and not run.ended and summary.leverage > options.tol and evaluator.room > NOISE_EVALS:
+                may_be_quiet = not noise_at(problem, _heaviest_point(run))
+                if not may_be_quiet and (restart := without_noise(problem, _heaviest_point(run))):
                     return restart
             other: Proposal | Restart | None = None
             resolved = np.spacing(abs(summary.log_value)) < options.tol  # otherwise no proposal can beat rounding
-            if not run.ended and resolved and proposal.candidate.direct and target.searchable and budget.may_fit:
+            if not run.ended and resolved and proposal.candidate.direct and problem.searchable and evaluator.may_fit:
                 if widenings and assessment.awaits_tail and (other := _widened(run, remaining)):
                     widenings -= 1
                 elif searches and (feared := _surprise(run, remaining)):
@@ -69,8 +69,8 @@ def integrate(proposal: Proposal, options: Options, seed: np.random.SeedSequence
             if other:
                 proposal = other
                 break
-            if not run.ended and collapsed and remaining > 2 * budget.room:
-                return _ended(replace(run, stopped_by=budget.tightest))
+            if not run.ended and collapsed and remaining > 2 * evaluator.room:
+                return _ended(replace(run, stopped_by=evaluator.tightest))
         else:
             return _ended(run)
 
@@ -91,13 +91,13 @@ def _ended(run: Run) -> Run | Restart:
 
     A run that has already failed is not tested if it is out of time, or if it calls Python, which may be slow.
     """
-    target, point = run.proposal.target, _heaviest_point(run)
+    problem, point = run.proposal.problem, _heaviest_point(run)
     failed = run.proposal.stopped_by or run.assessment.objections("")
-    if failed and (target.compiled.program.calls_python or target.budget.out_of_time):
+    if failed and (problem.density.calls_python or problem.evaluator.budget.out_of_time):
         return run
-    with target.budget.of_the_run.for_checks():
-        noise = noise_at(target, point)
-    return (without_noise(target, point) if noise > 0 else None) or replace(run, noise=noise)
+    with problem.evaluator.budget.for_checks():
+        noise = noise_at(problem, point)
+    return (without_noise(problem, point) if noise > 0 else None) or replace(run, noise=noise)
 
 
 def _heaviest_point(run: Run) -> np.ndarray:
@@ -121,7 +121,7 @@ def _widened(run: Run, remaining: float) -> Proposal | Restart | None:
     to have missed much of the posterior is returned whatever it costs, and marked `unsettled`.
     """
     found, old = _with_heaviest_draws(run), run.proposal.candidate
-    remaining = min(remaining, found.problem.evaluator.evals_in_time)
+    remaining = min(remaining, found.problem.evaluator.left_in_time)
     if (new := with_best_tails(found, old, remaining)) is old:
         before, heaviest = len(found.candidates), found.references[-1].points
         if isinstance(ended := follow(reach_further(found, old, heaviest, remaining), found), Restart):
@@ -140,10 +140,10 @@ def _surprise(run: Run, remaining: float) -> float:
 
     The draws must first have used up the evaluations that were forecast for them.
     """
-    proposal, draws, budget = run.proposal, run.integral.draws, run.proposal.target.budget
+    proposal, draws = run.proposal, run.integral.draws
     predicted = proposal.found.cost_of(proposal.candidate)
     feared = max(remaining, _OVERDUE * draws * run.assessment.awaits_missed_mass)
-    worth_it = max(_SURPRISE * predicted, _WORTH_SEARCHING * (budget.used - budget.before_restart))
+    worth_it = max(_SURPRISE * predicted, _WORTH_SEARCHING * proposal.problem.evaluator.used)
     return feared if draws >= predicted and worth_it < feared < np.inf else 0.0
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from evidencecv.cubature.blind_spots import MOST_PROBED_DIM, num_probes
 from evidencecv.cubature.sequential import Replicated, Rule, default_basis
-from evidencecv.density.budget import MAX_TIME, Limit
-from evidencecv.density.effort import FIRST_DRAWS
+from evidencecv.evaluation.budget import MAX_TIME, Limit
+from evidencecv.evaluation.effort import FIRST_DRAWS
 from evidencecv.execution.threads import threaded_map
 from evidencecv.options import Options
 from evidencecv.sampling.proposal import Proposal
@@ -50,30 +50,32 @@ def draw_in_rounds(
     """Yield the run after each round of draws. The last one has `ended` set.
 
     Args:
-        proposal: The frozen proposal, whose target holds the budget.
+        proposal: The frozen proposal, whose problem holds the budget.
         integrand: The proposal's own integrand, or one that is built on it.
         assess: Judges the integral so far. Its `shortfall` decides whether to stop, and sizes the next round.
         options: The options of the run.
         seed: Seeds the points.
         width: How many numbers the integrand returns with each draw, to be kept beside its weight.
     """
-    target, budget, each = proposal.target, proposal.target.budget, integrand.evals_per_draw
-    most = min(options.num_samples or np.inf, budget.room / each, 2**62)
+    problem, each = proposal.problem, integrand.evals_per_draw
+    evaluator, budget = problem.evaluator, problem.evaluator.budget
+    most = min(options.num_samples or np.inf, evaluator.room / each, 2**62)
     fewest = integrand.first_draws
     integral = Replicated(integrand, integrand.dim, _rule(proposal, integrand, options, fewest), seed, most, width)
     total, pilot = options.num_samples or _first_total(integrand, fewest), proposal.candidate.pilot
     _report(proposal, pilot.log_evidence, (pilot.cv2 / len(pilot.points)) ** 0.5, total)
     plain = isinstance(integrand, Weights)
-    threaded = plain and target.evaluator.runner.local and not target.compiled.program.calls_python
+    spread_already = problem.density.num_tasks(1) or not evaluator.runner.local
+    threaded = plain and not (spread_already or problem.density.calls_python)
     while True:
-        total = int(min(total, integral.draws + budget.left // each))
+        total = int(min(total, integral.draws + evaluator.left // each))
         integral.extend(total, integrand.chunk, lambda: budget.out_of_time, threaded_map if threaded else map)
         probes = num_probes(integrand.dim, integral.rule.thoroughness)
-        if plain and 0 < target.dim <= MOST_PROBED_DIM and budget.room >= probes:
+        if plain and 0 < problem.dim <= MOST_PROBED_DIM and evaluator.room >= probes:
             integral.probe()
         assessment = assess(integral)
         content = options.num_samples == integral.draws or (not options.num_samples and assessment.shortfall <= 1)
-        spent = budget.evals_limit if budget.left < each and not content else None
+        spent = budget.evals_limit if evaluator.left < each and not content else None
         stopped_by = MAX_TIME if integral.draws < total else spent
         yield Run(proposal, integral, assessment, stopped_by, ended := bool(content or stopped_by))
         if ended:
@@ -122,6 +124,7 @@ def _next_total(draws: int, needed: float, balanced: bool) -> int:
 
 
 def _report(proposal: Proposal, log_evidence: float, std_error: float, draws_left: float) -> None:
-    budget, candidate = proposal.target.budget, proposal.candidate
-    draws_left = min(draws_left, budget.room / candidate.integrand.evals_per_draw)
-    budget.watcher.integrating(candidate.route[-1], log_evidence, std_error, draws_left * proposal.evals_per_draw)
+    evaluator, candidate = proposal.problem.evaluator, proposal.candidate
+    draws_left = min(draws_left, evaluator.room / candidate.integrand.evals_per_draw)
+    evals_left = draws_left * proposal.evals_per_draw
+    evaluator.budget.watcher.integrating(candidate.route[-1], log_evidence, std_error, evals_left)

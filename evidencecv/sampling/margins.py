@@ -10,7 +10,8 @@ import numpy as np
 
 from evidencecv.cubature.sequential import Replicated
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.model_density import ModelDensity, restart
+from evidencecv.evaluation.problem import Problem
 from evidencecv.sampling.far_states import far_states
 from evidencecv.sampling.proposal import Proposal
 from evidencecv.sampling.verdict import Margin
@@ -29,21 +30,19 @@ _REMAINDER = 0.05  # the share of the posterior that a sum over states may leave
 
 def margins(proposal: Proposal, integral: Replicated, log_value: float, tol: float) -> tuple[Margin, ...]:
     """Return the margins, with their masses as the draws so far estimate them. `log_value` is the estimate of ln Z."""
-    target, found = proposal.target, []
-    share_of_draws = (target.undefined.count - proposal.undefined_before) / integral.draws
+    problem, density, found = proposal.problem, proposal.problem.density, []
+    share_of_draws = (problem.evaluator.num_undefined - proposal.undefined_before) / integral.draws
     if proposal.found.undefined_share or share_of_draws:
         mass = share_of_draws and share_of_draws * _weight_at_the_edge(proposal, integral, log_value)
         found.append(Margin(min(mass, 1.0), _undefined(proposal, mass)))
     _, points, log_weights, _ = integral.kept
-    rows = np.flatnonzero(log_weights > -np.inf)[: int(np.clip(_WEIGHED_WORK // target.cost, 128, _WEIGHED))]
-    too_late = proposal.stopped_by and target.budget.out_of_time  # the result is unreliable whatever they hold
-    if len(rows) and not too_late:
-        weighed = target, points[rows], normalised(log_weights[rows])
-        found += _held(*weighed) + _remainders(*weighed, tol)
-        if target.compiled.survey.open_ended and not any(margin.restart for margin in found):
-            found += target.compiled.once(
-                _far_modes, proposal=proposal, draws=weighed[1:], log_value=log_value, tol=tol
-            )
+    rows = np.flatnonzero(log_weights > -np.inf)[: int(np.clip(_WEIGHED_WORK // density.cost, 128, _WEIGHED))]
+    too_late = proposal.stopped_by and problem.evaluator.budget.out_of_time  # unreliable whatever they hold
+    if len(rows) and not too_late and isinstance(density, ModelDensity):
+        draws = points[rows], normalised(log_weights[rows])
+        found += _held(density, *draws) + _remainders(problem, *draws, tol)
+        if density.compiled.survey.open_ended and not any(margin.restart for margin in found):
+            found += density.compiled.once(_far_modes, proposal=proposal, draws=draws, log_value=log_value, tol=tol)
     return tuple(found)
 
 
@@ -55,14 +54,14 @@ def _weight_at_the_edge(proposal: Proposal, integral: Replicated, log_value: flo
     the result is 1, the mean of all weights.
     """
     integrand, (_, points, log_weights, _) = proposal.candidate.integrand, integral.kept
-    target, lost = proposal.target, points[log_weights == -np.inf][:_TRIED]
+    problem, lost = proposal.problem, points[log_weights == -np.inf][:_TRIED]
     if (
         not isinstance(integrand, Weights)
         or log_value == -np.inf
-        or target.budget.room < _TRIED + _FOLLOWED * _HALVINGS
+        or problem.evaluator.room < _TRIED + _FOLLOWED * _HALVINGS
     ):
         return 1.0
-    outside = lost[~(target.raw(lost) < np.inf)][:_FOLLOWED]
+    outside = lost[~(problem.raw(lost) < np.inf)][:_FOLLOWED]
     if not len(outside):
         return 1.0
     alive = np.flatnonzero(log_weights > -np.inf)[:_WEIGHED]
@@ -70,7 +69,7 @@ def _weight_at_the_edge(proposal: Proposal, integral: Replicated, log_value: flo
     inside = np.tile(points[alive[log_posterior.argmax()]], (len(outside), 1))
     heights = np.full(len(outside), log_posterior.max())
     for _ in range(_HALVINGS):
-        values = target.raw(middle := (inside + outside) / 2)
+        values = problem.raw(middle := (inside + outside) / 2)
         defined = values < np.inf
         inside[defined], outside[~defined] = middle[defined], middle[~defined]
         heights[defined] = (values + log_standard_normal(middle))[defined]
@@ -79,33 +78,20 @@ def _weight_at_the_edge(proposal: Proposal, integral: Replicated, log_value: flo
 
 def _undefined(proposal: Proposal, mass: float) -> str:
     """Return the warning for an undefined region that could hold this `mass` of the posterior."""
-    target, share = proposal.target, proposal.found.undefined_share
-    example, centring = target.undefined.example, target.undefined.centring
-    assert example is not None and centring is not None
+    example, share = proposal.problem.evaluator.undefined_example, proposal.found.undefined_share
+    assert example is not None
     return (
         f"The log-likelihood is NaN or +inf, or a solver gives up, on about {100 * share:.3g}% "
-        f"of the prior, for example at {described(target.with_centring(centring), example)}. It was counted as zero "
+        f"of the prior, for example at {example()}. It was counted as zero "
         f"there, and could hold about {100 * min(mass, 1):.2g}% of the posterior. "
         "Fix the model, or return -inf where zero is meant."
     )
 
 
-def described(target: Target, point: np.ndarray) -> str:
-    """Return the latents' values at a point, as text for a warning.
-
-    A latent that is integrated out or recentred has no value where the density is undefined, and is left out.
-    """
-    values = target.values(point[None], np.full(1, 0.5))
-    latents = {name: value[0] for name, value in values.items() if name in target.compiled.survey.sites}
-    shown = [(name, value) for name, value in latents.items() if not np.isnan(value).any()]
-    texts = [f"{name}={np.array2string(value, precision=4, threshold=8)}" for name, value in shown[:12]]
-    return ", ".join(texts) or "a point where no latent has a value"
-
-
-def _held(target: Target, points: np.ndarray, weights: np.ndarray) -> list[Margin]:
+def _held(density: ModelDensity, points: np.ndarray, weights: np.ndarray) -> list[Margin]:
     """Return a margin for each held latent: the share of the normalised `weights` at or beyond its limits."""
-    limits, found = target.compiled.amendments.limits, []
-    values = target.values(points, np.full(len(points), 0.5)) if limits else {}
+    limits, found = density.compiled.amendments.limits, []
+    values = density.complete(points, np.full(len(points), 0.5)) if limits else {}
     for name, (low, high) in limits.items():
         own = values[name].reshape(len(points), -1)
         share = float(weights @ ((own <= low) | (own >= high)).any(axis=1))
@@ -119,21 +105,21 @@ def _held(target: Target, points: np.ndarray, weights: np.ndarray) -> list[Margi
     return found
 
 
-def _remainders(target: Target, points: np.ndarray, weights: np.ndarray, tol: float) -> list[Margin]:
+def _remainders(problem: Problem[ModelDensity], points: np.ndarray, weights: np.ndarray, tol: float) -> list[Margin]:
     """Return a margin for each unbounded count, or one with a `Restart` if more states are needed and can be summed.
 
     The mass past the last state N is taken to be that of the upper half of the states. If P(n) = c / n^2, the sums over
     N / 2 < n < N and over n > N are both about c / N. For a lighter tail the second is the smaller.
     """
-    sites = {site.name: site.states for site in target.compiled.survey.open_ended}
+    sites = {site.name: site.states for site in problem.density.compiled.survey.open_ended}
     if not sites:
         return []
-    upper = target.inspect("upper", points, np.full(len(points), 0.5))
+    upper = problem.density.inspect("upper", points, np.full(len(points), 0.5))
     shares = {name: max(float(weights @ np.nan_to_num(upper[name], nan=1.0)), 0.0) for name in sites}
     wanting = [name for name in sites if shares[name] > _REMAINDER * tol / len(sites)]
     for factor in ((4, 2) if max(shares.values()) > 0.1 else (2,)) if wanting else ():
-        if restart := target.restart(states={name: factor * sites[name] for name in wanting}):
-            return [Margin(sum(shares.values()), "", restart=restart)]
+        if more := restart(problem, states={name: factor * sites[name] for name in wanting}):
+            return [Margin(sum(shares.values()), "", restart=more)]
     message = (
         "Only the first {:,} states of '{}' could be summed, and about {:.2g}% of the posterior may lie beyond them. "
         "Give it a prior with a lighter tail, or treat so large a count as continuous."
@@ -148,16 +134,16 @@ def _far_modes(
 
     `draws` are points with their normalised weights. The prior's are tried too: that mode may need other latents.
     """
-    target, prior = proposal.target, proposal.found.prior
+    problem, prior = proposal.problem, proposal.found.prior
     near = draws[0][resampled(draws[1], _FROM_EACH, np.random.default_rng(0))]
     points = np.vstack([near, prior.points[:_FROM_EACH]])
     log_masses = np.r_[np.zeros(_FROM_EACH), prior.log_weights[:_FROM_EACH] - log_value] - np.log(_FROM_EACH)
-    if not target.dim:
+    if not problem.dim:
         points, log_masses = points[:1], np.zeros(1)
-    if not (states := far_states(target, points, log_masses, _REMAINDER * tol)):
+    if not (states := far_states(problem.density, points, log_masses, _REMAINDER * tol)):
         return []
     message = (
         f"The posterior of {', '.join(map(repr, states))} has a mode beyond the states that could be summed. "
         "Give it a prior that reaches the data, or treat so large a count as continuous."
     )
-    return [Margin(1.0, message, restart=target.restart(states=states))]
+    return [Margin(1.0, message, restart=restart(problem, states=states))]

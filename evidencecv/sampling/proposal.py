@@ -9,15 +9,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
-from evidencecv.density.budget import Limit, LimitReached
 from evidencecv.density.compiled import MAX_JOINT_DIM, Restart
 from evidencecv.density.faults import reach_the_data, refuse_bad_data
+from evidencecv.density.joint import Joint
+from evidencecv.density.model_density import ModelDensity
 from evidencecv.density.noise import noise_at, without_noise
-from evidencecv.density.target import Target
+from evidencecv.evaluation.budget import Limit, LimitReached
+from evidencecv.evaluation.problem import Problem
 from evidencecv.reduction.choice import Reducer
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.driver import search
@@ -40,16 +41,15 @@ class Proposal:
     candidate: Candidate
     stopped_by: Limit | None  # the limit that ended the search before its checks
     undefined_before: int  # the count of undefined likelihoods when it was frozen
-    spent: tuple[int, int]  # the evaluations by then: of the target, and of the whole model
+    spent: tuple[int, int]  # the evaluations by then: of the problem, and of the whole model
     seconds: float  # the run's time by then
 
     @classmethod
     def of(cls, found: Findings, candidate: Candidate, stopped_by: Limit | None = None) -> Proposal:
-        target = cast(Target, found.problem)
+        evaluator, budget = found.problem.evaluator, found.problem.evaluator.budget
         if not found.undefined_share:  # the search visits places that have no bearing on the answer
-            target.undefined.example = None
-        spent = target.budget.used, target.budget.evaluations
-        return cls(found, candidate, stopped_by, target.undefined.count, spent, target.budget.seconds)
+            evaluator.undefined_example = None
+        return cls(found, candidate, stopped_by, evaluator.num_undefined, (evaluator.used, budget.used), budget.seconds)
 
     @classmethod
     def best_of(cls, found: Findings, stopped_by: Limit | None) -> Proposal:
@@ -57,24 +57,26 @@ class Proposal:
 
         Annealed chains and populations are passed over if the budget allows too few of them for an error bar.
         """
-        left = cast(Target, found.problem).budget.left / _SMALLEST_PILOT
+        left = found.problem.evaluator.left / _SMALLEST_PILOT
         best = found.best_of(each for each in found.candidates if each.direct or each.integrand.evals_per_draw <= left)
         return cls.of(found, with_best_tails(found, best), stopped_by)
 
     @property
-    def target(self) -> Target:
-        return cast(Target, self.found.problem)
+    def problem(self) -> Problem:
+        return self.found.problem
 
     @property
     def route(self) -> str:
-        return " > ".join(("recentred",) * self.target.is_recentred + self.candidate.route)
+        return " > ".join(("recentred",) * self.problem.density.is_recentred + self.candidate.route)
 
     @property
     def evals_per_draw(self) -> int:
         """The whole model's evaluations in one draw: measured on the final draws, or before any, on the search."""
-        budget, each = self.target.budget, self.candidate.integrand.evals_per_draw
-        before = self.spent if budget.used > self.spent[0] else (0, 0)
-        return each * (budget.evaluations - before[1]) // max(budget.used - before[0], 1)
+        evaluator, each = self.problem.evaluator, self.candidate.integrand.evals_per_draw
+        if evaluator.most == 1:
+            return each
+        points, evals = self.spent if evaluator.used > self.spent[0] else (0, 0)
+        return each * (evaluator.budget.used - evals) // max(evaluator.used - points, 1)
 
     def floor(self, log_evidence: float, draws: float) -> float:
         """Return the lower bound on ln Z that still stands beside an estimate from so many `draws`."""
@@ -93,18 +95,24 @@ class Proposal:
         return self.candidate.missed(self.found.references, log_evidence, draws, largest)
 
 
-def fit_proposal(target: Target, goal: Goal) -> Proposal | Restart:
-    """Return the best proposal that the search finds within the limits, unless the model has to be amended first."""
-    start, reducer = Findings(target, goal), Reducer(target, goal)
+def fit_proposal(whole: Problem[Joint], goal: Goal) -> Proposal | Restart:
+    """Return the best proposal for a model that the search finds within the limits, unless it must be amended first."""
+    start, reducer = Findings(whole, goal), Reducer(whole, goal)
     if isinstance(ended := follow(search(start, reducer), start), Restart):
         return ended
     found, limit = ended
     if limit and not found.modes:
         found = reducer.first_mode() or found
-    if not found.candidates and target.dim > MAX_JOINT_DIM:
+    if not found.candidates and whole.dim > MAX_JOINT_DIM:
         raise reducer.too_large(limit)
-    found = replace(_with_a_last_resort(found) if limit else found, tol=goal.tol)
-    found = replace(found, not_reduced=reducer.explanation() if found.problem.dim == target.dim else "")
+    if found.problem.dim == whole.dim:
+        found = replace(found, not_reduced=reducer.explanation())
+    return frozen(found, limit)
+
+
+def frozen(found: Findings, limit: Limit | None) -> Proposal:
+    """Return the best proposal among the findings of a search. `limit` is any that ended that search."""
+    found = replace(_with_a_last_resort(found) if limit else found, tol=found.goal.tol)
     unchecked = limit if found.problem.searchable and not found.checked else None
     return Proposal.best_of(found, unchecked)
 
@@ -116,7 +124,7 @@ def follow(steps: Steps, start: Findings) -> tuple[Findings, Limit | None] | Res
     with modes, and then the latest. Return a `Restart` as soon as any findings show that the model must be amended.
     """
     kept, faults = start, _Faults()
-    with cast(Target, start.problem).budget.of_the_run.for_fitting():
+    with start.problem.evaluator.budget.for_fitting():
         try:
             while True:
                 found = next(steps)
@@ -138,15 +146,15 @@ class _Faults:
         self._zero = self._noisy = False
 
     def restart_for(self, found: Findings) -> Restart | None:
-        target = cast(Target, found.problem)
-        if not (self._zero or found.modes) and is_zero(found.prior):
+        problem = found.problem
+        if not (self._zero or found.modes) and is_zero(found.prior) and isinstance(problem.density, ModelDensity):
             self._zero = True
-            refuse_bad_data(target.compiled)
-            return reach_the_data(target.compiled)
+            refuse_bad_data(problem.density.compiled)
+            return reach_the_data(problem.density.compiled)
         for point in () if self._noisy else self._new_suspects(found):
-            if noise_at(target, point) > 0:
+            if noise_at(problem, point) > 0:
                 self._noisy = True  # if no limit on a latent cures it here, the verdict will say so
-                return without_noise(target, point)
+                return without_noise(problem, point)
         return None
 
     def _new_suspects(self, found: Findings) -> Iterator[np.ndarray]:
@@ -166,16 +174,16 @@ def _with_a_last_resort(found: Findings) -> Findings:
 
     The prior is added if there is none. If modes are known but no map is, the Gaussians at the modes are tried.
     """
-    target = cast(Target, found.problem)
+    problem, evaluator = found.problem, found.problem.evaluator
     if not found.candidates:
-        if not target.budget.seconds_each:  # it has not been timed yet
-            found = replace(found, problem=target.prepared())
-        found = with_prior_draws(found, int(np.clip(target.budget.room // 2, 1, _SMALLEST_PILOT)))
-        if is_zero(found.prior):
-            refuse_bad_data(target.compiled)
+        if not evaluator.seconds_each:  # it has not been timed yet
+            found = replace(found, problem=problem.prepared())
+        found = with_prior_draws(found, int(np.clip(evaluator.room // 2, 1, _SMALLEST_PILOT)))
+        if is_zero(found.prior) and isinstance(problem.density, ModelDensity):
+            refuse_bad_data(problem.density.compiled)
     if found.modes and not found.checked and all(each.gaussians is None for each in found.candidates):
         with suppress(LimitReached):
-            found = _with_the_modes_gaussians(found, int(np.clip(target.budget.room / 4, _SMALLEST_PILOT, _LAST_PILOT)))
+            found = _with_the_modes_gaussians(found, int(np.clip(evaluator.room / 4, _SMALLEST_PILOT, _LAST_PILOT)))
     return found
 
 

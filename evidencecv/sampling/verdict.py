@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.cubature.sequential import Summary
-from evidencecv.density.budget import Limit
 from evidencecv.density.compiled import Restart
+from evidencecv.evaluation.budget import Limit
 from evidencecv.search.references import FOR_MISSED
 
 FEWEST_EFFECTIVE = 100  # the effective sample size below which a result is unreliable

@@ -13,9 +13,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.hamiltonian import Schedule, Walkers
 from evidencecv.search.pilots import Pilot
-from evidencecv.search.problem import Problem
 from evidencecv.transport.gaussians import Mixture
 
 _TOGETHER = 64  # chains in one job

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from evidencecv.search.problem import Problem
+from evidencecv.evaluation.problem import Problem
 from evidencecv.transport.normal import log_standard_normal
 
 _MEMORY = 12  # pairs of steps and gradient changes that L-BFGS remembers
@@ -101,7 +101,7 @@ def climb(
         radius[moved] *= np.where(factor[better] < length[moved], _GROWTH, 1.0)
         length[active] = np.where(better, np.where(curved, 1.0, 2 * length[active]), length[active] * shrink)
         settled[active] = promise < 2 * _SETTLED
-        going = expected > 1e-5 + 1e-14 * np.abs(heights[active]) + problem.roughness * ~better
+        going = expected > 1e-5 + 1e-14 * np.abs(heights[active]) + problem.density.roughness * ~better
         if prior_power == 1 and done % _CHECK_EVERY == 0 and settled[top := int(heights.argmax())]:
             joined = _joining(problem, points, heights, gradients, top, active[going & settled[active]])
             leaders[np.isin(leaders, joined)] = top

@@ -40,7 +40,7 @@ def search(found: Findings, reduce: Reduce) -> Steps:
     """
     found = yield from solve(found, reduce)
     # The fits for a small `tol` come last, so that they cannot use up the limits before the checks.
-    if found.goal.tol < USUAL_TOL and not found.problem.states.any():
+    if found.goal.tol < USUAL_TOL and not found.problem.coordinates.states.any():
         found = yield from improve(found)
     return found
 
@@ -51,7 +51,7 @@ def solve(found: Findings, reduce: Reduce) -> Steps:
         return smaller
     # The fits aim at the usual `tol` even if the goal's is larger: a poor map takes longer to check than to mend.
     found = yield from locate(replace(found, tol=USUAL_TOL))
-    if found.problem.states.any():
+    if found.problem.coordinates.states.any():
         return (yield from _in_turn((draw_discrete,), replace(found, tol=found.goal.tol)))
     if found.goal.long_tailed and found.problem.dim <= MOST_DIM:  # maps that grow from the mode would miss the tail
         found = yield from _in_turn((at_the_modes, run_populations), replace(found, tol=max(found.goal.tol, USUAL_TOL)))
@@ -68,7 +68,7 @@ def solve(found: Findings, reduce: Reduce) -> Steps:
 
 def improve(found: Findings) -> Steps:
     """Repeat the steps that learn from draws, at the goal's `tol`: if that is small, or final draws proved costly."""
-    steps = (draw_discrete,) if found.problem.states.any() else (add_layers, *CHECK, *LAST_RESORTS)
+    steps = (draw_discrete,) if found.problem.coordinates.states.any() else (add_layers, *CHECK, *LAST_RESORTS)
     return (yield from _in_turn(steps, replace(found, tol=found.goal.tol)))
 
 

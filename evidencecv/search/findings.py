@@ -15,12 +15,12 @@ from zlib import crc32
 import numpy as np
 
 from evidencecv.density.given_draws import GivenDraws
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import Mode
 from evidencecv.search.pilots import PILOT, Pilot, run_pilot
 from evidencecv.search.population import Population
-from evidencecv.search.problem import Problem
 from evidencecv.search.references import Reference
 from evidencecv.transport.flow import Affine, Transport
 from evidencecv.transport.gaussians import Mixture
@@ -85,7 +85,7 @@ class Findings:
 
     @property
     def pilot_size(self) -> int:
-        return PILOT.at(self.problem.cost)
+        return PILOT.at(self.problem.density.cost)
 
     def with_reference(self, reference: Reference, **changes: Any) -> Findings:
         return replace(self, references=(*self.references, reference), **changes)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evidencecv.search.problem import Problem
+from evidencecv.evaluation.problem import Problem
 from evidencecv.transport.gaussians import Mixture, responsibilities
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import largest_power, normalised, resampled
@@ -155,7 +155,7 @@ def leaps_for(steps: np.ndarray, hamiltonian: bool) -> np.ndarray:
 
 
 def log_ratio_of(problem: Problem) -> LogRatio:
-    return problem.gradient if problem.differentiable else lambda points: (problem.log_ratio(points), None)
+    return problem.gradient if problem.density.differentiable else lambda points: (problem.log_ratio(points), None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,6 +199,6 @@ def temper(
         rise = largest_power(walkers.excess, _KEPT * count, min(rest, _LARGEST_RISE))
         powers.append(1.0 if rise == rest or len(powers) == _MOST_RISES else powers[-1] + rise)
         walkers.keep(resampled(normalised(rise * (walkers.excess - walkers.excess.max())), count, rng))
-        walkers.move_adaptively(powers[-1], problem.differentiable)
+        walkers.move_adaptively(powers[-1], problem.density.differentiable)
         steps.append(walkers.step)
-    return Schedule(np.array(powers[1:]), np.array(steps), problem.differentiable), walkers
+    return Schedule(np.array(powers[1:]), np.array(steps), problem.density.differentiable), walkers

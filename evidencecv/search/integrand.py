@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from evidencecv.search.problem import Problem
+from evidencecv.evaluation.problem import Problem
 from evidencecv.transport.flow import Flow, Transport
 
 
@@ -56,7 +56,7 @@ class Weights:
 
     @property
     def chunk(self) -> int:
-        return self.problem.evaluator.chunk(2, max(64, min(8192, 2**18 / self.dim, 2e9 / self.problem.cost)))
+        return self.problem.evaluator.chunk(2, max(64, min(8192, 2**18 / self.dim, 2e9 / self.problem.density.cost)))
 
     @property
     def smooth(self) -> bool:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.climb import climb, slope
-from evidencecv.search.problem import Problem
 from evidencecv.transport.boxed import fit_boxed
 from evidencecv.transport.flow import Affine, Flow
 from evidencecv.transport.gaussians import Mixture
@@ -163,12 +163,12 @@ def approximate(problem: Problem, point: np.ndarray, height: float) -> Mode:
     which a kink at the mode does not mislead.
     """
     dim = problem.dim
-    step = 1e-5 if problem.differentiable else 1e-3
+    step = 1e-5 if problem.density.differentiable else 1e-3
     curvature: np.ndarray | None = (local := _secants(problem, point, step, step**2) / step**2)
     if dim > _MOST_REFINED:
         with suppress(np.linalg.LinAlgError):  # eigenvectors cost ten times as much, and only serve to cap a width
             np.linalg.cholesky(local - _WIDEST**-2 * np.eye(dim))
-            return Mode(Affine.from_precision(point, local, problem.order), height, curvature)
+            return Mode(Affine.from_precision(point, local, problem.coordinates.order), height, curvature)
     values, vectors = np.linalg.eigh(local)
     axes = vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST**-2))
     for _ in range(6 if dim <= _MOST_REFINED else 0):
@@ -181,7 +181,7 @@ def approximate(problem: Problem, point: np.ndarray, height: float) -> Mode:
         curvature = None if change > 1 + 0.2 * dim else curvature
         if change < 0.3:
             break
-    return Mode(Affine.from_axes(point, axes, problem.order), height, curvature)
+    return Mode(Affine.from_axes(point, axes, problem.coordinates.order), height, curvature)
 
 
 def _secants(problem: Problem, point: np.ndarray, axes: np.ndarray | float, unknown: float) -> np.ndarray:
@@ -204,12 +204,12 @@ def laplace_maps(problem: Problem, mode: Mode) -> dict[str, Flow]:
     """
     maps = {"laplace": Flow(problem.dim, (mode.gaussian,))}
     point, deviations = mode.gaussian.mean, np.linalg.norm(mode.gaussian.axes, axis=1)
-    bounded = problem.bounded & (np.abs(point) < _FAR_OUT) & (deviations > _NARROW)
+    bounded = problem.coordinates.bounded & (np.abs(point) < _FAR_OUT) & (deviations > _NARROW)
     if not bounded.any() or mode.curvature is None or problem.dim > _MOST_BOXED:
         return maps
     try:
         with np.errstate(all="ignore"):
-            boxed = fit_boxed(point, mode.curvature, bounded, problem.order)
+            boxed = fit_boxed(point, mode.curvature, bounded, problem.coordinates.order)
     except np.linalg.LinAlgError:
         return maps
     return {"truncated laplace": Flow(problem.dim, (boxed,))} | maps if np.isfinite(boxed.shift).all() else maps

@@ -10,9 +10,9 @@ from contextlib import suppress
 import numpy as np
 
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.climb import choose_starts
 from evidencecv.search.modes import Mode, with_modes_from
-from evidencecv.search.problem import Problem
 from evidencecv.transport.normal import log_standard_normal
 
 _REACH = (2.5, 20.0)  # the least and the greatest distance from the prior's centre, in its standard deviations
@@ -25,7 +25,7 @@ def far_points(problem: Problem, near: np.ndarray, rng: np.random.Generator) -> 
 
     Half of them move one coordinate, and the others two or more. The distances thin out as their inverse square.
     """
-    count, continuous = len(near), problem.states == 0
+    count, continuous = len(near), problem.coordinates.states == 0
     ranks = np.where(continuous, rng.random(near.shape), np.inf)
     moved = np.where(np.arange(count) % 2, continuous.sum() ** rng.random(count) + 1, 1).astype(int)
     last = np.sort(ranks)[np.arange(count), np.minimum(moved, continuous.sum()) - 1]
@@ -34,7 +34,7 @@ def far_points(problem: Problem, near: np.ndarray, rng: np.random.Generator) -> 
     levels = (np.arange(count) + rng.random()) / count
     distances = 1 / np.interp(levels, [0, 1], np.reciprocal(_REACH))
     far = directions * (distances / np.abs(directions).max(axis=1))[:, None]
-    return np.where(chosen, np.where(problem.bounded, np.clip(far, -_EDGE, _EDGE), far), near)
+    return np.where(chosen, np.where(problem.coordinates.bounded, np.clip(far, -_EDGE, _EDGE), far), near)
 
 
 def with_outlying_modes(

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.outskirts import far_points
-from evidencecv.search.problem import Problem
 from evidencecv.transport.blend import Blend, fit_blend
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import effective_size, largest_power, normalised, resampled
@@ -57,7 +57,7 @@ class Particles:
 
         Coordinates of the rarer kind, discrete or continuous, are chosen more often than the others.
         """
-        rng, states, rows = self.rng, self.problem.states, np.arange(len(self.points))
+        rng, states, rows = self.rng, self.problem.coordinates.states, np.arange(len(self.points))
         deviations, chances = self.points.std(axis=0), 1 / np.bincount(states > 0)[1 * (states > 0)] ** 0.5
         for _ in range(count):
             trials, (one, other) = (
@@ -84,7 +84,7 @@ class Particles:
         This leaves the posterior, but only for a mode in the prior's far tails, which no other move would reach.
         """
         highest = self.log_posterior.max()
-        for _ in range(count if (self.problem.states == 0).any() else 0):
+        for _ in range(count if (self.problem.coordinates.states == 0).any() else 0):
             trials = far_points(self.problem, self.points, self.rng)
             log_ratios = self.problem.far_log_ratio(trials)
             higher = log_ratios + log_standard_normal(trials) > highest
@@ -113,7 +113,7 @@ def temper_particles(
         rise = largest_power(heights, _KEPT * len(heights), rest) if done < _MOST_RISES - 1 else rest
         weights = normalised(rise * heights)
         counts = _RENEWED * effective_size(weights) * weights  # the others are copies, and tell a fit nothing new
-        proposal = fit_blend(particles.points, counts, problem.states, problem.order, rng, mix)
+        proposal = fit_blend(particles.points, counts, problem.coordinates.states, problem.coordinates.order, rng, mix)
         rows = resampled(weights, count, rng)
         power = 1.0 if rise == rest else particles.power + rise
         particles = Particles(problem, particles.points[rows], particles.log_ratios[rows], rng, power)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from evidencecv.cubature.tails import pareto_shape, tail_length
-from evidencecv.density.effort import Effort
-from evidencecv.search.problem import Problem
+from evidencecv.evaluation.effort import Effort
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.references import Reference
 from evidencecv.transport.flow import Flow, Transport
 from evidencecv.transport.normal import log_standard_normal

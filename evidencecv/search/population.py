@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
-from evidencecv.search.problem import Problem
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.references import Reference
 from evidencecv.transport.normal import log_standard_normal
 from evidencecv.transport.weights import effective_size, normalised, resampled
@@ -109,7 +109,7 @@ def squeeze(
     prior that lies above that level.
     """
     log_mass, log_evidence = -np.log(len(points)), -np.inf  # one particle's prior mass, and the evidence so far
-    before, bounded = problem.evaluator.used, problem.bounded
+    before, bounded = problem.evaluator.used, problem.coordinates.bounded
     places, levels, retired = places_of(points, bounded), list[Contour](), []
     while True:
         floor = float(np.quantile(log_ratios, 0.5, method="lower"))

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.pilots import Pilot
 from evidencecv.search.population import Contour, copied, move, places_of, points_at
-from evidencecv.search.problem import Problem
 from evidencecv.transport.normal import log_standard_normal
 
 
@@ -85,6 +85,8 @@ class Replicates:
         return Pilot.of_weights(*self._run(rng.random(count)))
 
     def _run(self, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        jobs = [_Replicate(self.levels, self.problem.bounded, self.size, np.array([seed])) for seed in seeds]
+        jobs = [
+            _Replicate(self.levels, self.problem.coordinates.bounded, self.size, np.array([seed])) for seed in seeds
+        ]
         table = np.array(self.problem.perform(jobs, len(seeds) * self.evals_per_draw))
         return table[:, 0], table[:, 1], table[:, 2:]

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from evidencecv.search.problem import Problem
+from evidencecv.evaluation.problem import Problem
 from evidencecv.transport.folding import Symmetry
 
 _SAME = 1e-9  # the relative difference within which values are equal: reordering a sum explains that much

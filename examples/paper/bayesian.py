@@ -14,8 +14,11 @@ from runner import ESTIMATORS, parse_arguments, run_jobs
 
 from evidencecv.cubature.bases import Legendre
 from evidencecv.cubature.points import PointStream
+from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.joint import Joint
 from evidencecv.models import dipper, sonar
-from evidencecv.pipeline import cube_integrand
+from evidencecv.sampling.proposal import fit_proposal
+from evidencecv.search.findings import Goal
 
 MODELS = {"dipper": dipper, "sonar": sonar}
 LOG_EVIDENCE = {"dipper": -348.648927, "sonar": -125.99858}
@@ -30,7 +33,9 @@ SCRAMBLES = 32  # of 32,768 Sobol points each, for the prior mean of the log-lik
 @cache
 def log_weight(name: str, proposal: str):
     """The log-integrand on the cube, and the dimension. The transport is fitted once, for all runs."""
-    return cube_integrand(MODELS[name].model, MODELS[name].load_data(), seed=0, proposal=proposal)
+    compiled = CompiledModel(MODELS[name].model, MODELS[name].load_data(), exact=proposal == "prior")
+    weights = fit_proposal(Joint.of(compiled).problem(), Goal()).candidate.integrand
+    return lambda cube: weights(cube)[0], weights.dim
 
 
 def dimension(name: str) -> int:

@@ -9,9 +9,9 @@ from numpyro import factor, sample
 from scipy import special, stats
 
 from evidencecv import EvidenceWarning, estimate, from_likelihood
-from evidencecv.density import effort
+from evidencecv.density import timing
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 
 X = np.linspace(-2, 2, 60)
 Y = 1 + 2 * X + 0.7 * np.random.default_rng(0).normal(size=60)
@@ -61,7 +61,7 @@ def test_a_large_data_set_takes_few_evaluations_and_fits_in_that_budget(recovers
 def test_a_resumed_run_keeps_the_timing_of_the_first(tmp_path, monkeypatch):
     model, answers = behind_a_callback(0.0, []), []
     for seconds in (1.0, 1e-6):
-        monkeypatch.setattr(effort.Timing, "__call__", lambda self, compiled, seconds=seconds: np.array([seconds]))
+        monkeypatch.setattr(timing.Timing, "__call__", lambda self, evaluate, seconds=seconds: np.array([seconds]))
         result = estimate(model, (X, Y), checkpoint=tmp_path / "run", progress_bar=False)
         answers.append((result.log_evidence, result.num_evals))
     assert answers[0] == answers[1]
@@ -81,7 +81,7 @@ def test_a_product_of_matrices_is_counted_by_its_multiplications():
             matrix = sample("x", dist.Normal()) + np.eye(size)
             factor("fit", -(matrix @ matrix)[0, 0])
 
-        return effort.cost_of(CompiledModel(model, None).program)
+        return timing.cost_of(CompiledModel(model, None).program)
 
     assert cost(800) / cost(400) > 7
 
@@ -103,10 +103,10 @@ def test_a_callback_is_not_timed_while_its_gradient_is_being_traced():
         events.append("traced")
         return likelihood(*primals), -2 * primals[0] * tangents[0]
 
-    target = Target.of(CompiledModel(lambda: factor("y", likelihood(sample("x", dist.Normal()))), None))
+    problem = Joint.of(CompiledModel(lambda: factor("y", likelihood(sample("x", dist.Normal()))), None)).problem()
     events.clear()
-    target.prepared()
-    assert events == ["traced"] + ["evaluated"] * effort.TIMED_EVALS
+    problem.prepared()
+    assert events == ["traced"] + ["evaluated"] * timing.TIMED_EVALS
 
 
 def test_a_quick_numpy_likelihood_gets_the_starts_that_its_speed_allows(monkeypatch, recovers):
@@ -116,5 +116,5 @@ def test_a_quick_numpy_likelihood_gets_the_starts_that_its_speed_allows(monkeypa
         return np.logaddexp(*stats.norm.logpdf(np.asarray(p["x"])[:, None], [0.4, 0.95], [0.08, 0.002]).T)
 
     model = from_likelihood(two_modes, {"x": dist.Uniform()}, vectorized=True)
-    monkeypatch.setattr(effort.Timing, "__call__", lambda self, compiled: np.array([1e-5]))
+    monkeypatch.setattr(timing.Timing, "__call__", lambda self, evaluate: np.array([1e-5 * self.together]))
     assert recovers(model, None, np.log(2), 1e-6).diagnostics.num_starts >= 64

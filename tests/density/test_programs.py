@@ -56,7 +56,10 @@ def test_models_that_differ_inside_a_loop_do_not_share_a_program():
 
         return CompiledModel(model, None)
 
-    assert [with_rate(rate).run(np.ones((1, 1)), np.zeros((2, 1)), False)[0] for rate in (2.0, 3.0)] == [8.0, 27.0]
+    assert [with_rate(rate).program.run(np.ones((1, 1)), np.zeros((2, 1)), False)[0] for rate in (2.0, 3.0)] == [
+        8.0,
+        27.0,
+    ]
 
 
 @pytest.mark.parametrize("in_closure", [False, True])
@@ -137,7 +140,8 @@ def model(y):
 rng = np.random.default_rng(0)
 compiled = CompiledModel(model, rng.normal(size=(30, 8)))
 for gradient in (False, True):
-    assert np.isfinite(compiled.run(rng.normal(size=(3000, compiled.dim)), compiled.plain_centring, gradient)).all()
+    points = rng.normal(size=(3000, compiled.dim))
+    assert np.isfinite(compiled.program.run(points, compiled.plain_centring, gradient)).all()
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
 
@@ -164,5 +168,5 @@ def test_gradients_through_sines_and_cosines_match_calculus():
     angles, phases = points[:, :1] * days, points[:, 1]
     total, slope = np.sin(angles).sum(1), np.cos(angles) @ days
     expected = [total * np.cos(phases) + np.sin(0.5), slope * np.cos(phases), -total * np.sin(phases)]
-    np.testing.assert_allclose(compiled.run(points, compiled.plain_centring, True).T, expected, rtol=1e-12)
+    np.testing.assert_allclose(compiled.program.run(points, compiled.plain_centring, True).T, expected, rtol=1e-12)
     assert compiled.program.has_second_derivatives

@@ -53,7 +53,7 @@ def test_a_huge_site_that_the_density_does_not_need_is_no_obstacle():
         deterministic("table", (mean := sample("mean", dist.Normal())) * LONG + LONG[:, None])
         sample("y", dist.Normal(mean), obs=1.0)
 
-    assert CompiledModel(model, None).run(np.zeros((1, 1)), np.zeros((2, 1)), False) == pytest.approx(
+    assert CompiledModel(model, None).program.run(np.zeros((1, 1)), np.zeros((2, 1)), False) == pytest.approx(
         stats.norm.logpdf(1)
     )
 
@@ -64,7 +64,7 @@ def test_states_are_visited_as_many_at_a_time_as_memory_allows():
 
     compiled = CompiledModel(model, None)
     assert compiled.program.largest <= 2**24
-    found = compiled.run(np.zeros((1, 0)), np.zeros((2, 0)), False)
+    found = compiled.program.run(np.zeros((1, 0)), np.zeros((2, 0)), False)
     assert found == pytest.approx(stats.norm.logpdf(LONG).sum() - np.log(1000))
 
 

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 
-from evidencecv.density import effort
+from evidencecv.density import timing
 
 
 @pytest.fixture(autouse=True)
@@ -20,7 +20,7 @@ def the_clock_has_no_say(everything_is_slow):
 @pytest.fixture
 def nothing_is_slow(the_clock_has_no_say, monkeypatch):
     """For a comparison with a run that no patch reached: a whole one on a worker, or a stored one."""
-    monkeypatch.setattr(effort, "_SLOW_SECONDS", np.inf)
+    monkeypatch.setattr(timing, "_SLOW_SECONDS", np.inf)
 
 
 @pytest.fixture(scope="session")

@@ -9,8 +9,9 @@ import numpyro.distributions as dist
 import pytest
 
 from evidencecv import EvidenceWarning, estimate, from_likelihood
-from evidencecv.density import effort
+from evidencecv.density import timing
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.joint import Joint
 from evidencecv.execution import checkpoint, ownership
 from evidencecv.execution.journal import Journal
 from evidencecv.execution.runner import open_runner
@@ -26,7 +27,7 @@ import itertools, os, signal, sys
 import jax, numpy as np, numpyro, numpyro.distributions as dist
 import evidencecv
 
-evidencecv.density.effort._SLOW_SECONDS = -1.0
+evidencecv.density.timing._SLOW_SECONDS = -1.0
 path, last, sent = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 signal.signal(signal.SIGINT, signal.default_int_handler)
 calls = itertools.count(1)
@@ -88,13 +89,13 @@ def test_only_changed_batches_are_evaluated_again(make_model, tmp_path):
     compiled = CompiledModel(make_model(lambda: calls.append(None)), Y)
     centring, nudged = compiled.plain_centring, POINTS.copy()
     nudged[40, 0] = np.nextafter(nudged[40, 0], 9)
-    expected = compiled.run(nudged, centring, False)
+    expected = compiled.program.run(nudged, centring, False)
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
-        runner.run(POINTS, centring, False)
+        runner.run(Joint.of(compiled), POINTS, False)
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
         calls.clear()
-        np.testing.assert_array_equal(runner.run(nudged, centring, False), expected)
-    assert len(calls) == compiled.batch_size(False)
+        np.testing.assert_array_equal(runner.run(Joint.of(compiled), nudged, False), expected)
+    assert len(calls) == compiled.program.batch_size(False)
 
 
 def test_a_changed_callback_is_noticed(make_model, tmp_path):
@@ -111,7 +112,9 @@ def test_a_large_file_takes_no_cheap_gradients(tmp_path, monkeypatch):
     compiled = CompiledModel(dipper.constant_model, dipper.load_data())
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner:
         size, centring = runner.journal.size, compiled.plain_centring
-        np.testing.assert_array_equal(runner.run(POINTS, centring, True), compiled.run(POINTS, centring, True))
+        np.testing.assert_array_equal(
+            runner.run(Joint.of(compiled), POINTS, True), compiled.program.run(POINTS, centring, True)
+        )
         assert runner.journal.size == size
 
 
@@ -122,8 +125,8 @@ def test_a_full_disk_does_not_end_the_run(make_model, tmp_path, monkeypatch):
     monkeypatch.setattr(Journal, "append", append)
     compiled = CompiledModel(make_model(), Y)
     with open_runner(compiled, checkpoint=tmp_path / "run") as runner, pytest.warns(EvidenceWarning, match="No space"):
-        values = runner.run(POINTS, compiled.plain_centring, False)
-    np.testing.assert_array_equal(values, compiled.run(POINTS, compiled.plain_centring, False))
+        values = runner.run(Joint.of(compiled), POINTS, False)
+    np.testing.assert_array_equal(values, compiled.program.run(POINTS, compiled.plain_centring, False))
 
 
 def test_bad_paths_are_named(make_model, tmp_path):
@@ -211,7 +214,7 @@ def test_a_run_resumed_with_twice_the_limit_repeats_under_a_fifth_of_its_evaluat
         return -4 * first**2 - 50 * gap**2
 
     model = from_likelihood(likelihood, {"x": dist.Normal(np.zeros(2), 1.0).to_event()}, vectorized=True)
-    monkeypatch.setattr(effort, "_QUICK_SECONDS", -1.0)  # the effort of an ordinary callback, whatever the clock says
+    monkeypatch.setattr(timing, "_QUICK_SECONDS", -1.0)  # the effort of an ordinary callback, whatever the clock says
 
     def run(max_evals, path):
         calls.clear()

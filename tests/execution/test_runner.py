@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from evidencecv import EvidenceWarning, compare, estimate
 from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.joint import Joint
 from evidencecv.execution.runner import open_runner
 from evidencecv.models import dipper
 
@@ -30,10 +31,10 @@ def compiled():
 @settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(1, 3000), st.integers(1, 5), st.booleans())
 def test_any_split_gives_the_same_bits(compiled, tmp_path_factory, count, workers, gradient):
-    arguments = np.random.default_rng(count).standard_normal((count, 3)), compiled.plain_centring, gradient
+    density, points = Joint.of(compiled), np.random.default_rng(count).standard_normal((count, 3))
     path = tmp_path_factory.getbasetemp() / "splits"
     with ThreadPoolExecutor(workers) as threads, open_runner(compiled, executor=threads, checkpoint=path) as runner:
-        np.testing.assert_array_equal(runner.run(*arguments), compiled.run(*arguments))
+        np.testing.assert_array_equal(runner.run(density, points, gradient), density.evaluate(points, gradient)[0])
 
 
 def test_threads_give_the_same_answers(make_model):

@@ -9,7 +9,7 @@ from scipy import ndimage, special, stats
 
 from benchmarks.zoo.latents import FAMILIES, normal_field
 from evidencecv import EvidenceWarning, ModelError, estimate, load
-from evidencecv.density.budget import MAX_TIME, LimitReached
+from evidencecv.evaluation.budget import MAX_TIME, LimitReached
 
 METHODS = {
     "scale-at-zero": {"effect": "units"},
@@ -109,7 +109,7 @@ def test_a_fault_in_a_route_is_not_taken_for_a_lack_of_derivatives(monkeypatch, 
 
 def test_a_limit_while_a_method_is_chosen_leaves_an_estimate_at_its_mode(monkeypatch):
     def out_of_time(*_):
-        monkeypatch.setattr("evidencecv.density.budget._FIT_TIME", 0.0)
+        monkeypatch.setattr("evidencecv.evaluation.budget._FIT_TIME", 0.0)
         raise LimitReached(MAX_TIME)
 
     monkeypatch.setattr("evidencecv.reduction.plans.Reduction.tried", out_of_time)

@@ -13,11 +13,10 @@ from scipy import linalg, sparse, stats
 
 from benchmarks.zoo.reference import log_integral
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.latents.linear.exact import Exact
 from evidencecv.latents.linear.forms import Form
 from evidencecv.latents.linear.integral import linear_of
 from evidencecv.latents.linear.quadratic import Quadratic
-from evidencecv.latents.linear.target import LinearTarget
 
 RNG, GROUPS, ROWS = np.random.default_rng(0), 40, 150
 GROUP, ITEM = RNG.integers(GROUPS - 2, size=ROWS), RNG.integers(9, size=ROWS)  # two groups are empty
@@ -132,7 +131,7 @@ def autoregression_of_order_two(a, b):
 def test_the_integral_and_its_gradient_are_those_of_the_marginal_density(name):
     model, truth = WAYS[name]
     linear, points = linear_of(CompiledModel(model, None)), np.array([[0.3, -0.4], [-1.5, 0.2]])
-    table = linear.run(points, linear.plain_centring, True)
+    table = linear.run(points, True)
     np.testing.assert_allclose(table[:, 0], [truth(point) for point in points], rtol=0, atol=1e-8)
     slopes = [(truth(points[0] + step) - truth(points[0] - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(table[0, 1:], slopes, rtol=1e-6, atol=1e-5)
@@ -145,7 +144,7 @@ def test_a_shift_past_a_lognormal_row_has_no_likelihood():
     linear = linear_of(CompiledModel(model, None))
     logs = np.log(np.exp(Y) - np.tanh(-1.0))
     truth = stats.multivariate_normal(cov=SAME_GROUP + EYE).logpdf(logs) - logs.sum()
-    assert linear.run(np.array([[-1.0], [1.0]]), linear.plain_centring, False) == pytest.approx([truth, -np.inf])
+    assert linear.run(np.array([[-1.0], [1.0]]), False) == pytest.approx([truth, -np.inf])
 
 
 NOT_LINEAR = {
@@ -180,7 +179,7 @@ def test_random_intercepts_are_called_units_unless_many_columns_link_them(column
         sample("y", dist.Normal(mean), obs=Y)
 
     compiled = CompiledModel(model, None)
-    assert LinearTarget.under(Target.of(compiled), linear_of(compiled)).integrated_out["z"] == word
+    assert Exact(compiled, linear_of(compiled).plain_centring).integrated_out["z"] == word
 
 
 def test_the_cost_of_a_draw_does_not_grow_with_the_rows():
@@ -254,12 +253,11 @@ def test_a_walk_whose_steps_vanish_keeps_its_digits():
     linear, logs = linear_of(CompiledModel(model, None)), np.array([-5.0, -10, -15, -20])
     covariances = (np.exp(2 * each) * np.minimum.outer(STEPS, STEPS) + 1e4 + EYE for each in logs)
     truths = [stats.multivariate_normal(cov=each).logpdf(Y + 100) for each in covariances]
-    np.testing.assert_allclose(linear.run(logs[:, None], linear.plain_centring, False), truths, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(linear.run(logs[:, None], False), truths, rtol=0, atol=1e-6)
 
 
 def test_an_integral_that_differs_from_the_model_is_never_used(recovers, monkeypatch):
     right = Quadratic.integrate
     monkeypatch.setattr(Quadratic, "integrate", lambda *args: ((found := right(*args))[0] + 0.1, found[1]))
-    monkeypatch.setattr(LinearTarget, "detached", lambda _: pytest.fail("it was used"))
     model, truth = far_from_zero(10.0)
     recovers(model, None, truth, 1e-6)

@@ -11,7 +11,8 @@ from scipy import sparse, special, stats
 
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.latents.elimination import Elimination
-from evidencecv.latents.marginal import Marginal, methods_of
+from evidencecv.latents.estimated import Estimated
+from evidencecv.latents.marginal import methods_of
 from evidencecv.latents.nodes import NodeRule, origin
 from evidencecv.latents.ordering import Ordering
 from evidencecv.latents.plan import Plan
@@ -20,7 +21,7 @@ RNG = np.random.default_rng(0)
 SCHOOL = np.r_[np.arange(15), RNG.integers(15, size=25)]  # the last of 16 schools has no class
 CLASS = np.r_[np.arange(39), RNG.integers(39, size=30)]  # and the last of 40 classes no pupil
 PASSED, X = RNG.integers(2, size=len(CLASS)), RNG.standard_normal((len(CLASS), 4))
-POINT, PLAIN = np.array([[-0.3, 0.2]]), np.zeros((2, 2))
+POINT = np.array([[-0.3, 0.2]])
 DRAWS, GRID = NodeRule(2), NodeRule(8, grid=True)
 
 
@@ -41,7 +42,7 @@ def with_fixed_effects():
 def marginal_of(compiled, count, rules, **plan):
     """Of the method that integrates out `count` latents."""
     (index,) = [index for index, method in enumerate(methods_of(compiled)) if method.split.size == count]
-    return Marginal(compiled, Plan(index, origin(count), rules, **plan))
+    return Estimated.of(compiled, Plan(index, origin(count), rules, **plan)).marginal()
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +75,7 @@ def test_the_levels_follow_the_nesting(compiled):
 @pytest.mark.parametrize("skew", [0.0, 0.1])
 def test_any_rules_are_unbiased_and_their_draws_are_properly_weighted(compiled, exact, rules, skew):
     marginal = marginal_of(compiled, 56, rules, skew=np.full(56, skew))
-    found = marginal.estimates(POINT + 1e-13 * np.c_[:600], PLAIN)
+    found = marginal.estimates(POINT + 1e-13 * np.c_[:600])
     weights = np.exp(found.log_values - exact[0])
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
     errors = weights[:, None] * (found.inner[:, marginal.method.split.blocks["school"]] - exact[1])
@@ -82,13 +83,13 @@ def test_any_rules_are_unbiased_and_their_draws_are_properly_weighted(compiled, 
 
 
 def test_grids_at_both_levels_leave_hardly_any_noise(compiled, exact):
-    found = marginal_of(compiled, 56, (NodeRule(16, True),) * 2).estimates(POINT + 1e-13 * np.c_[:4], PLAIN)
+    found = marginal_of(compiled, 56, (NodeRule(16, True),) * 2).estimates(POINT + 1e-13 * np.c_[:4])
     np.testing.assert_allclose(found.log_values, exact[0], atol=1e-3, rtol=0)
 
 
 def test_an_estimate_does_not_depend_on_the_rest_of_its_batch(compiled):
     marginal, points = marginal_of(compiled, 56, (DRAWS, GRID)), np.random.default_rng(1).normal(0, 1.5, (9, 2))
-    together, alone = marginal.estimates(points, PLAIN), marginal.estimates(points[4:5], PLAIN)
+    together, alone = marginal.estimates(points), marginal.estimates(points[4:5])
     np.testing.assert_allclose(together.log_values[4], alone.log_values[0], rtol=1e-13)
     np.testing.assert_allclose(together.inner[4], alone.inner[0], atol=1e-11)
 
@@ -103,14 +104,14 @@ def clamped():
 @pytest.mark.parametrize(("model", "count"), [(nested, 56), (with_fixed_effects, 60), (clamped, 56)])
 def test_the_gradient_of_the_laplace_value_is_that_of_its_differences(model, count):
     marginal = marginal_of(CompiledModel(model, None), count, (DRAWS,))
-    ahead, behind = (marginal.laplace(POINT + step * np.eye(2), PLAIN)[0] for step in (1e-2, -1e-2))
-    np.testing.assert_allclose(marginal.laplace(POINT, PLAIN, gradient=True)[2][0], (ahead - behind) / 2e-2, atol=2e-3)
+    ahead, behind = (marginal.laplace(POINT + step * np.eye(2))[0] for step in (1e-2, -1e-2))
+    np.testing.assert_allclose(marginal.laplace(POINT, gradient=True)[2][0], (ahead - behind) / 2e-2, atol=2e-3)
 
 
 def test_the_gradient_on_nested_grids_is_that_of_their_differences(compiled):
     marginal = marginal_of(compiled, 56, (NodeRule(16, True),) * 2)
-    ahead, behind = (marginal.estimates(POINT + step * np.eye(2), PLAIN).log_values for step in (2e-2, -2e-2))
-    np.testing.assert_allclose(marginal.estimates(POINT, PLAIN, True).slopes[0], (ahead - behind) / 4e-2, atol=0.02)
+    ahead, behind = (marginal.estimates(POINT + step * np.eye(2)).log_values for step in (2e-2, -2e-2))
+    np.testing.assert_allclose(marginal.estimates(POINT, True).slopes[0], (ahead - behind) / 4e-2, atol=0.02)
 
 
 def factored(seed, dense, shift):

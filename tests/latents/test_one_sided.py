@@ -8,8 +8,8 @@ from numpyro import sample
 from scipy import special, stats
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
-from evidencecv.latents.marginal import Marginal, methods_of
+from evidencecv.density.joint import Joint
+from evidencecv.latents.marginal import methods_of
 from evidencecv.latents.nodes import NodeRule, origin
 from evidencecv.latents.plan import Plan
 from evidencecv.reduction.plans import Reduction
@@ -17,7 +17,7 @@ from evidencecv.reduction.plans import Reduction
 SCHOOL = np.repeat(np.arange(16), 30)  # of each class, which has 40 pupils
 PUPILS = np.where(SCHOOL == 0, 1, 40)
 PASSED = np.where(SCHOOL == 0, 1, np.random.default_rng(0).binomial(40, 0.5, len(SCHOOL)))
-POINT, PLAIN = np.array([[2.5, -2.0]]), np.zeros((2, 2))  # the logarithms of the scales
+POINT = np.array([[2.5, -2.0]])  # the logarithms of the scales
 
 
 def schools():
@@ -40,9 +40,9 @@ def exact_inner_integral():
 
 @pytest.fixture(scope="module")
 def reduction():
-    whole = Target.of(CompiledModel(schools, None))
-    (index,) = [at for at, method in enumerate(methods_of(whole.compiled)) if method.split.size == 496]
-    return Reduction(whole, Plan(index, origin(496), (NodeRule(16),), skew=np.zeros(496)))._stretched(POINT, PLAIN)
+    whole = Joint.of(CompiledModel(schools, None)).problem()
+    (index,) = [at for at, method in enumerate(methods_of(whole.density.compiled)) if method.split.size == 496]
+    return Reduction.of(whole, Plan(index, origin(496), (NodeRule(16),), skew=np.zeros(496)))._stretched(POINT)
 
 
 def test_only_the_effect_whose_rows_agree_is_stretched(reduction):
@@ -50,6 +50,6 @@ def test_only_the_effect_whose_rows_agree_is_stretched(reduction):
 
 
 def test_the_weights_are_bounded_and_their_mean_is_right(reduction):
-    found = Marginal(reduction.whole.compiled, reduction.plan).estimates(POINT + 1e-13 * np.c_[:300], PLAIN)
+    found = reduction.density.marginal().estimates(POINT + 1e-13 * np.c_[:300])
     weights = np.exp(found.log_values - exact_inner_integral())
     assert abs(weights.mean() - 1) < 4 * stats.sem(weights) and weights.std() < 0.5  # 0.65 with no stretch

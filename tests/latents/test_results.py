@@ -99,7 +99,7 @@ def test_workers_and_a_checkpoint_change_no_bit(model, result, tmp_path, monkeyp
     expected = result.log_evidence, result.std_error, result.num_evals
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as processes:
         assert answer(executor=processes) == expected
-    for kind, method in ((Marginal, "run_often"), (Linear, "run")):
+    for kind, method in ((Marginal, "log_ratios"), (Linear, "run")):
         monkeypatch.setattr(kind, method, lambda *_: pytest.fail("an integral was repeated"))
     assert answer() == expected
 

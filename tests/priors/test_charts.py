@@ -132,5 +132,5 @@ def test_charts_keep_the_mass_of_a_prior_at_any_concentration(size):
 
     compiled, grid = CompiledModel(model, {"size": size}), np.linspace(-9, 9, 1201)
     scores = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
-    log_density = compiled.run(scores, compiled.plain_centring, False) + stats.norm.logpdf(scores).sum(axis=1)
+    log_density = compiled.program.run(scores, compiled.plain_centring, False) + stats.norm.logpdf(scores).sum(axis=1)
     assert special.logsumexp(log_density) + 2 * np.log(grid[1] - grid[0]) == pytest.approx(0, abs=1e-5)

@@ -7,7 +7,7 @@ import pytest
 from numpyro import deterministic, sample
 
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 
 GROUPS = np.array([0, 1, 1, 0, 1])
 
@@ -34,19 +34,19 @@ def test_a_centring_keeps_the_values_and_the_density(name):
         effects = EFFECTS[name](sample("scale", dist.LogNormal(0.0, 0.5)))
         sample("y", dist.Normal(effects[GROUPS]), obs=np.linspace(0, 2, 5))
 
-    plain = Target.of(CompiledModel(model, None))
+    plain = Joint.of(CompiledModel(model, None))
     assert plain.hierarchical
-    rng, dim, step = np.random.default_rng(0), plain.dim, 1e-5
-    recentred, point = plain.with_centring(rng.uniform(0.5, 3, (2, dim))), rng.normal(size=(1, dim))
+    rng, dim, step = np.random.default_rng(0), plain.compiled.dim, 1e-5
+    recentred, point = Joint(plain.compiled, rng.uniform(0.5, 3, (2, dim))), rng.normal(size=(1, dim))
     moved = recentred.convert(point)
     assert np.abs(moved - point).max() > 0.1
-    for site, value in plain.values(point, np.zeros(1)).items():
-        np.testing.assert_allclose(recentred.values(moved, np.zeros(1))[site], value, rtol=1e-9)
+    for site, value in plain.complete(point, np.zeros(1)).items():
+        np.testing.assert_allclose(recentred.complete(moved, np.zeros(1))[site], value, rtol=1e-9)
     jacobian = (recentred.convert(point + step * np.eye(dim)) - recentred.convert(point - step * np.eye(dim))) / (
         2 * step
     )
-    expected = plain.log_density(point) - np.linalg.slogdet(jacobian)[1]
-    np.testing.assert_allclose(recentred.log_density(moved), expected, atol=1e-6)
+    expected = plain.problem().log_density(point) - np.linalg.slogdet(jacobian)[1]
+    np.testing.assert_allclose(recentred.problem().log_density(moved), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("form", ["factor @ offsets", "offsets @ factor.T", "(factor @ offsets).T", "einsum"])
@@ -64,8 +64,8 @@ def test_correlated_effects_are_recentred_group_by_group(form):
         shown = deterministic("effects", effects.T if form.endswith(").T") else effects)
         sample("y", dist.Poisson(jnp.exp(shown)), obs=np.zeros(shown.shape, int))
 
-    plain = Target.of(CompiledModel(model, None))
-    anchors = np.random.default_rng(0).normal(size=plain.dim)
-    pinned = plain.with_centring(np.stack([np.full(plain.dim, 1e12), anchors]))
-    effects = pinned.values(np.ones((1, plain.dim)), np.zeros(1))["effects"][0]
+    plain = Joint.of(CompiledModel(model, None))
+    anchors = np.random.default_rng(0).normal(size=plain.compiled.dim)
+    pinned = Joint(plain.compiled, np.stack([np.full(plain.compiled.dim, 1e12), anchors]))
+    effects = pinned.complete(np.ones((1, plain.compiled.dim)), np.zeros(1))["effects"][0]
     np.testing.assert_allclose((effects.T if form.endswith(").T") else effects).ravel(), anchors[1:], atol=1e-4)

@@ -10,7 +10,7 @@ from scipy import stats
 
 from evidencecv import load
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 from evidencecv.reduction.choice import Reducer
 from evidencecv.search.findings import Goal
 
@@ -47,7 +47,7 @@ def looped():
     ],
 )
 def test_the_site_and_the_cause_are_named(model, cause):
-    reducer = Reducer(Target.of(CompiledModel(model, None)), Goal())
+    reducer = Reducer(Joint.of(CompiledModel(model, None)).problem(), Goal())
     assert reducer.cheapest(1e12) is None
     assert reducer.explanation().startswith("x not integrated out") and cause in reducer.explanation()
 

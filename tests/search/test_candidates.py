@@ -3,32 +3,24 @@
 from dataclasses import replace
 
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpyro import sample
+from scipy import stats
 
-from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
 from evidencecv.search.findings import Findings, Goal
 from evidencecv.search.pilots import run_pilot
 from evidencecv.search.references import Coverage, Reference
 from evidencecv.search.steps.locate import with_prior_draws
 from evidencecv.transport.flow import Affine, Flow
+from tests.densities import problem_of
 
 DIM, WIDTH = 30, 101**-0.5  # of the posterior, which is centred on zero
 
 
 @pytest.fixture(scope="module")
-def target():
-    return Target.of(
-        CompiledModel(lambda y: sample("y", dist.Normal(sample("x", standard()), 0.1), obs=y), np.zeros(DIM))
-    )
-
-
-def standard():
-    return dist.Normal().expand([DIM])
+def problem():
+    return problem_of(lambda x: stats.norm.logpdf(x, 0, 0.1).sum(axis=1), DIM)
 
 
 def shifted(by):
@@ -36,37 +28,37 @@ def shifted(by):
     return Flow(DIM, (Affine(WIDTH * by * np.eye(DIM)[0], WIDTH * np.eye(DIM), np.arange(DIM)),))
 
 
-def findings_of(target, seed=0):
-    return with_prior_draws(Findings(target, Goal((seed,))), 2048)
+def findings_of(problem, seed=0):
+    return with_prior_draws(Findings(problem, Goal((seed,))), 2048)
 
 
 @settings(derandomize=True, deadline=None, max_examples=10, database=None)
 @given(st.permutations([0.0, 0.8, 2.0, 8.0, 30.0]), st.integers(0, 1000))
-def test_maps_are_ranked_by_their_distance_in_any_order_even_when_pilots_collapse(target, shifts, seed):
-    found = findings_of(target, seed)
+def test_maps_are_ranked_by_their_distance_in_any_order_even_when_pilots_collapse(problem, shifts, seed):
+    found = findings_of(problem, seed)
     for by in shifts:
         found = found.with_transport(shifted(by), (str(by),), None)
     assert [float(each.route[0]) for each in sorted(found.candidates[1:], key=found.log_cost)] == sorted(shifts)
     assert found.best.route == ("0.0",)
 
 
-def test_the_cost_is_the_draws_that_tol_takes(target):
-    found = findings_of(target).with_transport(shifted(0.7), ("shifted",), None, size=32768)
+def test_the_cost_is_the_draws_that_tol_takes(problem):
+    found = findings_of(problem).with_transport(shifted(0.7), ("shifted",), None, size=32768)
     assert found.cost == pytest.approx(np.expm1(0.7**2) / 0.01**2, rel=0.15)
     assert found.repays(evals=1000, cv2=0.1)
     assert not found.repays(evals=5000, cv2=0.1)
 
 
 @pytest.mark.parametrize("luck", [3.0, 6.0, 9.0])
-def test_a_prior_with_one_lucky_draw_does_not_win(target, luck):
+def test_a_prior_with_one_lucky_draw_does_not_win(problem, luck):
     """The draw lands at the mode, and puts its pilot's ln Z `luck` above the truth."""
-    found = findings_of(target).with_transport(shifted(0.1), ("good",), None)
+    found = findings_of(problem).with_transport(shifted(0.1), ("good",), None)
     prior, good = found.candidates
     points, log_posterior, log_sampler = (
         np.copy(part) for part in (prior.pilot.points, prior.pilot.log_posterior, prior.pilot.log_sampler)
     )
     points[0] = 0.0
-    log_posterior[0] = target.log_density(points[:1])[0]
+    log_posterior[0] = problem.log_density(points[:1])[0]
     log_sampler[0] = log_posterior[0] - (good.pilot.log_evidence + luck + np.log(2048))
     lucky = replace(prior.pilot, points=points, log_posterior=log_posterior, log_sampler=log_sampler)
     found = found.with_candidate(replace(prior, pilot=lucky))
@@ -86,8 +78,8 @@ def test_one_chain_in_a_far_tail_does_not_count_and_two_do():
     assert [missed(count) for count in (1, 2, 6)] == pytest.approx([0, 0.01, 0.05], abs=1e-9)
 
 
-def test_a_large_pilot_as_a_reference_sample_keeps_its_whole_mass(target):
-    pilot = run_pilot(target, shifted(1.0), 20_000, np.random.default_rng(0))
+def test_a_large_pilot_as_a_reference_sample_keeps_its_whole_mass(problem):
+    pilot = run_pilot(problem, shifted(1.0), 20_000, np.random.default_rng(0))
     assert len(pilot.reference.points) == 1024
     assert pilot.reference.masses(pilot.log_evidence).sum() == pytest.approx(1, abs=0.15)
 

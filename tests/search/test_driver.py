@@ -11,7 +11,7 @@ from scipy import stats
 from benchmarks.zoo import CASES
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 from evidencecv.models import sonar
 from evidencecv.sampling.proposal import fit_proposal
 from evidencecv.search import driver
@@ -109,7 +109,7 @@ def test_a_limit_that_leaves_room_for_the_search_changes_nothing(recovers):
 
 def test_a_search_that_goes_on_changes_nothing_that_it_was_given():
     case = ZOO["funnel-non-centred"]
-    found = fit_proposal(Target.of(CompiledModel(case.model, case.data)), Goal()).found
+    found = fit_proposal(Joint.of(CompiledModel(case.model, case.data)).problem(), Goal()).found
     tighter = replace(found, goal=Goal(tol=0.001))
     before = dict(vars(tighter))
     first, second = (last(driver.improve(tighter)) for _ in range(2))

@@ -3,50 +3,42 @@
 from dataclasses import replace
 
 import numpy as np
-import numpyro.distributions as dist
 import pytest
-from numpyro import sample
 from scipy import stats
 from scipy.integrate import quad
 
-from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
-from evidencecv.options import Options
-from evidencecv.sampling.integration import integrate
 from evidencecv.sampling.proposal import Proposal
 from evidencecv.search.findings import Findings, Goal
 from evidencecv.search.inflation import with_best_tails
 from evidencecv.search.pilots import run_pilot
 from evidencecv.search.steps.locate import with_prior_draws
 from evidencecv.transport.flow import Affine, Flow
+from tests.densities import integrated, problem_of
 
 DIM, WIDTH = 6, 0.01
 
 
-def target_of(noise):
-    def model(y):
-        sample("y", noise(sample("x", dist.Normal().expand([DIM])), WIDTH), obs=y)
-
-    return Target.of(CompiledModel(model, np.zeros(DIM)))
+def observed_with(noise):
+    return problem_of(lambda x: noise.logpdf(x, 0, WIDTH).sum(axis=1), DIM)
 
 
 @pytest.fixture(scope="module")
 def heavy():
-    return target_of(dist.Laplace)
+    return observed_with(stats.laplace)
 
 
-def searched(target, seed):
+def searched(problem, seed):
     """One candidate: the Gaussian of the likelihood's own width."""
     flow = Flow(DIM, (Affine(np.zeros(DIM), WIDTH * np.eye(DIM), np.arange(DIM)),))
-    return with_prior_draws(Findings(target, Goal((seed,))), 256).with_transport(flow, ("laplace",), None)
+    return with_prior_draws(Findings(problem, Goal((seed,))), 256).with_transport(flow, ("laplace",), None)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_exponential_tails_get_a_heavier_map_for_no_evaluations(heavy, seed):
     found = searched(heavy, seed)
-    used, thin = heavy.budget.used, found.newest
+    used, thin = heavy.evaluator.used, found.newest
     thick = with_best_tails(found, thin)
-    assert heavy.budget.used == used
+    assert heavy.evaluator.used == used
     assert thick.flow.inflation > 1
     fresh = [run_pilot(heavy, each.flow, 2**15, np.random.default_rng(seed)) for each in (thin, thick)]
     assert fresh[1].cv2 < fresh[0].cv2 / 2
@@ -54,7 +46,7 @@ def test_exponential_tails_get_a_heavier_map_for_no_evaluations(heavy, seed):
 
 
 def test_a_gaussian_posterior_keeps_its_map():
-    found = replace(searched(target_of(dist.Normal), 0), tol=0.0001)
+    found = replace(searched(observed_with(stats.norm), 0), tol=0.0001)
     assert with_best_tails(found, found.newest) is found.newest
 
 
@@ -62,8 +54,7 @@ def test_a_gaussian_posterior_keeps_its_map():
 def test_draws_that_meet_large_weights_start_afresh_on_heavier_tails(heavy, seed, monkeypatch):
     monkeypatch.setattr("evidencecv.sampling.integration._MOST_SEARCHES", 0)
     found = searched(heavy, seed)
-    options = Options((seed,), 0.01, None, np.inf, np.inf, "lslasso", "auto", "sobol", None)
-    run = integrate(Proposal.of(found, found.newest), options, np.random.SeedSequence(seed))
+    run = integrated(Proposal.of(found, found.newest), seed)
     truth = DIM * np.log(2 * quad(lambda x: stats.norm.pdf(x) * stats.laplace.pdf(x, scale=WIDTH), 0, 1)[0])
     assert run.proposal.candidate.flow.inflation > 1
     assert abs(run.assessment.summary.log_value - truth) < 4 * run.assessment.std_error < 0.04

@@ -10,8 +10,8 @@ from scipy import special, stats
 from benchmarks.zoo.rugged import RUGGED
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.effort import Effort
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
+from evidencecv.evaluation.effort import Effort
 from evidencecv.search.population import squeeze
 from evidencecv.search.replicates import Replicates
 from evidencecv.search.steps.gaussians import at_the_modes
@@ -33,9 +33,9 @@ def terraces():
 
 
 def squeezed(model, seed, size=512):
-    target, rng = Target.of(CompiledModel(model, None)), np.random.default_rng(seed)
-    points = rng.standard_normal((size, target.dim))
-    return squeeze(target, points, target.log_ratio(points), size, rng)
+    problem, rng = Joint.of(CompiledModel(model, None)).problem(), np.random.default_rng(seed)
+    points = rng.standard_normal((size, problem.dim))
+    return squeeze(problem, points, problem.log_ratio(points), size, rng)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -96,14 +96,14 @@ def network(last_scale):
 
 @pytest.mark.parametrize(("last_scale", "most"), [(1.0, 48), (1.001, 16)])
 def test_the_copies_of_hidden_units_are_counted_and_never_invented(last_scale, most):
-    target = Target.of(CompiledModel(network, {"last_scale": last_scale}))
-    draws = np.random.default_rng(0).normal(size=(10, target.dim))
-    symmetries = find_symmetries(target, draws)
+    problem = Joint.of(CompiledModel(network, {"last_scale": last_scale})).problem()
+    draws = np.random.default_rng(0).normal(size=(10, problem.dim))
+    symmetries = find_symmetries(problem, draws)
     copies = round(np.exp(sum(each.log_copies for each in symmetries)))
     assert copies == most if last_scale == 1 else copies <= most
     for each in symmetries:
         moved = each.shuffled(draws, np.random.default_rng(1))
-        np.testing.assert_allclose(target.log_ratio(moved), target.log_ratio(draws), rtol=1e-9)
+        np.testing.assert_allclose(problem.log_ratio(moved), problem.log_ratio(draws), rtol=1e-9)
 
 
 @pytest.mark.parametrize("model", [terraces, spike_on_a_slab])
@@ -114,7 +114,9 @@ def test_replicates_on_frozen_levels_are_unbiased_however_small(model):
         spike_on_a_slab: SHARES @ stats.norm.pdf(0, 0, np.hypot(1, WIDTHS[:, 0])) ** 5,
     }[model]
     levels = [replace(level, moves=min(level.moves, 12)) for level in squeezed(model, 0).levels]
-    replicates = Replicates(Target.of(CompiledModel(model, None)), tuple(levels), 32 if model is terraces else 128)
+    replicates = Replicates(
+        Joint.of(CompiledModel(model, None)).problem(), tuple(levels), 32 if model is terraces else 128
+    )
     ratios = np.exp(replicates(np.random.default_rng(0).random((100, 1)))[0]) / truth
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.6
 

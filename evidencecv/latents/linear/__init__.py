@@ -2,5 +2,5 @@
 
 `residuals` writes the log posterior as a sum of squares, and `proof` finds the sites that the residuals are affine in.
 `design` reads their coefficients once, as `forms`, and `quadratic` integrates. `integral` joins those steps, and
-`target` presents the result to the search.
+`exact` presents the result to the search.
 """

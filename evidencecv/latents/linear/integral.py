@@ -67,7 +67,7 @@ def _may_select(site: Site) -> bool:
 
 
 class Linear:
-    """The outer latents' exact density, with the interface of a compiled model.
+    """The outer latents' exact density, and draws of the inner ones.
 
     Constructing one raises `Obstacle` if the model does not qualify. If every latent is integrated out, points have one
     dummy coordinate.
@@ -110,17 +110,15 @@ class Linear:
         yield
         self._factors.finish_compiling()
 
-    def run(self, points: np.ndarray, centring: np.ndarray, gradient: bool) -> np.ndarray:
-        """Return the log-ratio at each point, followed by its gradient if wanted, as `CompiledModel.run` does."""
+    def run(self, points: np.ndarray, gradient: bool) -> np.ndarray:
+        """Return the log-ratio at each point, followed by its gradient if wanted, as `Density.evaluate` does."""
+        centring = self.plain_centring
         values, slopes = self.quadratic.integrate(self._factors.run(points, centring, size=self._size), gradient)
         # For a base normal, the Gaussian integral's ln(2 pi) / 2 cancels against its prior's constant.
         values += (self.split.size - self._num_normals) * log(2 * pi) / 2
         if gradient:
             return np.column_stack([values, self._pull_back.run((points, slopes), centring, size=self._size)])
         return values
-
-    def run_often(self, points: np.ndarray, centring: np.ndarray, gradient: bool, most: int) -> np.ndarray:
-        return self.run(points, centring, gradient)
 
     def draw(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a draw of the inner latents given each point, and its conditional log-density.

@@ -38,7 +38,9 @@ _MODES_SHARE = 0.3  # the mixture weight of the modes that a single Gaussian lea
 def anneal(found: Findings) -> Steps:
     """Add annealed chains as a candidate: tune a schedule, and stretch it for as long as that lowers the cost."""
     problem, route = found.problem, (*found.best.route[:1], "annealing")
-    slowness = 1 if problem.differentiable else 1 + problem.dim / 4  # a random walk crosses a dimension at a time
+    slowness = (
+        1 if problem.density.differentiable else 1 + problem.dim / 4
+    )  # a random walk crosses a dimension at a time
     least = (_TUNING_CHAINS + 2 * _TRIAL_CHAINS + Chains.first_draws) * _SHORTEST
     if not found.repays(least, slowness * _BEST_CV2):
         return found
@@ -49,7 +51,7 @@ def anneal(found: Findings) -> Steps:
     schedule, stretch, variance, shorter = tuned[0], _FIRST_STRETCH, np.inf, None
     count = 2 * _TRIAL_CHAINS + max(Chains.first_draws, found.goal.num_samples)
     while True:
-        longest = min(_MOST_EVALS, problem.evaluator.evals_in_time) / count
+        longest = min(_MOST_EVALS, problem.evaluator.left_in_time) / count
         if shorter and longest < _STRETCHES[0] * schedule.evals:
             return found
         schedule = schedule.stretched(min(stretch, longest / schedule.evals))

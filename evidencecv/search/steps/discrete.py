@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evidencecv.density.effort import Effort
+from evidencecv.evaluation.effort import Effort
 from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.particles import Particles, temper_particles
 from evidencecv.search.pilots import Pilot, run_pilot
@@ -52,7 +52,7 @@ def draw_discrete(found: Findings) -> Steps:
 def _with_particles(found: Findings) -> Findings:
     """Add two reference samples: particles that are tempered from the prior, and chains that go on from them."""
     problem, rng = found.problem, found.rng("particles")
-    count = _PARTICLES.at(problem.cost) * (_THOROUGH if found.goal.thorough else 1)
+    count = _PARTICLES.at(problem.density.cost) * (_THOROUGH if found.goal.thorough else 1)
     problem.evaluator.begin("tempering")
     fresh = run_pilot(problem, Flow(problem.dim), count, rng)
     start = fresh if fresh.ess else found.prior
@@ -82,7 +82,9 @@ def _refit(found: Findings) -> Steps:
 
 
 def _fitted(found: Findings, points: np.ndarray, counts: np.ndarray) -> Blend:
-    return fit_blend(points, counts, found.problem.states, found.problem.order, found.rng("blend"), mix=True)
+    return fit_blend(
+        points, counts, found.problem.coordinates.states, found.problem.coordinates.order, found.rng("blend"), mix=True
+    )
 
 
 def _pooled(found: Findings, pilot: Pilot) -> tuple[np.ndarray, np.ndarray]:

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from evidencecv.errors import ModelError
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.hamiltonian import Walkers, log_ratio_of
 from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import find_modes, laplace_maps, major_modes
 from evidencecv.search.pilots import Pilot
-from evidencecv.search.problem import Problem
 from evidencecv.search.references import Reference
 from evidencecv.search.steps.gaussians import adapt_mixture, mixture_from_draws
 from evidencecv.transport.autoregressive import with_layers
@@ -35,7 +35,7 @@ def from_given_draws(found: Findings, verify: bool = True) -> Steps:
     """
     if found.goal.given is None:
         return found
-    problem, draws, rng = found.problem, found.problem.points_of(found.goal.given), found.rng("given")
+    problem, draws, rng = found.problem, found.goal.given.points_in(found.problem), found.rng("given")
     if verify:
         _refuse_another_posterior(problem, draws, rng)
     held_out = np.zeros(len(draws), bool)
@@ -47,7 +47,7 @@ def from_given_draws(found: Findings, verify: bool = True) -> Steps:
     yield (found := replace(found, modes=modes))
     if len(major_modes(modes)) > 1:  # chains seldom weigh modes rightly, so mixtures are judged by pilots
         return (yield from adapt_mixture(found, mixture_from_draws(draws, modes, rng), ("posterior", "mixture")))
-    gaussian = Affine.from_draws(training, problem.order)
+    gaussian = Affine.from_draws(training, problem.coordinates.order)
     flows: dict[tuple[str, ...], tuple[Flow, Affine]] = {
         ("flow",): (with_layers(Flow(problem.dim, (gaussian,)), training), gaussian)
     }
@@ -64,12 +64,12 @@ def from_given_draws(found: Findings, verify: bool = True) -> Steps:
 def _refuse_another_posterior(problem: Problem, draws: np.ndarray, rng: np.random.Generator) -> None:
     """Raise `ModelError` if MCMC moves shift the draws' typical log-density, as they would not on posterior draws."""
     if draws.std(axis=0).min() > 0:
-        gaussians = Mixture.of([Affine.from_draws(draws, problem.order)], np.ones(1))
+        gaussians = Mixture.of([Affine.from_draws(draws, problem.coordinates.order)], np.ones(1))
         starts = draws[np.linspace(0, len(draws) - 1, _MOVED).astype(int)]
         walkers = Walkers.placed(gaussians, log_ratio_of(problem), rng, starts)
         if ((before := walkers.log_posterior.copy()) > -np.inf).all():
-            for _ in range(_MOVES[problem.differentiable]):
-                walkers.move_adaptively(1.0, problem.differentiable)
+            for _ in range(_MOVES[problem.density.differentiable]):
+                walkers.move_adaptively(1.0, problem.density.differentiable)
             change = walkers.log_posterior - before
             deviation = min(np.subtract(*np.quantile(change, [0.84, 0.16])) / 2, np.sqrt(4 * problem.dim))
             if min(abs(np.median(change)), abs(change.mean())) < 0.5 + 4 * deviation / np.sqrt(_MOVED):

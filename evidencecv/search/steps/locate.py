@@ -13,8 +13,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logsumexp
 
-from evidencecv.density.budget import LimitReached
-from evidencecv.density.effort import Effort
+from evidencecv.evaluation.budget import LimitReached
+from evidencecv.evaluation.effort import Effort
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.climb import choose_starts
 from evidencecv.search.findings import Findings, Steps
@@ -22,7 +23,6 @@ from evidencecv.search.integrand import Weights
 from evidencecv.search.modes import Mode, find_modes, is_rugged, with_far_modes
 from evidencecv.search.outskirts import with_outlying_modes
 from evidencecv.search.pilots import Pilot, run_pilot
-from evidencecv.search.problem import Problem
 from evidencecv.search.references import Reference
 from evidencecv.transport.flow import Flow
 from evidencecv.transport.normal import log_standard_normal
@@ -55,10 +55,10 @@ def locate(found: Findings) -> Steps:
     """Find the modes, by rounds of climbs that double for as long as they end at new modes that matter."""
     found.problem.evaluator.begin("modes")
     found = replace(found, problem=found.problem.prepared())
-    problem, count = found.problem, PRIOR_DRAWS.at(found.problem.cost)
+    problem, count = found.problem, PRIOR_DRAWS.at(found.problem.density.cost)
     if not problem.searchable:
-        return (yield from _draw_from_the_prior(found, _CHECK_DRAWS.at(problem.cost)))
-    if problem.states.any():  # there is nothing to climb
+        return (yield from _draw_from_the_prior(found, _CHECK_DRAWS.at(problem.density.cost)))
+    if problem.coordinates.states.any():  # there is nothing to climb
         return (yield from _draw_from_the_prior(found, count))
     yield (found := with_prior_draws(found, first := max(count // _FIRST_SHARE, _CHECK_DRAWS.least)))
     starts = _num_starts(problem)
@@ -85,8 +85,8 @@ def locate(found: Findings) -> Steps:
 def with_prior_draws(found: Findings, count: int) -> Findings:
     """Return the findings with the prior as their only candidate, on a new pilot."""
     problem, prior = found.problem, Flow(found.problem.dim)
-    before, pilot = problem.num_undefined, run_pilot(problem, prior, count, found.rng(f"prior {count}"))
-    share = (problem.num_undefined - before) / len(pilot.points)
+    before, pilot = problem.evaluator.num_undefined, run_pilot(problem, prior, count, found.rng(f"prior {count}"))
+    share = (problem.evaluator.num_undefined - before) / len(pilot.points)
     found = replace(found, candidates=(), undefined_share=share or found.undefined_share)
     return found.with_candidate(Candidate(Weights(problem, prior), ("prior",), pilot, None))
 
@@ -94,18 +94,18 @@ def with_prior_draws(found: Findings, count: int) -> Findings:
 def _draw_from_the_prior(found: Findings, count: int) -> Steps:
     """Draw ever larger pilots from the prior until one has a likelihood. Raise `ModelError` if none has."""
     problem, tried = found.problem, 0
-    most = min(_HUNT_DRAWS.at(problem.cost), 10 * _MOST_NUMBERS / (1 + problem.dim))
+    most = min(_HUNT_DRAWS.at(problem.density.cost), 10 * _MOST_NUMBERS / (1 + problem.dim))
     yield (found := with_prior_draws(found, count))
     with suppress(LimitReached):
         while (level := _plateau(found.prior)) is not None:
-            if found.goal.given or found.modes or (level > -np.inf and not problem.varies):
+            if found.goal.given or found.modes or (level > -np.inf and (not problem.dim or problem.coordinates.dummy)):
                 return found
             tried += len(found.prior.points)
             if (count := int(min(4 * count, most - tried, _MOST_NUMBERS / (1 + problem.dim)))) < 1:
                 break
             yield (found := with_prior_draws(replace(found, references=found.references[:1]), count))
     if is_zero(found.prior):
-        raise problem.zero_likelihood(tried)
+        raise problem.density.zero_likelihood(tried)
     return found
 
 
@@ -147,8 +147,8 @@ def with_climbs(found: Findings, pilot: Pilot, count: int) -> tuple[Findings, in
 
 def _num_starts(problem: Problem) -> int:
     each = problem.evals_per_gradient
-    fewest = np.clip(min(32, _MOST_WORK_A_STEP // problem.cost) // each, *_FEWEST_STARTS)
-    return int(np.clip(_STARTS_WORK / (each * problem.cost + _CLIMB_COST * problem.dim), fewest, _MOST_STARTS))
+    fewest = np.clip(min(32, _MOST_WORK_A_STEP // problem.density.cost) // each, *_FEWEST_STARTS)
+    return int(np.clip(_STARTS_WORK / (each * problem.density.cost + _CLIMB_COST * problem.dim), fewest, _MOST_STARTS))
 
 
 def unseen_modes_matter(modes: Sequence[Mode], tol: float) -> bool:

@@ -41,12 +41,15 @@ def fit_to_population(found: Findings, population: Population) -> Steps:
     Each is fitted both to the base normals and, if some priors are bounded, to the quantiles of those priors.
     """
     problem, draws, rng = found.problem, population.sample.points, found.rng("population maps")
-    plain = Fold.fitted(draws, find_symmetries(problem, draws), problem.bounded)
-    bounded = tuple(np.flatnonzero(problem.bounded).tolist())
+    plain = Fold.fitted(draws, find_symmetries(problem, draws), problem.coordinates.bounded)
+    bounded = tuple(np.flatnonzero(problem.coordinates.bounded).tolist())
     folds = [plain, replace(plain, flat=bounded)] if bounded else [plain]
-    route, whole = ("population", "folded") if plain else ("population",), Affine.from_draws(draws, problem.order)
+    route, whole = (
+        ("population", "folded") if plain else ("population",),
+        Affine.from_draws(draws, problem.coordinates.order),
+    )
     for fold in folds:
-        gaussian = Affine.from_draws(fold.pull(draws)[0], problem.order)
+        gaussian = Affine.from_draws(fold.pull(draws)[0], problem.coordinates.order)
         flow = with_layers(Flow(problem.dim, (fold, gaussian) if fold else (gaussian,)), draws)
         yield (found := found.with_transport(flow, (*route, "flow"), whole))
     flows = found.candidates[-len(folds) :]

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evidencecv.density.effort import Effort
+from evidencecv.evaluation.effort import Effort
 from evidencecv.search.candidates import Candidate
 from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.hamiltonian import temper
@@ -52,15 +52,15 @@ def run_populations(found: Findings) -> Steps:
     if problem.dim > MOST_DIM:
         return (yield from _tempered(found, thorough)) if found.in_doubt or thorough else found
     each = evals_per_particle(problem.dim, _information(found))
-    allowed = min(_MOST_EVALS, _TIME_SHARE * problem.evaluator.evals_in_time)
-    size = int(np.clip(allowed / each, _FEWEST, _PARTICLES.at(problem.cost)))
+    allowed = min(_MOST_EVALS, _TIME_SHARE * problem.evaluator.left_in_time)
+    size = int(np.clip(allowed / each, _FEWEST, _PARTICLES.at(problem.density.cost)))
     if not found.populations:
-        affordable = size * each * problem.cost < _COSTLIEST_CHECK
+        affordable = size * each * problem.density.cost < _COSTLIEST_CHECK
         if not (found.in_doubt or thorough or found.goal.long_tailed or (found.rugged and affordable)):
             yield (found := replace(found, checked=True))
             if not found.repays(size * each, _BEST_CV2):
                 return found
-        found = _with_population(found, _THOROUGH.at(problem.cost) if thorough else size, each)
+        found = _with_population(found, _THOROUGH.at(problem.density.cost) if thorough else size, each)
         # If the best map fails this check, a later, unchecked one is the better answer for a run that a limit ends.
         passed = not (found.best.pilot.collapsed or found.discredited(found.best))
         yield (found := replace(found, checked=passed, in_doubt=False, rugged=False))
@@ -111,7 +111,7 @@ def _tempered(found: Findings, thorough: bool) -> Steps:
     new chains.
     """
     problem, prior = found.problem, found.candidates[0].mixture
-    count = (_THOROUGH_TEMPERED if thorough else _TEMPERED).at(problem.cost)
+    count = (_THOROUGH_TEMPERED if thorough else _TEMPERED).at(problem.density.cost)
     for fits in range(1 + _MOST_FITS):
         problem.evaluator.begin("tempering")
         before = problem.evaluator.used

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.modes import Mode, find_modes
-from evidencecv.search.problem import Problem
 from evidencecv.search.references import Reference
 from evidencecv.search.steps.gaussians import at_the_modes
 from evidencecv.search.steps.given import from_given_draws
@@ -37,7 +37,7 @@ def recentre(found: Findings) -> Steps:
     """Recentre at the largest mode, try the Gaussians there, and go on with the better parameterisation."""
     if not (found.modes and found.repays(_PILOTS * found.pilot_size, TAIL_CV2 + _CV2_LEFT * found.cv2)):
         return found
-    if not found.problem.hierarchical:  # asked last, since it traces the model again
+    if not found.problem.density.hierarchical:  # asked last, since it traces the model again
         return found
     problem, modes = found.problem, found.modes
     problem.evaluator.begin("recentred")
@@ -60,12 +60,12 @@ def carried_over(plain: Findings, problem: Problem, modes: tuple[Mode, ...]) -> 
     """
     references = []
     for reference in (each.heaviest(_INHERITED) for each in plain.references):
-        points = np.nan_to_num(problem.convert(reference.points))
+        points = np.nan_to_num(problem.density.convert(reference.points))
         references.append(Reference(points, problem.log_density(points), reference.log_weights))
-    starts = np.nan_to_num(problem.convert(np.array([mode.gaussian.mean for mode in plain.modes])))
+    starts = np.nan_to_num(problem.density.convert(np.array([mode.gaussian.mean for mode in plain.modes])))
     modes = find_modes(problem, starts, modes, len(starts)).modes
     found = replace(plain, problem=problem, modes=modes, references=tuple(references), rugged=False, rival=None)
-    found = with_prior_draws(replace(found, to_beat=plain.cost), PRIOR_DRAWS.at(problem.cost) // 4)
+    found = with_prior_draws(replace(found, to_beat=plain.cost), PRIOR_DRAWS.at(problem.density.cost) // 4)
     climbed = with_climbs(found, found.prior, _STARTS)[0]
     found = replace(found, modes=climbed.modes, rugged=plain.rugged and climbed.rugged)
     return with_draws_at_the_modes(found) if found.modes else found

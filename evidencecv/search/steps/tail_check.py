@@ -74,7 +74,7 @@ def with_chains(found: Findings, gaussians: Mixture, pilot: Pilot, length: float
     states: list[tuple[np.ndarray, np.ndarray]] = []
     moves, done = 0, 0.0
     while done < 1:
-        walkers.move_adaptively(1.0, problem.differentiable)
+        walkers.move_adaptively(1.0, problem.density.differentiable)
         moves += 1
         done = max(moves / _MOVES, (problem.evaluator.used - before) / (_OVERRUN * _EVALS)) / length
         if done > _WARM_UP + (1 - _WARM_UP) * len(states) / _MOST_KEPT:

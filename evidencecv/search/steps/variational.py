@@ -7,10 +7,10 @@ from typing import cast
 
 import numpy as np
 
-from evidencecv.density.effort import Effort
+from evidencecv.evaluation.effort import Effort
+from evidencecv.evaluation.problem import Problem
 from evidencecv.search.climb import slope
 from evidencecv.search.findings import Findings, Steps
-from evidencecv.search.problem import Problem
 from evidencecv.search.steps.recentring import carried_over, in_both, last
 from evidencecv.transport.flow import Affine, Flow
 
@@ -41,18 +41,20 @@ def from_the_centre(found: Findings) -> Steps:
     The highest point of a non-centred hierarchy has large scales and shrunken effects, far from the posterior's mass,
     and no fit that starts there leaves it.
     """
-    plain, other = (found.rival, found) if found.problem.is_recentred else (found, found.rival)
-    if not (plain and plain.modes and found.best.pilot.collapsed and plain.problem.hierarchical):
+    plain, other = (found.rival, found) if found.problem.density.is_recentred else (found, found.rival)
+    if not (plain and plain.modes and found.best.pilot.collapsed and plain.problem.density.hierarchical):
         return found
     problem, plain = plain.problem, replace(plain, to_beat=found.cost, ceiling=found.ceiling)
-    centre = Affine(np.zeros(problem.dim), _FIRST_WIDTH * np.eye(problem.dim), problem.order)
+    centre = Affine(np.zeros(problem.dim), _FIRST_WIDTH * np.eye(problem.dim), problem.coordinates.order)
     plain = last(_fits(plain, centre, _MOST_FITS))
     yield (found := plain.against(other))
     gaussian = max(plain.candidates, key=lambda candidate: candidate.pilot.typical).gaussians
     if not (_worth_a_fit(found) and isinstance(gaussian, Affine) and (moved := problem.recentred(gaussian))):
         return found
     noise = plain.rng("centre").standard_normal((_CONVERTED * problem.dim, problem.dim))
-    start = Affine.from_draws(np.nan_to_num(moved[0].convert(gaussian.push(noise)[0])), problem.order)
+    start = Affine.from_draws(
+        np.nan_to_num(moved[0].density.convert(gaussian.push(noise)[0])), problem.coordinates.order
+    )
     return found.against(found.rival, last(_fits(carried_over(plain, moved[0], ()), start, _MOST_FITS)))
 
 
@@ -78,7 +80,7 @@ def _worth_a_fit(found: Findings) -> bool:
 
 
 def _num_draws(problem: Problem) -> int:
-    return min(max(512, 8 * problem.dim), Effort(2 * problem.dim, 8192, work=4e8).at(problem.cost))
+    return min(max(512, 8 * problem.dim), Effort(2 * problem.dim, 8192, work=4e8).at(problem.density.cost))
 
 
 def _fitted(problem: Problem, gaussian: Affine, rng: np.random.Generator) -> Affine:
@@ -106,4 +108,4 @@ def _fitted(problem: Problem, gaussian: Affine, rng: np.random.Generator) -> Aff
         axes = axes @ (vectors / np.sqrt(values))
         if step >= 2 and move @ move + 0.5 * (np.log(values) ** 2).sum() < 0.05:
             break
-    return Affine.from_axes(mean, axes, problem.order)
+    return Affine.from_axes(mean, axes, problem.coordinates.order)

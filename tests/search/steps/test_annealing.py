@@ -15,7 +15,7 @@ from scipy import stats
 
 from evidencecv import EvidenceWarning, estimate, load
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 from evidencecv.search import chains
 from evidencecv.search.hamiltonian import Schedule
 from evidencecv.search.steps import annealing
@@ -152,15 +152,15 @@ def test_workers_and_a_checkpoint_change_no_bit(means, from_the_prior, tmp_path,
 @given(st.integers(0, 10**6), st.integers(1, 3), st.booleans())
 def test_weights_are_unbiased_both_ways_whatever_the_gaussians_and_the_steps(means, seed, components, hamiltonian):
     rng, y = np.random.default_rng(seed), Y[:2]
-    target, truth = Target.of(CompiledModel(means, y)), stats.norm(0, np.hypot(1, 0.3)).logpdf(y).sum()
+    problem, truth = Joint.of(CompiledModel(means, y)).problem(), stats.norm(0, np.hypot(1, 0.3)).logpdf(y).sum()
     factors = DEVIATION * (
         np.eye(2) * rng.uniform(0.9, 1.2, (components, 1, 1)) + np.tril(rng.normal(0, 0.1, (2, 2)), -1)
     )
     gaussians = Mixture(rng.dirichlet([5] * components), rng.normal(MEAN[:2], DEVIATION / 2, (components, 2)), factors)
     schedule = Schedule(np.r_[np.sort(rng.random(3)), 1.0], rng.uniform(0.4, 1.5, 4), hamiltonian)
-    annealed = chains.Chains(target, gaussians, schedule)
+    annealed = chains.Chains(problem, gaussians, schedule)
     forward = np.exp(annealed(rng.random((2048, 1)))[0] - truth)
     backward = np.exp(truth - annealed.backwards(rng.normal(MEAN[:2], DEVIATION, (2048, 2)), rng))
-    assert target.budget.used == 4096 * schedule.evals
+    assert problem.evaluator.used == 4096 * schedule.evals
     for weights in (forward, backward):
         assert abs(weights.mean() - 1) < 4.5 * stats.sem(weights)

@@ -7,7 +7,7 @@ from scipy import stats
 
 from evidencecv import EvidenceWarning, estimate
 from evidencecv.density.compiled import CompiledModel
-from evidencecv.density.target import Target
+from evidencecv.density.joint import Joint
 from evidencecv.search.climb import climb
 from evidencecv.search.modes import approximate
 from evidencecv.search.steps.gaussians import at_the_modes
@@ -39,7 +39,7 @@ def test_a_cheap_model_gets_hundreds_of_starts_and_finds_a_minor_mode(seed, reco
 def test_climbs_stay_in_the_basin_where_they_start():
     starts = np.random.default_rng(0).normal(size=(3000, 10))
     inside = np.asarray(bumps(starts)).argmax(axis=1) == 1
-    ends = climb(Target.of(CompiledModel(minor_mode, None)), starts)[0]
+    ends = climb(Joint.of(CompiledModel(minor_mode, None)).problem(), starts)[0]
     assert inside.sum() > 50
     assert (ends[inside, 0] > 1).mean() > 0.9
     assert np.abs(ends[ends[:, 0] < 1]).max() < 1e-2
@@ -81,5 +81,5 @@ def test_a_modes_gaussian_in_many_dimensions_has_its_curvature_up_to_twice_the_p
     def model():
         factor("bowl", -0.5 * curvatures @ sample("x", dist.Normal().expand([520])) ** 2)
 
-    mode = approximate(Target.of(CompiledModel(model, None)).prepared(), np.zeros(520), 0.0)
+    mode = approximate(Joint.of(CompiledModel(model, None)).problem().prepared(), np.zeros(520), 0.0)
     assert np.linalg.norm(mode.gaussian.axes, axis=1) == pytest.approx(np.r_[width, (1 + curvatures[1:]) ** -0.5])
