@@ -169,20 +169,31 @@ class Guide:
         """Return the `stretch` that each latent's noise needs at the worst of the points. Most need none.
 
         Where a latent's few rows all agree, its density falls on one side only as fast as its prior. Normal draws would
-        seldom get there, and would have huge weights when they did. The levels of the tree are probed one at a time,
-        so that the skew of many leaves is not put down to a latent above them.
+        seldom get there, and would have huge weights when they did. A needless stretch adds noise, and latents that are
+        probed together disturb each other. So the levels are probed one at a time, and the suspects again by
+        themselves, until all of them hold up.
         """
-        rng, shares = np.random.default_rng(0), np.empty(len(self.ranks))
+        rng, shortfalls = np.random.default_rng(0), np.zeros(len(self.ranks))
         for latents in (level.latents for level in self._levels):
-            noise = rng.permuted(np.tile(np.resize([-_PROBED, _PROBED], _PAIRS), (len(latents), 1)), axis=1)
-            offsets = self.offsets(gaussians, latents, np.broadcast_to(noise, (len(given), *noise.shape)))
-            probes = [self._local(given, gaussians.centre + own, None) for own in np.moveaxis(offsets, -1, 0)]
-            pulls = self._whitened(gaussians, np.dstack([self.newton_step(gaussians, own.slope) for own in probes]))
-            defined = np.dstack([own.at.heights[:, self._top.block] > -np.inf for own in probes])
-            slopes = np.where(defined[:, latents], -pulls[:, latents] / noise, 1.0)
-            by_side = np.take_along_axis(slopes, noise.argsort()[None], -1).reshape(*slopes.shape[:2], 2, -1)
-            shares[latents] = np.median(by_side, axis=-1).min(axis=(0, 2))
-        return np.sqrt(np.clip(_STEEP - np.nan_to_num(shares, nan=1.0), 0, _STEEP))
+            while len(latents):
+                shortfalls[latents] = np.clip(_STEEP - self._flatter_slopes(given, gaussians, latents, rng), 0, _STEEP)
+                if shortfalls[latents].all():
+                    break
+                latents = latents[shortfalls[latents] > 0]
+        return np.sqrt(shortfalls)
+
+    def _flatter_slopes(
+        self, given: Given, gaussians: Gaussians, latents: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return the slope on each latent's flatter side at the worst point, as a share of the Gaussian's."""
+        noise = rng.permuted(np.tile(np.resize([-_PROBED, _PROBED], _PAIRS), (len(latents), 1)), axis=1)
+        offsets = self.offsets(gaussians, latents, np.broadcast_to(noise, (len(given), *noise.shape)))
+        probes = [self._local(given, gaussians.centre + own, None) for own in np.moveaxis(offsets, -1, 0)]
+        pulls = self._whitened(gaussians, np.dstack([self.newton_step(gaussians, own.slope) for own in probes]))
+        defined = np.dstack([own.at.heights[:, self._top.block] > -np.inf for own in probes])
+        slopes = np.where(defined[:, latents], -pulls[:, latents] / noise, 1.0)
+        by_side = np.take_along_axis(slopes, noise.argsort()[None], -1).reshape(*slopes.shape[:2], 2, -1)
+        return np.nan_to_num(np.median(by_side, axis=-1).min(axis=(0, 2)), nan=1.0)
 
     def newton_step(self, gaussians: Gaussians, slope: np.ndarray) -> np.ndarray:
         return self._solved(gaussians.matrix, slope)[1]

@@ -45,6 +45,7 @@ _PAIRS = 6  # pairs of latents that `_looks_dense` tries; also the most modes at
 _MOST_NAMED = 4  # the most sites that an explanation names
 _THIN = 30.0  # the least length over width at which a mode counts as a ridge
 _MOST_ON_A_RIDGE = 24  # the most latents of a model in which a ridge is integrated out
+_WORTH_A_TRIAL = 10_000  # evaluations for each latent: ten times what the joint maps take to show their cost
 _WORTH_LEAVING = 200_000  # evaluations; a joint search that is predicted to take fewer is simply finished
 _RUGGED_SEARCH = 1e6  # the predicted evaluations of populations, and of the maps that are fitted to them
 _FEWEST_DRAWS = 64  # the fewest draws of the outer latents that give a rough ln Z
@@ -62,6 +63,7 @@ class Reducer:
         self.compiled = whole.density.compiled
         self.rng = Findings(whole, goal).rng("reduction")
         self._tried: set[int | str] = set()
+        self._postponed: Reduction | None = None  # until the joint maps have shown their cost
         self._obstacle = COSTLIER
         self._limit: Limit | None = None  # that left no room to choose a reduction
         self._located: tuple[Reduction, Mode] | None = None
@@ -69,22 +71,30 @@ class Reducer:
     def __call__(self, joint: Findings) -> Solving:
         """Return the findings on the outer latents, or None if the search should go on with the `joint` findings."""
         if not joint.candidates:
-            outer = yield from solve_exactly(self.whole, self.goal)
-            if not outer and self.comes_first():
-                outer = yield from self._solve(partial(self.cheapest, None), self.to_beat(None))
-            if not outer and self.whole.dim > MAX_JOINT_DIM:
-                raise self.too_large()
-            return outer
+            return (yield from self._before_any_map())
         joint = replace(joint, tol=self.tol)
-        if not joint.checked:
-            if joint.cost <= _WORTH_LEAVING:
-                return None
+        if joint.cost > _WORTH_LEAVING and (self._postponed or not joint.checked):
             return (yield from self._solve(partial(self.cheapest, joint.cost), self.to_beat(joint.cost)))
         # A ridge waits until after the checks, since the maps that they fit to a population follow most ridges.
         plain = joint.rival if joint.problem.density.is_recentred else joint
-        if not plain or plain.problem.density.is_recentred or joint.cv2 < UNMAPPED:
+        if not (joint.checked and plain) or plain.problem.density.is_recentred or joint.cv2 < UNMAPPED:
             return None
         return (yield from self._solve(partial(self.across_a_ridge, plain.modes, joint.cost), joint.cost))
+
+    def _before_any_map(self) -> Solving:
+        outer = yield from solve_exactly(self.whole, self.goal)
+        if not outer and self.comes_first():
+            outer = yield from self._solve(self._cheaper_than_a_trial, self.to_beat(None))
+        if not outer and self.whole.dim > MAX_JOINT_DIM:
+            raise self.too_large()
+        return outer
+
+    def _cheaper_than_a_trial(self) -> Reduction | None:
+        """Return the cheapest reduction, unless it is so costly that the joint maps should be tried before it."""
+        reduction, dim = self.cheapest(None), self.whole.dim
+        if reduction and dim < _HUGE and reduction.cost * min(self.tol / USUAL_TOL, 1) ** 2 > _WORTH_A_TRIAL * dim:
+            self._postponed, reduction = reduction, None
+        return reduction
 
     def first_mode(self) -> Findings | None:
         """Return the outer mode that was found while choosing, for a search that a limit ends before it has any.
@@ -182,6 +192,9 @@ class Reducer:
         While `joint_cost` is unknown, one with many densely linked inner latents is tried only if it is predicted to be
         cheap.
         """
+        if self._postponed and self._postponed.cost < self.to_beat(joint_cost):
+            postponed, self._postponed = self._postponed, None
+            return postponed
         if not _may_have_structure(self.whole):
             return None
         with self._noting_obstacles():
