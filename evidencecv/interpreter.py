@@ -5,7 +5,7 @@ Every analysis of a traced model shares these walks, and supplies only its rule 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from jax.extend.core import ClosedJaxpr, Literal
@@ -87,13 +87,24 @@ def variables_among(atoms: Iterable[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def dependents(jaxpr: Any, inputs: Iterable[Any]) -> set[Any]:
-    """Return `inputs` and all the variables that are computed from any of them."""
-    found = set(inputs)
+def upstream(jaxpr: Any, marks: Mapping[Any, frozenset[Item]]) -> dict[Any, frozenset[Item]]:
+    """Return, for each variable that is computed from *marked* ones, the nearest marks on the paths that lead to it.
+
+    This is the one analysis of dependence. All outputs of an equation, such as a scan, count as computed from all its
+    inputs, and from each other.
+    """
+    found: dict[Any, frozenset[Item]] = {}
     for equation in jaxpr.eqns:
-        if not found.isdisjoint(variables_among(equation.invars)):
-            found.update(equation.outvars)
+        before = [own for var in variables_among(equation.invars) if (own := marks.get(var) or found.get(var))]
+        beside = [marks[var] for var in equation.outvars if var in marks]
+        if before or beside:
+            found.update(dict.fromkeys(equation.outvars, frozenset().union(*before, *beside)))
     return found
+
+
+def dependents(jaxpr: Any, inputs: Collection[Any]) -> set[Any]:
+    """Return `inputs` and all the variables that are computed from any of them."""
+    return {*inputs, *upstream(jaxpr, dict.fromkeys(inputs, frozenset([True])))}
 
 
 def leading_to(

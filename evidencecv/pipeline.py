@@ -156,9 +156,8 @@ def _integrated(
         where = {"executor": setting.executor, "checkpoint": setting.checkpoint, "first": first}
         identity = options.identity() | {"posterior": draws and draws.digest()}
         while True:
-            long_tailed = bool(compiled.amendments.states) and compiled.amendments.count > 1
-            goal = Goal(options.seed, min(options.tol, _LOOSEST), draws, options.search == "thorough", count)
-            goal = replace(goal, long_tailed=long_tailed)
+            aim = min(options.tol, _LOOSEST)
+            goal = Goal(options.seed, aim, draws, options.search == "thorough", count, has_long_tail(compiled))
             with serial_blas(), open_runner(compiled, **where, options=identity) as runner:
                 fitted = fit_proposal(Joint.of(compiled).problem(runner, budget), goal)
                 seed = np.random.SeedSequence(goal.seed)
@@ -167,6 +166,11 @@ def _integrated(
                 return outcome
             compiled = outcome.compiled
             draws = draws if compiled.recipe[0] is first.recipe[0] else None
+
+
+def has_long_tail(compiled: CompiledModel) -> bool:
+    """Return whether the posterior of a count has repeatedly run past the states that were summed."""
+    return bool(compiled.amendments.states) and compiled.amendments.count > 1
 
 
 def announced(result: Evidence) -> Evidence:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evidencecv.interpreter import leading_to, variables_among
+from evidencecv.interpreter import dependents, leading_to, variables_among
 from evidencecv.priors.recentring import SMALLEST_FIELD, pull, recentre_field, recentre_in_turn
 
 _SCALING = {"mul", "div"}  # the JAX primitives by which another latent can scale the offsets
@@ -102,12 +102,10 @@ def find_offsets(closed: Any, blocks: list[slice]) -> tuple[Offsets, ...]:
     """
     jaxpr = closed.jaxpr
     consts = [np.array(const) if isinstance(const, np.ndarray) else const for const in closed.consts]
-    users, latent = defaultdict(list), {jaxpr.invars[0]}
+    users, latent = defaultdict(list), dependents(jaxpr, jaxpr.invars[:1])
     for equation in leading_to(jaxpr, jaxpr.outvars[:1])[0]:
         for var in variables_among(equation.invars):
             users[var].append(equation)
-        if latent.intersection(variables_among(equation.invars)):
-            latent.update(equation.outvars)
     found = []
     for block, var in zip(blocks, jaxpr.outvars[1:], strict=True):
         scaled, members = False, None

@@ -37,8 +37,7 @@ class Diagnostics:
         tail: The largest weights divided by the mean weight, in descending order.
         control_shares: How the variance that the controls remove is divided among sets of coordinates. Each key names
             the coordinates that some controls involve, and the shares sum to one.
-        evals_per_draw: The likelihood evaluations in one draw: 1, or those of an annealed chain, a population or an
-            inner integral.
+        evals_per_draw: The likelihood evaluations in one draw: 1, or those of an annealed chain or an inner integral.
         num_starts: The number of climbs (local optimisations) from prior draws.
         num_modes: The number of modes that were found.
         smallest_basin: A mode is found with 95% confidence if climbs from this share of the prior lead to it. NaN if

@@ -29,7 +29,7 @@ from evidencecv.search.pilots import PILOT
 from evidencecv.search.steps.locate import is_zero, with_prior_draws
 
 _DOMINANT = 0.1  # a draw with more than this share of a pilot's weight is tested for rounding noise
-_SMALLEST_PILOT = 8  # draws. Also the fewest that the budget must allow from chains or populations
+_SMALLEST_PILOT = 8  # draws. Also the fewest that the budget must allow from annealed chains
 _LAST_PILOT = 64  # draws: enough to rank a map against the prior, after a limit has ended the search
 
 
@@ -55,7 +55,7 @@ class Proposal:
     def best_of(cls, found: Findings, stopped_by: Limit | None) -> Proposal:
         """Return the best candidate, frozen with the tail inflation that suits it.
 
-        Annealed chains and populations are passed over if the budget allows too few of them for an error bar.
+        Annealed chains are passed over if the budget allows too few of them for an error bar.
         """
         left = found.problem.evaluator.left / _SMALLEST_PILOT
         best = found.best_of(each for each in found.candidates if each.direct or each.integrand.evals_per_draw <= left)

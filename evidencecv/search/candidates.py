@@ -46,7 +46,7 @@ class Candidate:
 
     @property
     def direct(self) -> bool:
-        """Whether a draw is one point of a transport, and not a chain or a population."""
+        """Whether a draw is one point of a transport, and not an annealed chain."""
         return isinstance(self.integrand, Weights)
 
     @property

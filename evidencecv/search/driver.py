@@ -1,4 +1,4 @@
-"""The whole search: locate the modes, fit maps, check the best one, and fall back on chains or populations.
+"""The whole search: locate the modes, fit maps, check the best one, and fall back on annealed chains.
 
 For a given seed, the search is a fixed sequence of evaluations. `max_evals` may end that sequence but never changes it,
 so a run that resumes from a checkpoint finds all its earlier evaluations there. The search yields its findings as it
@@ -18,7 +18,7 @@ from evidencecv.search.steps.gaussians import at_the_modes, fold
 from evidencecv.search.steps.given import from_given_draws
 from evidencecv.search.steps.layers import add_layers
 from evidencecv.search.steps.locate import locate
-from evidencecv.search.steps.populations import replicate, run_populations
+from evidencecv.search.steps.populations import run_populations
 from evidencecv.search.steps.recentring import recentre
 from evidencecv.search.steps.tail_check import check_tails
 from evidencecv.search.steps.variational import from_the_centre, match_gradients
@@ -29,7 +29,6 @@ Reduce = Callable[[Findings], Generator[Findings, None, Findings | None]]
 # A step is taken if it checks the answer, or if it may save more evaluations than it takes. Most models need two.
 FIT: Sequence[Step] = (from_given_draws, at_the_modes, recentre, fold, match_gradients, from_the_centre, add_layers)
 CHECK: Sequence[Step] = (check_tails, run_populations)
-LAST_RESORTS: Sequence[Step] = (anneal, replicate)
 
 
 def search(found: Findings, reduce: Reduce) -> Steps:
@@ -55,7 +54,7 @@ def solve(found: Findings, reduce: Reduce) -> Steps:
         return (yield from _in_turn((draw_discrete,), replace(found, tol=found.goal.tol)))
     if found.goal.long_tailed and found.problem.dim <= MOST_DIM:  # maps that grow from the mode would miss the tail
         found = yield from _in_turn((at_the_modes, run_populations), replace(found, tol=max(found.goal.tol, USUAL_TOL)))
-        return (yield from _in_turn(LAST_RESORTS, replace(found, checked=True)))
+        return (yield from _in_turn((anneal,), replace(found, checked=True)))
     fitted = yield from _in_turn(FIT, found)
     if smaller := (yield from reduce(fitted)):
         return smaller
@@ -63,12 +62,12 @@ def solve(found: Findings, reduce: Reduce) -> Steps:
     yield (found := replace(found, checked=True))
     if smaller := (yield from reduce(replace(found, rival=fitted.rival))):
         return smaller
-    return (yield from _in_turn(LAST_RESORTS, found))
+    return (yield from _in_turn((anneal,), found))
 
 
 def improve(found: Findings) -> Steps:
     """Repeat the steps that learn from draws, at the goal's `tol`: if that is small, or final draws proved costly."""
-    steps = (draw_discrete,) if found.problem.coordinates.states.any() else (add_layers, *CHECK, *LAST_RESORTS)
+    steps = (draw_discrete,) if found.problem.coordinates.states.any() else (add_layers, *CHECK, anneal)
     return (yield from _in_turn(steps, replace(found, tol=found.goal.tol)))
 
 

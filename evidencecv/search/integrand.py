@@ -1,6 +1,6 @@
 """A frozen proposal as a function on the unit cube, whose integral is Z.
 
-The loop of draws sees a proposal only in this form, so it treats maps, annealed chains and populations alike.
+The loop of draws sees a proposal only in this form, so it treats maps and annealed chains alike.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from evidencecv.transport.flow import Flow, Transport
 
 
 class Integrand(Protocol):
-    """Unbiased importance weights. A *draw* is one point of a transport, one annealed chain or one population."""
+    """Unbiased importance weights. A *draw* is one point of a transport, or one annealed chain."""
 
     @property
     def problem(self) -> Problem: ...

@@ -7,7 +7,7 @@ Z to about a nat.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,17 +25,7 @@ _USUAL_ACCEPTANCE = 0.2  # the acceptance rate that forecasts of the cost assume
 _LAST_SHARE = 4.0  # nats; a run stops once the live particles could add only e^-4 of the evidence
 _JUMPS = 0.25  # the share of moves that keep their whole length, and so can pass from one mode to another
 _SAMPLE = (64, 4096)  # the fewest and the most draws in a resample
-_POOL = 256  # particles that are kept from each level, along whose differences replicates move
 _SHORTEST = 0.02  # the shortest move, as a share of the distance between two particles
-
-
-@dataclass(frozen=True, eq=False)
-class Contour:
-    """One level: its lower bound on the log-ratio, the moves that were made above it, and some particles' places."""
-
-    floor: float
-    moves: int
-    pool: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +36,7 @@ class Population:
     log_ratios: np.ndarray
     log_prior_masses: np.ndarray
     size: int
-    levels: tuple[Contour, ...]
+    levels: int
     evals: int
 
     @classmethod
@@ -82,7 +72,7 @@ class Population:
 
         Each level adds a variance of 1 / size.
         """
-        return 1 + 4 * float(np.sqrt((len(self.levels) + 1) / self.size))
+        return 1 + 4 * float(np.sqrt((self.levels + 1) / self.size))
 
     def _resampled(self, power: float) -> np.ndarray:
         """Return resampled rows in random order, but with repeats adjacent, so a fit can hold them out together."""
@@ -110,30 +100,25 @@ def squeeze(
     """
     log_mass, log_evidence = -np.log(len(points)), -np.inf  # one particle's prior mass, and the evidence so far
     before, bounded = problem.evaluator.used, problem.coordinates.bounded
-    places, levels, retired = places_of(points, bounded), list[Contour](), []
+    places, levels, retired = _places_of(points, bounded), 0, []
     while True:
         floor = float(np.quantile(log_ratios, 0.5, method="lower"))
         alive = log_ratios > floor
         if not alive.any() and (below := log_ratios < floor).any():  # most stand on a plateau at the top
             alive, floor = ~below, log_ratios[below].max()
         alive &= log_ratios.max() + log_mass + np.log(len(places)) > log_evidence - _LAST_SHARE
-        retired.append((points_at(places[~alive], bounded), log_ratios[~alive], np.full((~alive).sum(), log_mass)))
+        retired.append((_points_at(places[~alive], bounded), log_ratios[~alive], np.full((~alive).sum(), log_mass)))
         if not alive.any():
             points, log_ratios, log_masses = map(np.concatenate, zip(*retired, strict=True))
-            return Population(points, log_ratios, log_masses, size, tuple(levels), problem.evaluator.used - before)
+            return Population(points, log_ratios, log_masses, size, levels, problem.evaluator.used - before)
         log_evidence = np.logaddexp(log_evidence, logsumexp(log_ratios[~alive]) + log_mass)
         log_mass += np.log(alive.sum() / size)
-        copies = copied(alive, size, rng)
+        copies = np.resize(rng.permutation(np.flatnonzero(alive)), size)  # each equally often, give or take one
         places, log_ratios, accepted, moves = places[copies], log_ratios[copies], 0.0, 0
         while accepted <= _moves_to_forget(problem.dim) and moves < _MOST_MOVES:
-            places, log_ratios, share = move(problem.log_ratio, bounded, places, log_ratios, floor, places, rng)
+            places, log_ratios, share = _move(problem, places, log_ratios, floor, rng)
             accepted, moves = accepted + share, moves + 1
-        levels.append(Contour(floor, moves, places[:_POOL].copy()))
-
-
-def copied(alive: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
-    """Return `size` rows, in which each one that is `alive` comes equally often, give or take one."""
-    return np.resize(rng.permutation(np.flatnonzero(alive)), size)
+        levels += 1
 
 
 def _moves_to_forget(dim: int) -> float:
@@ -141,35 +126,25 @@ def _moves_to_forget(dim: int) -> float:
     return dim / 2 + 1
 
 
-def move(
-    log_ratio: Callable[[np.ndarray], np.ndarray],
-    bounded: np.ndarray,
-    places: np.ndarray,
-    log_ratios: np.ndarray,
-    floor: float,
-    pool: np.ndarray,
-    rng: np.random.Generator,
+def _move(
+    problem: Problem, places: np.ndarray, log_ratios: np.ndarray, floor: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Make one Metropolis move of each particle, whose target is the prior where the log-ratio exceeds `floor`.
 
-    Return the new places, their log-ratios, and the share of the particles that moved.
-
-    Args:
-        bounded: (dim,) flags of the coordinates whose prior has an edge.
-        places: (n, dim) particles, in the coordinates of `places_of`.
-        pool: (m, dim) places, whose differences are the proposed steps.
+    Return the new (n, dim) places, their log-ratios, and the share of the particles that moved.
     """
-    trials = places + _steps(pool, len(places), bounded, rng)
+    bounded = problem.coordinates.bounded
+    trials = places + _steps(places, bounded, rng)
     trials[:, bounded] %= 1
     log_prior_ratios = 0.5 * (places**2 - trials**2) @ ~bounded
     rows = np.flatnonzero(log_prior_ratios > -rng.standard_exponential(len(places)))
     values = np.full(len(places), -np.inf)
-    values[rows] = log_ratio(points_at(trials[rows], bounded))
+    values[rows] = problem.log_ratio(_points_at(trials[rows], bounded))
     moved = values > floor
     return np.where(moved[:, None], trials, places), np.where(moved, values, log_ratios), float(moved.mean())
 
 
-def places_of(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+def _places_of(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:
     """Return the *places* of base normals: the coordinates in which particles move.
 
     A `bounded` coordinate becomes its prior quantile, which wraps around from 1 to 0. Ridges are straighter there, and
@@ -178,20 +153,21 @@ def places_of(points: np.ndarray, bounded: np.ndarray) -> np.ndarray:
     return np.where(bounded, ndtr(points), points)
 
 
-def points_at(places: np.ndarray, bounded: np.ndarray) -> np.ndarray:
-    """Return the base normals at `places`, which inverts `places_of`."""
+def _points_at(places: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Return the base normals at `places`, which inverts `_places_of`."""
     points = places.copy()
     points[:, bounded] = ndtri(np.clip(places[:, bounded], 1e-300, 1 - 1e-16))
     return points
 
 
-def _steps(pool: np.ndarray, count: int, bounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return `count` steps along differences of particles (ter Braak 2006), which have the shape of a mode.
+def _steps(places: np.ndarray, bounded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a step for each particle, along differences of particles (ter Braak 2006), which have the shape of a mode.
 
     A third of the steps change only a few coordinates.
     """
-    dim, (first, second) = len(bounded), rng.integers(len(pool), size=(2, count))
-    steps = pool[first] - pool[second]
+    count, dim = places.shape
+    first, second = rng.integers(count, size=(2, count))
+    steps = places[first] - places[second]
     steps -= np.round(steps) * bounded  # the short way round
     alike = ~steps.any(axis=1)  # copies of one particle, as when a single prior draw has a likelihood
     steps[alike] = rng.standard_normal((alike.sum(), dim)) * 10 ** rng.uniform(-4, 0, (alike.sum(), 1))

@@ -10,29 +10,26 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from evidencecv.interpreter import upstream, variables_among
+
 
 class Dependence:
     """A closed jaxpr in which some variables are *marked* with names, and the marks upstream of each variable.
 
-    The search upstream stops at the first mark on each path. All outputs of a scan or cond count as computed from all
-    its inputs, and from each other.
+    The search stops at the first mark on each path, as in `upstream`.
     """
 
     def __init__(self, closed: Any, marks: Iterable[tuple[str, Any]]) -> None:
         self.closed = closed
         self._marks: dict[Any, frozenset[str]] = {}
-        self._found: dict[Any, frozenset[str]] = {}
         for name, var in marks:
             if not isinstance(var, Literal):
                 self._marks[var] = self._marks.get(var, frozenset()) | {name}
-        for equation in closed.jaxpr.eqns:
-            beside = (self._marks.get(var, frozenset()) for var in equation.outvars)
-            self._found.update(dict.fromkeys(equation.outvars, self.sources(equation.invars).union(*beside)))
+        self._found = upstream(closed.jaxpr, self._marks)
 
     def sources(self, variables: Iterable[Any]) -> frozenset[str]:
         """Return the variables' own marks or, for a variable that has none, the nearest marks upstream."""
-        variables = [var for var in variables if not isinstance(var, Literal)]
-        return frozenset().union(*(self._marks.get(var) or self.behind(var) for var in variables))
+        return frozenset().union(*(self._marks.get(var) or self.behind(var) for var in variables_among(variables)))
 
     def behind(self, var: Any) -> frozenset[str]:
         """Return the nearest marks upstream of `var`, with those on any output of its own equation."""

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from evidencecv.internals import argument_layout_of, is_function, python_function_of
+from evidencecv.interpreter import dependents, variables_among
 
 CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd", "triangular_solve"}
@@ -143,12 +144,8 @@ def measure(jaxpr: Any) -> tuple[int, int, int]:
     Equations that do not depend on the inputs are left out, since a batch computes them once. A LAPACK call's work is
     n^3 for each n x n matrix. Matrix products and factorisations add a fraction of their operations to the first count.
     """
-    varying = set(jaxpr.invars)
-    top = []
-    for equation in jaxpr.eqns:
-        if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
-            varying.update(equation.outvars)
-            top.append(equation)
+    varying = dependents(jaxpr, jaxpr.invars)
+    top = [equation for equation in jaxpr.eqns if not varying.isdisjoint(variables_among(equation.invars))]
     # An output that does not vary is still copied for each point of a batch.
     cost, largest, factorising = 1, max(1, *(atom.aval.size for atom in (*jaxpr.invars, *jaxpr.outvars))), 0
     for equation, repeats in all_equations(jaxpr.replace(eqns=top)):

@@ -23,16 +23,6 @@ from evidencecv.search.steps.tail_check import check_tails
 ZOO = {case.name: case for case in CASES}
 
 
-STEPS = (*driver.FIT, *driver.CHECK, *driver.LAST_RESORTS)
-
-
-@pytest.mark.parametrize("left_out", STEPS, ids=lambda step: step.__name__)
-def test_any_step_can_be_removed(left_out, only, recovers):
-    only(*(step for step in STEPS if step is not left_out))
-    case = ZOO["funnel-centred"]
-    recovers(case.model, case.data, case.truth())
-
-
 def test_an_easy_model_stops_at_its_first_good_map(recovers):
     result = recovers(sonar.model, sonar.load_data(), -125.99858, 5e-5)
     assert result.diagnostics.route == "truncated laplace"

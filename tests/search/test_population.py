@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -13,9 +11,8 @@ from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.joint import Joint
 from evidencecv.evaluation.effort import Effort
 from evidencecv.search.population import squeeze
-from evidencecv.search.replicates import Replicates
 from evidencecv.search.steps.gaussians import at_the_modes
-from evidencecv.search.steps.populations import replicate, run_populations
+from evidencecv.search.steps.populations import run_populations
 from evidencecv.search.symmetry import find_symmetries
 
 ZOO = {case.name: case for case in RUGGED}
@@ -42,7 +39,7 @@ def squeezed(model, seed, size=512):
 def test_a_population_crosses_a_phase_transition(seed):
     masses = SHARES * stats.norm.pdf(0, 0, np.hypot(1, WIDTHS[:, 0])) ** 5
     run = squeezed(spike_on_a_slab, seed)
-    assert abs(run.log_evidence - np.log(masses.sum())) < 4 * np.sqrt(len(run.levels) / run.size)
+    assert abs(run.log_evidence - np.log(masses.sum())) < 4 * np.sqrt(run.levels / run.size)
     assert run.sample.least_log_evidence < np.log(masses.sum())
     assert np.mean(np.linalg.norm(run.sample.points, axis=1) < 0.12) == pytest.approx(masses[1] / masses.sum(), abs=0.1)
 
@@ -50,7 +47,7 @@ def test_a_population_crosses_a_phase_transition(seed):
 def test_plateaus_of_the_likelihood_keep_their_mass():
     steps, run = np.arange(8), squeezed(terraces, 0)
     truth = special.logsumexp(-3.0 * steps, b=((steps + 1) ** 3 - steps**3) / 8**3)
-    assert abs(run.log_evidence - truth) < 4 * np.sqrt(len(run.levels) / run.size)
+    assert abs(run.log_evidence - truth) < 4 * np.sqrt(run.levels / run.size)
 
 
 def test_a_population_needs_no_other_map(only, recovers):
@@ -104,37 +101,6 @@ def test_the_copies_of_hidden_units_are_counted_and_never_invented(last_scale, m
     for each in symmetries:
         moved = each.shuffled(draws, np.random.default_rng(1))
         np.testing.assert_allclose(problem.log_ratio(moved), problem.log_ratio(draws), rtol=1e-9)
-
-
-@pytest.mark.parametrize("model", [terraces, spike_on_a_slab])
-def test_replicates_on_frozen_levels_are_unbiased_however_small(model):
-    steps = np.arange(8)
-    truth = {
-        terraces: np.exp(-3.0 * steps) @ ((steps + 1) ** 3 - steps**3) / 8**3,
-        spike_on_a_slab: SHARES @ stats.norm.pdf(0, 0, np.hypot(1, WIDTHS[:, 0])) ** 5,
-    }[model]
-    levels = [replace(level, moves=min(level.moves, 12)) for level in squeezed(model, 0).levels]
-    replicates = Replicates(
-        Joint.of(CompiledModel(model, None)).problem(), tuple(levels), 32 if model is terraces else 128
-    )
-    ratios = np.exp(replicates(np.random.default_rng(0).random((100, 1)))[0]) / truth
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.6
-
-
-def test_replicates_give_the_answer_where_no_map_does(only, monkeypatch, recovers):
-    def narrow(y):
-        sample("y", dist.Normal(sample("x", dist.Normal().expand([2])), 0.005), obs=y)
-
-    def no_maps(found, population):
-        yield found
-        return found
-
-    only(run_populations, replicate)
-    monkeypatch.setattr("evidencecv.search.steps.populations.fit_to_population", no_maps)
-    result = recovers(narrow, np.ones(2), 2 * stats.norm(0, np.hypot(1, 0.005)).logpdf(1), tol=0.1)
-    assert result.diagnostics.route == "population > replicates"
-    mean = result.expectation(lambda sites: sites["x"][0])
-    assert abs(mean.value - 1 / (1 + 0.005**2)) < 4 * mean.std_error
 
 
 def test_in_many_dimensions_tempered_chains_lead_to_a_mode_that_the_climbs_lost(only, monkeypatch, recovers):

@@ -76,7 +76,7 @@ class Linear:
     def __init__(self, compiled: CompiledModel) -> None:
         terms = terms_of(compiled)
         closed = flattened(trace_residuals(terms))
-        proof = Proof(closed.jaxpr, list(terms.blocks))
+        proof = Proof(closed, list(terms.blocks))
         sites = proof.linear_sites(sorted(terms.blocks, key=lambda name: -terms.size(name)))
         self.split = split = Split(terms, {}, tuple(name for name in sites if terms.size(name)))
         left = [site for site in terms.sites if site.name not in sites]

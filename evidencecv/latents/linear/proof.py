@@ -6,12 +6,11 @@ Only operations that are linear for every input count. Agreement at some points 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
+
+from evidencecv.tracing.dependence import Dependence
 
 # Operations that only move entries about, each with the operands that it moves. The others must be constants.
 _ALL, _FIRST = slice(None), slice(1)
@@ -26,28 +25,20 @@ MOVES = {
 SUMS, PRODUCTS = ("add", "add_any", "sub", "neg", "reduce_sum"), ("mul", "div", "dot_general")
 
 
-@dataclass(frozen=True)
 class Proof:
     """The jaxpr of `trace_residuals`, with the sites that each of its variables depends on.
 
-    `jaxpr` must be flattened, so that it calls no other. It has an input for each of `sites`, and its outputs are the
+    `closed` must be flattened, so that it calls no other. It has an input for each of `sites`, and its outputs are the
     remainder and then the residuals.
     """
 
-    jaxpr: Any
-    sites: Sequence[str]
-
-    @cached_property
-    def _behind(self) -> dict[Any, frozenset[str]]:
-        found = {var: frozenset([name]) for var, name in zip(self.jaxpr.invars, self.sites, strict=True)}
-        for equation in self.jaxpr.eqns:
-            known = (found.get(atom, ()) for atom in equation.invars if not isinstance(atom, Literal))
-            found.update(dict.fromkeys(equation.outvars, frozenset().union(*known)))
-        return found
+    def __init__(self, closed: Any, sites: Sequence[str]) -> None:
+        self.jaxpr, self.sites = closed.jaxpr, sites
+        self._dependence = Dependence(closed, zip(sites, closed.jaxpr.invars, strict=True))
 
     def behind(self, *atoms: Any) -> frozenset[str]:
         """Return the sites that these variables are computed from. Constants have none."""
-        return frozenset().union(*(self._behind.get(atom, ()) for atom in atoms if not isinstance(atom, Literal)))
+        return self._dependence.sources(atoms)
 
     def operands(self, equation: Any) -> Sequence[Any]:
         """Return the inputs that the equation moves, adds, multiplies or divides.

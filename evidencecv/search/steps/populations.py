@@ -11,14 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from evidencecv.evaluation.effort import Effort
-from evidencecv.search.candidates import Candidate
 from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.hamiltonian import temper
 from evidencecv.search.modes import find_modes, major_modes
 from evidencecv.search.pilots import run_pilot
 from evidencecv.search.population import MOST_DIM, Population, evals_per_particle, squeeze
 from evidencecv.search.references import Reference
-from evidencecv.search.replicates import Replicates
 from evidencecv.search.steps.gaussians import adapt_mixture, mixture_from_draws
 from evidencecv.search.steps.population_maps import fit_to_population
 from evidencecv.transport.flow import Flow
@@ -37,11 +35,6 @@ _CLOSE = 0.5  # the cv2 below which a flow needs no second population to check i
 _MOST_FITS = 2  # rounds of fitting maps to populations
 _UNCOVERED = 100.0  # a new climb may start from a particle whose weight is over this many times Z
 _MOST_CLIMBS = 32  # the most such climbs at a time
-
-# Each level adds about 2 / particles to the variance of a replicate's ln Z, so 4 particles a level make it 1 / 2.
-_PARTICLES_A_LEVEL = 4
-_REPLICATE_CV2 = 0.65  # the cv2 of a lognormal weight with that variance: exp(1 / 2) - 1
-_PILOT_REPLICATES = 4  # replicates in a pilot, which only shows whether they reach the posterior
 
 
 def run_populations(found: Findings) -> Steps:
@@ -126,20 +119,4 @@ def _tempered(found: Findings, thorough: bool) -> Steps:
             break
         mixture = mixture_from_draws(particles.points, found.modes, found.rng("mixture"))
         found = yield from adapt_mixture(replace(found, checked=False), mixture, ("tempering", "mixture"))
-    return found
-
-
-def replicate(found: Findings) -> Steps:
-    """Add replicates of the last population as a candidate, if they may cost less than any map or annealed chains."""
-    if not found.populations:
-        return found
-    levels = found.populations[-1].levels
-    replicates = Replicates(found.problem, levels, max(_FEWEST // 2, _PARTICLES_A_LEVEL * len(levels)))
-    cv2 = _REPLICATE_CV2 * replicates.evals_per_draw
-    if found.repays(_PILOT_REPLICATES * replicates.evals_per_draw, cv2):
-        found.problem.evaluator.begin("replicates")
-        pilot = replicates.pilot(_PILOT_REPLICATES, found.rng("replicates"))
-        if pilot.log_evidence > found.floor:  # otherwise they have missed the posterior, as on a thin ridge
-            candidate = Candidate(replicates, ("population", "replicates"), pilot, None, known_cost=cv2 / found.tol**2)
-            yield (found := found.with_candidate(candidate))
     return found
