@@ -1,25 +1,27 @@
 """Does each mechanism earn its place? Turn it off, and run a model that should need it.
 
-A mechanism is needed if the answer is then lost, wrong, or three times as slow. The exit status is 1 if one is not.
+A mechanism is needed if the answer is then lost, wrong, or takes three times the seconds or the evaluations. The exit
+status is 1 if one is not. The answer with it stands for the truth, to which `tests/test_ablation.py` holds it.
 """
 
 import argparse
 import signal
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from multiprocessing import get_context
-from typing import Any
+from time import perf_counter
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
 
-from evidencecv import ModelError
+from evidencecv import EvidenceWarning, ModelError, estimate
 from evidencecv.search import driver
 
 from .markdown import RESULTS, publish, table
-from .trials import Trial, run_trial
 from .zoo import CASES, Case
 from .zoo.bundled import SONAR
 from .zoo.gallery import GALLERY
@@ -76,19 +78,20 @@ def nothing(*_: Any, **__: Any) -> None:
 REDUCER = "reduction.choice.Reducer"
 MECHANISMS = {
     "far points": Mechanism({"search.steps.locate.with_outlying_modes": lambda _, modes, *__: modes}, "far-cluster"),
-    "a wider prior": Mechanism({"search.steps.locate.with_far_modes": lambda _, modes: modes}, "far-from-the-prior"),
+    "a wider prior": Mechanism({"search.steps.locate.with_far_modes": lambda _, modes: modes}, "far-from-a-unit-prior"),
     "given draws": Mechanism(without_step(driver.from_given_draws), "needle", options={"posterior": NEEDLE_DRAWS}),
     "Gaussians at the modes": Mechanism(without_step(driver.at_the_modes), "sonar"),
-    "recentring": Mechanism(without_step(driver.recentre), "funnel-inverted"),
+    "recentring": Mechanism({"density.joint.Joint.hierarchical": False}, "funnel-inverted"),
     "folding": Mechanism(without_step(driver.fold), "many-lost-signs"),
-    "variational fits": Mechanism(without_step(driver.match_gradients), "admissions"),
+    "variational fits": Mechanism(without_step(driver.match_gradients), "skewed-rotation"),
     "a fit from the centre": Mechanism(without_step(driver.from_the_centre), "admissions"),
-    "layers": Mechanism(without_step(driver.add_layers), "meta-regression"),
-    "the tail check": Mechanism(without_step(driver.check_tails), "shelf"),
+    "tables": Mechanism({"density.programs.tables_of": lambda _: []}, "admissions"),
+    "layers": Mechanism(without_step(driver.add_layers), "only-when-sorted"),
+    "the tail check": Mechanism(without_step(driver.check_tails), "one-shoulder"),
     "populations": Mechanism(without_step(driver.run_populations), "thin-shell"),
     "annealing": Mechanism(without_step(driver.anneal), "soft-walls", options={"tol": 0.05}),
     "a population for a long tail": Mechanism({"pipeline.has_long_tail": nothing}, "abundance"),
-    "the exact integral": Mechanism({"reduction.exact.linear_of": nothing}, "crossed", 2000),
+    "the exact integral": Mechanism({"reduction.exact.linear_of": nothing}, "three-slopes", 600),
     "units": Mechanism(without_methods(lambda method: method.split.has_small_groups), "binary-groups", 600),
     "fields": Mechanism(without_methods(lambda method: not method.split.has_small_groups), "nested-binary", 120),
     "chains": Mechanism({"latents.marginal.steps_of": nothing}, "count-series", 120),
@@ -108,39 +111,53 @@ class OutOfTime(BaseException):
     pass
 
 
-def trial_of(name: str, seed: int, off: bool, seconds: float = 0.0) -> Trial | None:
+class Run(NamedTuple):
+    log_evidence: float
+    std_error: float
+    verdict: str
+    num_evals: int
+    seconds: float
+
+
+def run(name: str, seed: int, off: bool, seconds: float = 0.0) -> Run | None:
     """One run, or None if it is refused or takes over `seconds`."""
 
     def stop(*_: Any) -> None:
         raise OutOfTime
 
     mechanism = MECHANISMS[name]
-    case = mechanism.case()
-    case.truth()
+    case, started = mechanism.case(), perf_counter()
+    warnings.simplefilter("ignore", EvidenceWarning)
     signal.signal(signal.SIGALRM, stop)
     signal.setitimer(signal.ITIMER_REAL, seconds)
     with suppress(OutOfTime, ModelError), mechanism.turned_off() if off else ExitStack():
-        return run_trial(case, seed, **mechanism.options)
+        found = estimate(case.model, case.data, seed=seed, progress_bar=False, **mechanism.options)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        return Run(found.log_evidence, found.std_error, found.verdict, found.num_evals, perf_counter() - started)
     return None
 
 
-def effect(whole: Trial, without: Trial | None) -> str:
+def harm(whole: Run, without: Run | None) -> str:
     """What turning a mechanism off did, or "" if it did no harm."""
     if without is None:
         return f"no answer in {SLOWER:g} times the time"
-    if not without.reliable:
+    if without.verdict != "reliable":
         return without.verdict
-    return f"wrong by {without.error:+.2g}" if abs(without.z) > FAR else ""
+    error = without.log_evidence - whole.log_evidence
+    if abs(error) > FAR * np.hypot(whole.std_error, without.std_error):
+        return f"wrong by {error:+.2g}"
+    ratio = without.num_evals / whole.num_evals
+    return f"{ratio:.1f} times the evaluations" if ratio > SLOWER else ""
 
 
 def row(name: str, seed: int) -> list[object]:
     """Each run has a new process, so both pay for their own compilation."""
     with get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        whole = pool.apply(trial_of, (name, seed, False))
-        assert whole and whole.reliable and abs(whole.z) < FAR, (name, whole)
-        without = pool.apply(trial_of, (name, seed, True, SLOWER * whole.seconds))
+        whole = pool.apply(run, (name, seed, False))
+        assert whole and whole.verdict == "reliable", (name, whole)
+        without = pool.apply(run, (name, seed, True, SLOWER * whole.seconds))
     costs = (f"{each.seconds:.1f} s, {each.num_evals:,}" if each else "" for each in (whole, without))
-    return [name, MECHANISMS[name].case().name, *costs, effect(whole, without) or "NOT NEEDED"]
+    return [name, MECHANISMS[name].model, *costs, harm(whole, without) or "NOT NEEDED"]
 
 
 def main() -> int:

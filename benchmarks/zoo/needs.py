@@ -25,13 +25,11 @@ NEEDLE_DRAWS = {"x": _rng.normal(*np.resize([[0.4, 0.08], [0.8, 0.004]], (1000, 
 
 
 @case(lambda: 0.0)
-def shelf():
-    """A narrow peak with 96% of the mass. The rest lies on a shelf to one side, where its curvature does not reach."""
-    x = sample("x", dist.Normal().expand([12]))
-    first = jnp.logaddexp(
-        np.log(0.96) + dist.Normal(0.0, 0.01).log_prob(x[0]), np.log(0.04) + dist.Normal(0.04, 0.05).log_prob(x[0])
-    )
-    factor("fit", first + dist.Normal(0.0, 0.1).log_prob(x[1:]).sum() - dist.Normal().log_prob(x).sum())
+def one_shoulder():
+    """One coordinate of thirty is a spike on a slab, which holds a tenth of the mass."""
+    x = sample("x", dist.Normal().expand([30]))
+    first = jnp.logaddexp(*dist.Normal(0.0, np.array([0.01, 0.3])).log_prob(x[0]) + np.log([0.9, 0.1]))
+    factor("fit", first + dist.StudentT(12.0, 0.0, 0.1).log_prob(x[1:]).sum() - dist.Normal().log_prob(x).sum())
 
 
 @case(lambda mixing: -len(mixing) * np.log(2), mixing=np.linalg.qr(_rng.normal(size=(60, 60)))[0])
@@ -63,6 +61,21 @@ def _far_cluster(y):
 def far_cluster(y):
     """Each reading is precise or wild, and most of them agree on a value far from the prior."""
     factor("y", _contaminated(sample("centre", dist.Normal()), y, jnp))
+
+
+def _far_mean(y):
+    """Given the noise, the mean is integrated in closed form."""
+    logs, count = np.linspace(-1, 7, 8001), len(y)
+    noise = np.exp(logs)
+    scatter = -0.5 * count * y.var() / noise**2 - (count - 1) * np.log(2 * np.pi * noise**2) / 2 - np.log(count) / 2
+    centre = stats.norm.logpdf(y.mean(), 0, np.hypot(1, noise / count**0.5))
+    return special.logsumexp(scatter + centre + stats.halfcauchy.logpdf(noise) + logs, b=1e-3)
+
+
+@case(_far_mean, truth_error=1e-6, y=np.random.default_rng(1).normal(150, 1, 4000))
+def far_from_a_unit_prior(y):
+    """Every climb from the prior ends where a huge noise explains the data."""
+    sample("y", dist.Normal(sample("mean", dist.Normal()), sample("noise", dist.HalfCauchy())), obs=y)
 
 
 @case(lambda noise: np.log((stats.cauchy.cdf(1e5) - stats.cauchy.cdf(1e-3)) / np.log(1e8)), noise=1e-5)

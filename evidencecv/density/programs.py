@@ -22,7 +22,6 @@ from jax import lax
 
 from evidencecv.density.callbacks import batch_of, callback_errors, with_safe_callbacks
 from evidencecv.density.tables import tables_of, tabulated, with_tables
-from evidencecv.density.trigonometry import has_trigonometry, with_shared_trigonometry
 from evidencecv.evaluation.effort import power_of_two
 from evidencecv.settings import jax_scope, program_scope
 from evidencecv.tracing.containers import is_key
@@ -281,8 +280,6 @@ def _batched(jaxpr: Any, output: Any, gradient: bool, together: int) -> Callable
 
         def one(point: Any) -> Any:
             inputs = [*jax.tree.leaves(point), centring]
-            if gradient and has_trigonometry(jaxpr):
-                return with_shared_trigonometry(jaxpr, [*consts, *inputs], jnp.where(count < 0, 2.0, 1.0))[0]
             return jax.tree.unflatten(output, jax.core.eval_jaxpr(jaxpr, consts, *inputs))
 
         def with_gradient(point: Any) -> Any:

@@ -35,6 +35,7 @@ _FAR = 30.0  # the decrement for each latent, above which a start is compared wi
 _PAIRS = 8  # mirrored pairs of draws, over which `Guide.skews` averages the gradient
 _PROBED = 3.0  # standard deviations from the mode, at which `Guide.stretches` looks at the slope
 _STEEP = 0.85  # the share of the Gaussian's slope there, from which a side needs no longer tail
+_HARMLESS = 0.25  # the variance that stretches may add to the log-weights of a block without a second look
 _HUGE = 1e150  # a larger height, derivative or step counts as undefined; its square still fits in a float
 
 
@@ -169,17 +170,20 @@ class Guide:
         """Return the `stretch` that each latent's noise needs at the worst of the points. Most need none.
 
         Where a latent's few rows all agree, its density falls on one side only as fast as its prior. Normal draws would
-        seldom get there, and would have huge weights when they did. A needless stretch adds noise, and latents that are
-        probed together disturb each other. So the levels are probed one at a time, and the suspects again by
-        themselves, until all of them hold up.
+        seldom get there, and would have huge weights when they did. But a needless stretch a adds about a^4 to the
+        variance of its block's log-weights, and latents that are probed together disturb each other. So the levels are
+        probed one at a time, and then the suspects by themselves, until all hold up or their stretch is harmless.
         """
         rng, shortfalls = np.random.default_rng(0), np.zeros(len(self.ranks))
-        for latents in (level.latents for level in self._levels):
-            while len(latents):
-                shortfalls[latents] = np.clip(_STEEP - self._flatter_slopes(given, gaussians, latents, rng), 0, _STEEP)
-                if shortfalls[latents].all():
+        for level in self._levels:
+            suspects = level.latents
+            while True:
+                slopes = self._flatter_slopes(given, gaussians, suspects, rng)
+                shortfalls[suspects] = np.clip(_STEEP - slopes, 0, _STEEP)
+                added = level.by_block @ shortfalls[level.latents] ** 2
+                if shortfalls[suspects].all() or added.max() < _HARMLESS:
                     break
-                latents = latents[shortfalls[latents] > 0]
+                suspects = suspects[shortfalls[suspects] > 0]
         return np.sqrt(shortfalls)
 
     def _flatter_slopes(

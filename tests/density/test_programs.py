@@ -3,7 +3,6 @@ import sys
 from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -155,18 +154,3 @@ def test_an_accelerator_gets_larger_batches_within_the_same_memory(monkeypatch):
     on_the_cpu = program.batch_size()
     monkeypatch.setattr(program, "_device", SimpleNamespace(platform="gpu"))
     assert 8 * on_the_cpu <= program.batch_size() <= 2**25 / 100_000
-
-
-def test_gradients_through_sines_and_cosines_match_calculus():
-    days = np.linspace(0, 5, 7)
-
-    def model():
-        x = numpyro.sample("x", dist.Normal().expand([2]))
-        numpyro.factor("waves", jax.jit(lambda at: jnp.sin(at * days))(x[0]).sum() * jnp.cos(x[1]) + jnp.sin(0.5))
-
-    compiled, points = CompiledModel(model, None), np.random.default_rng(0).normal(size=(3, 2))
-    angles, phases = points[:, :1] * days, points[:, 1]
-    total, slope = np.sin(angles).sum(1), np.cos(angles) @ days
-    expected = [total * np.cos(phases) + np.sin(0.5), slope * np.cos(phases), -total * np.sin(phases)]
-    np.testing.assert_allclose(compiled.program.run(points, compiled.plain_centring, True).T, expected, rtol=1e-12)
-    assert compiled.program.has_second_derivatives

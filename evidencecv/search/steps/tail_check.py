@@ -15,6 +15,7 @@ from evidencecv.search.findings import Findings, Steps
 from evidencecv.search.hamiltonian import Walkers, log_ratio_of
 from evidencecv.search.pilots import Pilot
 from evidencecv.search.references import Reference
+from evidencecv.search.shoulders import with_shoulders
 from evidencecv.transport.autoregressive import with_layers
 from evidencecv.transport.gaussians import Mixture
 from evidencecv.transport.weights import resampled
@@ -41,6 +42,7 @@ def check_tails(found: Findings) -> Steps:
     best = found.best
     if best.pilot.collapsed:  # there are no draws to start from
         return found
+    yield (found := with_shoulders(found))
     if replace(found, tol=found.goal.tol).cost < _EVALS / 2:  # so good a map is checked well enough by its wide draws
         return found
     length, checked = float(np.clip(found.cv2 / _PLAINLY_GOOD, 1, LONGEST)), found.checked
