@@ -38,6 +38,20 @@ def soft_walls(mixing):
     factor("walls", -jnp.logaddexp(0.0, -8 * jnp.dot(mixing, sample("x", dist.Normal().expand([60])))).sum())
 
 
+def _precise_groups(y):
+    """Beside the spread of the groups, the error of 0.001 changes ln Z by about its square."""
+    spreads = np.linspace(0.05, 6, 2000)
+    logs = [stats.multivariate_normal.logpdf(y, cov=1 + spread**2 * np.eye(len(y))) for spread in spreads]
+    return np.log(np.trapezoid(np.exp(logs) * stats.halfnorm.pdf(spreads), spreads))
+
+
+@case(_precise_groups, truth_error=1e-4, y=np.random.default_rng(0).normal(size=7))
+def precise_groups(y):
+    """A non-centred hierarchy whose data pin down each effect."""
+    mean, spread = sample("mean", dist.Normal()), sample("spread", dist.HalfNormal())
+    sample("y", dist.StudentT(6.0, mean + spread * sample("z", dist.Normal().expand([len(y)])), 1e-3), obs=y)
+
+
 def _signs(y):
     x = np.linspace(0, 3, 30001)[:, None]
     return np.log(np.trapezoid(stats.halfnorm.pdf(x) * stats.norm.pdf(y, x**2, 0.1), x, axis=0)).sum()

@@ -18,6 +18,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+import evidencecv.migrations as migrations
 from evidencecv.conversion.entry import as_numpyro, formula_priors
 from evidencecv.decisions.outcome import Outcome
 from evidencecv.density.compiled import CompiledModel
@@ -157,10 +158,9 @@ def _places(case: Case, folder: Path | None, seed: Seed) -> Iterator[tuple[Path 
     if folder is None:
         yield None, own_seed
         return
-    # Up to 0.2.0, a case's position named its file and set its seed. Only that seed reads the evaluations back.
-    former = file_in(folder, f"{case.role} {case.position} {case.label}" if case.role else case.label)
-    if former.exists():
-        yield former, (*seed, *case.role.encode(), case.position) if case.role else seed
+    former_name, former_seed = migrations.former_row(case.role, case.position, case.label, seed)
+    if file_in(folder, former_name).exists():
+        yield file_in(folder, former_name), former_seed
     for attempt in count(1):
         yield file_in(folder, case.name, attempt), own_seed
 

@@ -1,4 +1,4 @@
-"""The model as a compiled function of batches of base normals, and the budget that its evaluations are charged to.
+"""The model as a compiled function of batches of base normals.
 
 A *point* is a vector of base normals z. Its *log-ratio* is ln(likelihood x prior / standard normal density), with the
 prior taken as a density of z and the discrete latents summed out. So Z is the mean of exp(log-ratio) over standard

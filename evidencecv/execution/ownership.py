@@ -14,26 +14,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from numpyro.handlers import seed
-from numpyro.infer.util import log_density
 
+import evidencecv.migrations as migrations
 from evidencecv.density.compiled import CompiledModel
 from evidencecv.density.identity import probe_values, same_values
-from evidencecv.density.programs import Program
-from evidencecv.errors import ModelError
 from evidencecv.execution.journal import refusal
-from evidencecv.settings import jax_scope
-from evidencecv.tracing.containers import is_foreign, is_table
-from evidencecv.tracing.data import bind
-from evidencecv.tracing.failures import explained
-from evidencecv.tracing.walk import alone
-from evidencecv.tracing.widths import widened
 
 _MOST_NUMBERS = 2**16  # bounds the latent values stored in a header, though one point is always stored
 _OTHER_ROUNDING = 1e-9  # the relative change in a log-density allowed for another machine or version of JAX
-_FLOAT32_ROUNDING = 1e-3  # the same for version 1 files, whose releases computed 32-bit data in float32
 
 
 @dataclass
@@ -51,9 +40,8 @@ class Owner:
         The log-densities are NumPyro's own, so they identify the model in a way that no release of evidencecv changes.
         """
         compiled, names = self.compiled, list(self.compiled.survey.sites)
-        points = compiled.probes()[
-            : max(1, _MOST_NUMBERS // max(sum(map(np.size, compiled.blank_values().values())), 1))
-        ]
+        each = sum(map(np.size, compiled.blank_values().values()))
+        points = compiled.probes()[: max(1, _MOST_NUMBERS // max(each, 1))]
         points = np.column_stack([points, np.linspace(0.1, 0.9, len(points))])
         program = compiled.inspection(compiled.plain_centring).program("values", names)
         latents = program.run(points, compiled.plain_centring, size=1) if names else {}
@@ -91,51 +79,16 @@ class Owner:
 
     def _had_this_trace(self, header: dict[str, Any]) -> bool:
         """Return whether a version 1 header has this model's fingerprint, and its callback's values if it has any."""
-        if _version_1_fingerprint(self.compiled) not in (None, header["fingerprint"]):
+        if migrations.version_1_fingerprint(self.compiled) not in (None, header["fingerprint"]):
             return False
         then = np.array(header["probes"], float)
-        return not len(then) or self._agree(then, probe_values(self.compiled), _FLOAT32_ROUNDING)
+        return not len(then) or self._agree(then, probe_values(self.compiled), migrations.VERSION_1_ROUNDING)
 
     def _agree(self, then: np.ndarray, now: np.ndarray, tolerance: float) -> bool:
         """Return whether recorded and new values agree to `tolerance`. Set `salt` if a callback's differ at all."""
         if self.compiled.program.calls_python and not same_values(then, now):
             self.salt = now.tobytes()
         return then.shape == now.shape and np.allclose(then, now, tolerance, tolerance, equal_nan=True)
-
-
-def _version_1_fingerprint(compiled: CompiledModel) -> str | None:
-    """Return the fingerprint that a version 1 file has for this model: that of NumPyro's trace, on the data as it was.
-
-    Return None for a model with a scan or a cond, or one that NumPyro cannot trace alone. Version 1 then used a trace
-    by evidencecv's own code of the time, which cannot be made again, so such a file is given the benefit of the doubt.
-    """
-    sites = compiled.survey.sites
-    if compiled.survey.nested:
-        return None
-
-    def log_joint(values: dict[str, Any], _: Any) -> Any:
-        values = {name: value.astype(int) if sites[name].integer else value for name, value in values.items()}
-        with alone():
-            return log_density(seed(model, 0), (), {}, values)[0]
-
-    point, centring = compiled.blank_values(), compiled.plain_centring
-    try:
-        with jax_scope(), explained():
-            model = bind(*compiled.recipe[:2]).converted(_as_in_version_1)
-            return Program(jax.make_jaxpr(log_joint, return_shape=True)(point, centring), point, centring).fingerprint()
-    except ModelError:
-        return None
-
-
-def _as_in_version_1(value: Any) -> Any:
-    """Return a leaf of the data, converted as it was when version 1 files were written."""
-    if is_foreign(value) and not is_table(value) and type(value).__name__ == "Series":
-        value = value.to_numpy()
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
-    if isinstance(value, np.ndarray | np.floating):
-        return value.astype(np.float64) if value.dtype.kind == "f" else value.copy()
-    return widened(value) if isinstance(value, jax.Array) and value.dtype in (np.float32, np.int32) else value
 
 
 def _encoded(array: np.ndarray) -> list[Any]:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+import evidencecv.migrations as migrations
+
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
@@ -65,14 +67,12 @@ class Diagnostics:
     history: np.ndarray = field(repr=False)
     tail: np.ndarray = field(repr=False)
     control_shares: dict[tuple[str, ...], float] = field(repr=False)
-    # Stored results may lack the fields from here on, so each has a default.
-    evals_per_draw: int = 1
-    num_starts: int = 0
-    num_modes: int = 0
-    smallest_basin: float = float("nan")
-    integrated_out: dict[str, str] = field(default_factory=dict)
-    not_integrated_out: str = ""
+    evals_per_draw: int
+    num_starts: int
+    num_modes: int
+    smallest_basin: float
+    integrated_out: dict[str, str]
+    not_integrated_out: str
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Give an older pickle the defaults of the fields that it lacks."""
-        vars(self).update(vars(Diagnostics(**state)))
+        vars(self).update(migrations.diagnostics(state))

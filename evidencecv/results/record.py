@@ -13,6 +13,7 @@ from typing import Any, SupportsFloat
 
 from scipy.special import stdtrit
 
+import evidencecv.migrations as migrations
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.observations import Observations
 from evidencecv.results.posterior import Posterior
@@ -40,9 +41,7 @@ class Record:
     _imprecise: bool = field(kw_only=True, default=False)  # whether the only fault is an error above `tol`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_observed" in state:  # as pickled up to 0.2.0
-            state["_observations"] = Observations(state.pop("_observed"))
-        vars(self).update(state)
+        vars(self).update(migrations.pickled_result(state, Observations))
 
     @property
     def verdict(self) -> str:

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+import evidencecv.migrations as migrations
 from evidencecv.results.diagnostics import Diagnostics
 from evidencecv.results.draws import Draws
 from evidencecv.results.observations import Observations
@@ -132,6 +133,7 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         raise ValueError(f"its format is {manifest['format']!r}")
     if manifest["version"] > VERSION:
         raise _NewerVersion(manifest["version"])
+    manifest = migrations.manifest(manifest)
     diagnostics: dict[str, Any] = {}
     for field in fields(Diagnostics):
         value = manifest["diagnostics"].get(field.name)
@@ -153,13 +155,13 @@ def _put_together(archive: zipfile.ZipFile) -> Record:
         int(manifest["num_evals"]),
         Diagnostics(**diagnostics),
         _posterior=Posterior(Draws(points, np.empty((len(points), 0)), log_weights, replicates), sites=sites),
-        _observations=Observations(dict(manifest["observed"]), **manifest.get("observations", {})),
+        _observations=Observations(dict(manifest["observed"]), **manifest["observations"]),
         _replicates=int(manifest["replicates"]),
-        _latents=None if manifest.get("latents") is None else tuple(manifest["latents"]),
-        _plates={name: tuple(names) for name, names in (manifest.get("plates") or {}).items()},
-        _coords=manifest.get("coords"),
-        _likelihood=float(manifest.get("mean_log_likelihood", "nan")),
-        _imprecise=bool(manifest.get("imprecise")),
+        _latents=None if manifest["latents"] is None else tuple(manifest["latents"]),
+        _plates={name: tuple(names) for name, names in (manifest["plates"] or {}).items()},
+        _coords=manifest["coords"],
+        _likelihood=float(manifest["mean_log_likelihood"]),
+        _imprecise=bool(manifest["imprecise"]),
     )
 
 

@@ -17,9 +17,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from evidencecv.evaluation.problem import Problem
+from evidencecv.search.tempering import rising_powers
 from evidencecv.transport.gaussians import Mixture, responsibilities
 from evidencecv.transport.normal import log_standard_normal
-from evidencecv.transport.weights import largest_power, normalised, resampled
+from evidencecv.transport.weights import resampled
 
 LogRatio = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]  # values, and their gradients if there are any
 
@@ -28,7 +29,6 @@ _JITTER = (-0.6, 0.3)  # the range of a random change in ln(step); short steps f
 _MOST_LEAPS = 16  # leapfrog steps in one trajectory
 _KEPT = 0.9  # the share of the effective sample size that each rise of the power keeps
 _LARGEST_RISE = 1 / 16  # the most that the power rises at a time
-_MOST_RISES = 2000  # after so many rises, the power jumps to 1
 _ACCEPTANCE = {True: 0.75, False: 0.3}  # the acceptance rate to aim at, with gradients and without
 
 
@@ -194,11 +194,10 @@ def temper(
     walkers = Walkers.drawn(gaussians, log_ratio_of(problem), rng, count)
     if not (walkers.excess > -np.inf).any():
         return None
-    powers, steps = [0.0], []
-    while (rest := 1 - powers[-1]) > 0:
-        rise = largest_power(walkers.excess, _KEPT * count, min(rest, _LARGEST_RISE))
-        powers.append(1.0 if rise == rest or len(powers) == _MOST_RISES else powers[-1] + rise)
-        walkers.keep(resampled(normalised(rise * (walkers.excess - walkers.excess.max())), count, rng))
-        walkers.move_adaptively(powers[-1], problem.density.differentiable)
+    powers, steps, hamiltonian = [], [], problem.density.differentiable
+    for power, weights in rising_powers(lambda: walkers.excess, _KEPT, _LARGEST_RISE):
+        walkers.keep(resampled(weights, count, rng))
+        walkers.move_adaptively(power, hamiltonian)
+        powers.append(power)
         steps.append(walkers.step)
-    return Schedule(np.array(powers[1:]), np.array(steps), problem.density.differentiable), walkers
+    return Schedule(np.array(powers), np.array(steps), hamiltonian), walkers

@@ -14,12 +14,12 @@ from scipy.special import ndtr, ndtri
 
 from evidencecv.evaluation.problem import Problem
 from evidencecv.search.outskirts import far_points
+from evidencecv.search.tempering import rising_powers
 from evidencecv.transport.blend import Blend, fit_blend
 from evidencecv.transport.normal import log_standard_normal
-from evidencecv.transport.weights import effective_size, largest_power, normalised, resampled
+from evidencecv.transport.weights import effective_size, resampled
 
 _KEPT = 0.5  # the share of the effective sample size that each rise of the power keeps
-_MOST_RISES = 200  # the last of so many rises goes straight to a power of 1
 _RENEWED = 0.7  # the share of the particles that should be drawn anew at each power
 _MOST_RENEWALS = 6  # independence moves at one power; local moves make up for any shortfall
 _SWEEPS = 3.0  # local moves for each coordinate, if no particle could be renewed
@@ -108,18 +108,13 @@ def temper_particles(
     They start from (n, dim) standard normal `points` with their (n,) `log_ratios`, of which some must be finite.
     """
     particles, mix = Particles(problem, points, log_ratios, rng, power=0.0), False
-    for done in range(_MOST_RISES):
-        rest, heights = 1 - particles.power, particles.log_ratios - particles.log_ratios.max()
-        rise = largest_power(heights, _KEPT * len(heights), rest) if done < _MOST_RISES - 1 else rest
-        weights = normalised(rise * heights)
+    for power, weights in rising_powers(lambda: particles.log_ratios, _KEPT):
         counts = _RENEWED * effective_size(weights) * weights  # the others are copies, and tell a fit nothing new
         proposal = fit_blend(particles.points, counts, problem.coordinates.states, problem.coordinates.order, rng, mix)
         rows = resampled(weights, count, rng)
-        power = 1.0 if rise == rest else particles.power + rise
-        particles = Particles(problem, particles.points[rows], particles.log_ratios[rows], rng, power)
+        particles.points, particles.log_ratios = particles.points[rows], particles.log_ratios[rows]
+        particles.power = power
         undone = max(1 - particles.renew(proposal) / _RENEWED, 0.0)
         particles.move_locally(1 + int(_SWEEPS * problem.dim * undone**2))
         mix = undone > 0 or len(proposal.shares) > 1
-        if power == 1:
-            break
     return particles

@@ -65,6 +65,12 @@ def make_result():
             history=np.array([[count / 4, log_evidence + error, 2 * error], [count, log_evidence, error]]),
             tail=np.sort(weights)[::-1][:100],
             control_shares={("x[0]",): 0.3, ("x[1]",): 0.1, ("x[0]", "x[1]"): 0.6},
+            evals_per_draw=1,
+            num_starts=0,
+            num_modes=0,
+            smallest_basin=np.nan,
+            integrated_out={},
+            not_integrated_out="",
         )
         fields = (log_evidence, error, True, [], count, diagnostics)
         return Evidence._from_run(
