@@ -10,7 +10,7 @@ import numpy as np
 
 from evidencecv.evaluation.problem import Problem
 from evidencecv.search.findings import Findings
-from evidencecv.search.references import FOR_MISSED, Reference
+from evidencecv.search.references import Reference
 from evidencecv.transport.flow import Flow
 from evidencecv.transport.normal import log_standard_normal
 
@@ -19,16 +19,21 @@ _EACH = 6  # points on each axis at first
 
 
 def with_shoulders(found: Findings) -> Findings:
-    """Return the findings with a reference sample of the best flow's far axes, if a first look shows mass there."""
+    """Return the findings with a reference sample of the best flow's far axes, if it would miss over `tol` there.
+
+    A small sample looks first, and a larger one must agree, since the refits that follow are costly.
+    """
     best, rng = found.best, found.rng("shoulders")
     if not best.flow:
         return found
-    count, pilot = min(_EACH * found.problem.dim, found.pilot_size), best.pilot
-    glance = _along_the_axes(found.problem, best.flow, count, rng)
-    draws, largest = max(found.cost, found.problem.first_draws), pilot.weights.max() * len(pilot.points)
-    if FOR_MISSED * best.missed((glance,), pilot.log_evidence, draws, largest) < found.tol:
-        return found
-    return found.with_reference(_along_the_axes(found.problem, best.flow, found.pilot_size, rng))
+    draws = max(found.cost, found.problem.first_draws)
+    for count in (min(_EACH * found.problem.dim, found.pilot_size), found.pilot_size):
+        sample = _along_the_axes(found.problem, best.flow, count, rng)
+        # A run meets weights up to about its number of draws. Those are an ordinary tail, which its error allows for.
+        missed = best.missed((sample,), best.pilot.log_evidence, draws, largest=draws)
+        if missed < found.tol:
+            return found
+    return found.with_reference(sample)
 
 
 def _along_the_axes(problem: Problem, flow: Flow, count: int, rng: np.random.Generator) -> Reference:
