@@ -11,7 +11,7 @@ from numpyro import sample
 from scipy import integrate, stats
 
 from evidencecv import EvidenceWarning, ModelError, estimate_many
-from evidencecv.density.compiled import CompiledModel
+from evidencecv.density.joint import Joint
 
 RNG = np.random.default_rng(0)
 ROWS = [RNG.normal(0.3, 1, 12) for _ in range(8)]
@@ -118,7 +118,7 @@ def test_workers_change_no_row_and_one_that_dies_loses_only_its_own():
 
 def test_a_checkpoint_resumes_without_evaluating_again(tmp_path, monkeypatch):
     first = estimate_many(shifted, ROWS[:4], checkpoint=tmp_path)
-    monkeypatch.setattr(CompiledModel, "run", None)
+    monkeypatch.setattr(Joint, "evaluate", None)
     assert estimate_many(shifted, ROWS[:4], checkpoint=tmp_path).equals(first)
 
 
